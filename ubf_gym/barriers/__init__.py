@@ -1,0 +1,1 @@
+"""From a specification to one barrier function. Pure JAX."""

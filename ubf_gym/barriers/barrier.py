@@ -1,0 +1,49 @@
+"""What a filter needs from a barrier, and the simplest one: a specification at a single point."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import jax.numpy as jnp
+from jax import Array
+
+from ubf_gym.barriers import tree
+from ubf_gym.model import Point
+
+
+class Reading(NamedTuple):
+    """A barrier at one point."""
+
+    value: Array
+    certified: Array
+    """From exact min and max alone, so it depends on neither the smoothing nor a solver."""
+    witness: Any
+    """Whatever identifies the term that decided the value."""
+
+
+class Barrier(Protocol):
+    def read(self, z: Point, push: Array | None) -> Reading:
+        """The barrier at `z`, under the constant disturbance `push`."""
+
+    def retrace(self, z: Point, push: Array | None, witness: Any) -> Array:
+        """The value again, as a differentiable function of `z` that skips all other terms."""
+
+
+def is_finite(z: Point) -> Array:
+    """A NaN in a component that no constraint looks at is still not safe."""
+    return jnp.isfinite(z.x.sum() + z.u.sum())
+
+
+@dataclass(frozen=True, eq=False)
+class PointBarrier:
+    """The paper's UBF: the smooth value of a specification at the point itself."""
+
+    spec: tree.Tree
+    beta: float
+    smoothing: str
+
+    def read(self, z: Point, push: Array | None) -> Reading:
+        certified = (tree.exact(self.spec, z) >= 0) & is_finite(z)
+        return Reading(self.retrace(z, push, ()), certified, ())
+
+    def retrace(self, z: Point, push: Array | None, witness: Any) -> Array:
+        return tree.smooth(self.spec, z, self.beta, self.smoothing)

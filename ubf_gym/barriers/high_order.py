@@ -1,0 +1,185 @@
+"""The high-order UBF: differentiate each constraint until the input appears in it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ubf_gym import validation
+from ubf_gym.barriers import tree
+from ubf_gym.barriers.constraint import Constraint
+from ubf_gym.model import Bound, Model, Point
+from ubf_gym.program import map_rows
+
+Function = Callable[[Point], Array]
+MAX_DEGREE = 6
+
+
+def time_derivative(function: Function, model: Model, rate: Function | None = None) -> Function:
+    """d/dt along the model, with the input held or moving at `rate`. Discrete: the difference."""
+
+    def derivative(z: Point) -> Array:
+        u_dot = jnp.zeros_like(z.u) if rate is None else rate(z)
+        if not model.continuous:
+            after = Point(model._advance(z), z.u + model.dt * u_dot, z.t + model.dt, z.params)
+            return (function(after) - function(z)) / model.dt
+        motion = (model._velocity(z), u_dot, jnp.ones_like(z.t))
+        return jax.jvp(lambda x, u, t: function(Point(x, u, t, z.params)), z[:3], motion)[1]
+
+    return derivative
+
+
+def class_k(alpha: Any, level: int, name: str) -> Callable[[Array], Array]:
+    """The class-K function for one level, from a gain, a function or a list of either."""
+    if isinstance(alpha, Sequence | np.ndarray):
+        if level >= len(alpha):
+            raise ValueError(f"alpha has {len(alpha)} entries, but '{name}' needs more: add one.")
+        alpha = alpha[level]
+    if not callable(alpha):
+        gain = validation.number("alpha", alpha)
+        return lambda h: gain * h
+    validation.probe("alpha", alpha, (), np.zeros(()))
+    values = map_rows(lambda h: {"alpha": alpha(h)}, h=np.linspace(-1, 1, 21))["alpha"]
+    if abs(values[10]) > 1e-12 or not (np.diff(values) > 0).all():
+        raise ValueError(
+            f"alpha for '{name}' must be 0 at 0 and strictly increasing, also for negative values "
+            "(write jnp.sign(h) * f(jnp.abs(h)))."
+        )
+    return alpha
+
+
+def _next_level(function: Function, derivative: Function, alpha: Callable[..., Array]) -> Function:
+    """Φʲ⁺¹ = Φ̇ʲ + α(Φʲ)."""
+    return lambda z: derivative(z) + alpha(function(z))
+
+
+def random_points(example: Point, size: int = 96) -> dict[str, np.ndarray]:
+    """Points of several magnitudes, on which to see what a function depends on."""
+    random = np.random.default_rng(0)
+    scale = np.resize([0.1, 1.0, 10.0], (size, 1))
+    x, u = (scale * random.standard_normal((size, len(part))) for part in example[:2])
+    return {"x": x, "u": u, "t": random.uniform(0, 10, size)}
+
+
+def depends_on_input(function: Function, example: Point) -> bool:
+    def slope(x: Array, u: Array, t: Array) -> dict[str, Array]:
+        params = jnp.asarray(example.params)
+        return {"slope": jax.jacfwd(lambda u: 1.0 * function(Point(x, u, t, params)))(u)}
+
+    return bool((np.abs(map_rows(slope, **random_points(example))["slope"]) > 1e-12).any())
+
+
+def levels(leaf: tree.Leaf, model: Model, example: Point, alpha: Any) -> list[tree.Leaf]:
+    """The chain Φ¹ = h, Φ², …, of which the last is the first that depends on the input."""
+    chain = [leaf.function]
+    alpha = alpha if leaf.alpha is None else leaf.alpha
+    while not depends_on_input(chain[-1], example):
+        if len(chain) > (leaf.degree if leaf.degree is not None else min(model.state_dim, MAX_DEGREE)):
+            if leaf.degree:  # the input may matter only where the samples did not look
+                break
+            raise ValueError(
+                f"The input cannot affect the constraint '{leaf.name}': u appears in none of its "
+                f"first {len(chain) - 1} derivatives. Remove it, or declare its degree=."
+            )
+        shape = class_k(alpha, len(chain) - 1, leaf.name)
+        chain.append(_next_level(chain[-1], time_derivative(chain[-1], model), shape))
+    if leaf.degree is not None and leaf.degree != len(chain) - 1:
+        raise ValueError(
+            f"The constraint '{leaf.name}' declares degree={leaf.degree}, but u appears after "
+            f"{len(chain) - 1} derivatives. Declare that, or leave degree out."
+        )
+    names = [leaf.name, *(f"{leaf.name} (level {i + 1})" for i in range(1, len(chain)))]
+    return [tree.Leaf(name, function) for name, function in zip(names, chain, strict=True)]
+
+
+def lift(spec: tree.Tree, model: Model, example: Point, alpha: Any, *, tops: bool = False) -> tree.Tree:
+    """Replace each constraint by the intersection of its whole chain.
+
+    With `tops`, keep only the last level, as the paper does, wherever that is sound: outside unions.
+    """
+    if tops and isinstance(spec, tree.Node) and not spec.union:
+        return tree.Node(False, tuple(lift(c, model, example, alpha, tops=True) for c in spec.children))
+
+    def leaf(leaf: tree.Leaf) -> tree.Tree:
+        chain = levels(leaf, model, example, alpha)
+        return chain[-1] if tops and leaf is spec else tree.join(False, chain)
+
+    def family(f: tree.Family) -> tree.Tree:
+        if "params" in model._function.extras:
+            return _lift_members(f, model, example, alpha)
+        rows = f.rows(example)
+        only_tops = tops and f is spec and (not f.union or len(rows) == 1)
+        template = lift(f.template, model, example._replace(params=rows[0]), alpha, tops=only_tops)
+        return replace(f, template=template, kind=None)
+
+    return tree.fold(spec, leaf, lambda union, parts: tree.Node(union, tuple(parts)), family)
+
+
+def _lift_members(f: tree.Family, model: Model, example: Point, alpha: Any) -> tree.Tree:
+    """Inside a family `params` is a row of its table, so a model that needs them sees leaves."""
+
+    def member(index: int) -> tree.Tree:
+        def bind(leaf: tree.Leaf) -> tree.Leaf:
+            return replace(leaf, function=lambda z: leaf.function(z._replace(params=f.rows(z)[index])))
+
+        return lift(tree.transform(f.template, bind), model, example, alpha)
+
+    return tree.Node(f.union, tuple(map(member, range(len(f.rows(example))))))
+
+
+def nominal_levels(
+    barrier: Function, model: Model, law: Function, order: int, alpha: Any
+) -> list[Function]:
+    """The chain Π⁰ = h, Πⁱ = Π̇ⁱ⁻¹ + α(Πⁱ⁻¹), differentiated along the nominal law."""
+    chain = [barrier]
+    for level in range(order):
+        derivative = time_derivative(chain[-1], model, law)
+        chain.append(_next_level(chain[-1], derivative, class_k(alpha, level, "the chain")))
+    return chain
+
+
+def nominal_chain(
+    spec: Constraint,
+    model: Model,
+    law: Callable[..., Any],
+    *,
+    order: int,
+    alpha: Any = 1.0,
+    beta: float = 20.0,
+    params: Any = (),
+) -> Constraint:
+    """The paper's chain Πⁱ: smooth the whole specification first, then differentiate it.
+
+    Args:
+        spec: Constraints on the state.
+        model: The system.
+        law: The nominal integral controller `τ(x, u) -> rate`, which must be known.
+        order: How often to differentiate. The input must appear in the last level only, since a
+            filter that changes the rate falsifies every derivative taken along `law`.
+        alpha: A gain, a class-K function, or a list with one for each derivative.
+        beta: The sharpness of the smooth minimum and maximum.
+        params: Example values, if a function takes `params`.
+
+    Returns:
+        The intersection of Π⁰ … Π^order, ready for a `SafetyFilter` without a backup.
+    """
+    order, beta = validation.count("order", order), validation.number("beta", beta)
+    example, nominal = model._example(validation.array("params", params)), Bound("law", law)
+    spec._probe(example)
+    validation.probe("the nominal law", nominal, (model.input_dim,), example)
+    chain = nominal_levels(lambda z: tree.smooth(spec._tree, z, beta), model, nominal, order, alpha)
+    for level, function in enumerate(chain):
+        if depends_on_input(function, example) != (level == order):
+            raise ValueError(
+                f"The input first appears in level {level} of the chain, so order={order} is unsound. "
+                f"Use order={level}, and intersect constraints on the input afterwards."
+                if level < order
+                else f"The input does not appear in level {order} of the chain yet. Raise order."
+            )
+    # Each level is already differentiated: the filter must take it as it is.
+    lowest = tree.Node(False, tuple(tree.Leaf(f"level {i}", f) for i, f in enumerate(chain)))
+    return Constraint._of(tree.Leaf("nominal chain", lambda z: tree.smooth(lowest, z, beta)))

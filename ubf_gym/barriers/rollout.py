@@ -1,0 +1,156 @@
+"""The rollout UBF: the barrier from the paper's existence theorem, over a finite horizon."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ubf_gym import validation
+from ubf_gym.barriers import tree
+from ubf_gym.barriers.barrier import PointBarrier, Reading, is_finite
+from ubf_gym.barriers.constraint import Constraint
+from ubf_gym.model import Bound, Model, Point
+from ubf_gym.plant import Actuator, advance
+from ubf_gym.program import Shared
+
+CEILING = 0.3
+"""A rollout that can end early counts no value above this, so far from danger it ends soon."""
+SETTLED = 0.02
+"""A rollout ends early once its value can change by no more than this share."""
+
+
+class Backup(Shared):
+    """A controller that brings the system to safety (brake, hover), and a test that it has.
+
+    The filter's guarantee holds for ever if the backup never leaves the terminal set, and never
+    breaks the specification from inside it. `ubf_gym.wrappers.check_filter` samples both.
+
+    Args:
+        policy: `k(x, u) -> rate`, in `jax.numpy`. The filter clips it to the rate limit.
+        horizon: The number of steps that the backup has to reach the terminal set.
+        terminal: `h(x, u) ≥ 0` in the terminal set, as a function or a `Constraint`.
+        invariant: Declare that `terminal` alone proves safety: where it is at least 0, the backup
+            never lowers it and the specification holds. A rollout then ends as soon as it is
+            decided, which is faster. Otherwise it always runs the whole horizon.
+    """
+
+    def __init__(
+        self,
+        policy: Callable[..., Any],
+        horizon: int,
+        terminal: Callable[..., Any] | Constraint,
+        *,
+        invariant: bool = False,
+    ) -> None:
+        self._policy = Bound("The backup's policy", policy)
+        self.policy, self.horizon = policy, validation.count("horizon", horizon)
+        if not isinstance(terminal, Constraint):
+            terminal = Constraint(terminal, name="terminal")
+        self.terminal, self.invariant = terminal, bool(invariant)
+
+
+class Witness(NamedTuple):
+    step: Array
+    is_terminal: Array
+
+
+class _Progress(NamedTuple):
+    step: Array
+    point: tuple[Array, Array, Array]
+    lowest: Array
+    """The lowest value of the specification so far, reached at `lowest_step`."""
+    lowest_step: Array
+    safe: Array
+    """Whether the exact specification has held so far."""
+    best: Reading
+    decided: Array
+
+
+@dataclass(frozen=True, eq=False)
+class RolloutBarrier:
+    """h(z) = max over k of min(S(z₀), …, S(z_k), T(z_k)), along the backup's trajectory from z.
+
+    S is the specification's UBF, T the terminal condition, and k runs from `earliest` to the horizon.
+    """
+
+    model: Model
+    actuator: Actuator
+    backup: Backup
+    spec: PointBarrier
+    terminal: tree.Tree
+    earliest: int
+
+    def backup_rate(self, z: Point) -> Array:
+        return self.actuator.limit(self.backup._policy(z))
+
+    @cached_property
+    def _follow(self) -> Callable[[Point, Array | None], tuple[Array, Array, Array]]:
+        @jax.jit  # traced once, however often it is used
+        def follow(z: Point, push: Array | None) -> tuple[Array, Array, Array]:
+            return advance(self.model, z, self.actuator.next_input(z.u, self.backup_rate(z)), push)[:3]
+
+        return follow
+
+    def read(self, z: Point, push: Array | None) -> Reading:
+        return self._read(z, push)
+
+    @cached_property
+    def _read(self) -> Callable[[Point, Array | None], Reading]:
+        return jax.jit(self._roll)
+
+    def _roll(self, start: Point, push: Array | None) -> Reading:
+        def visit(before: _Progress) -> _Progress:
+            z = Point(*before.point, start.params)
+            now = self._score(before, z)
+            point = jax.lax.cond(now.decided, lambda: now.point, lambda: self._follow(z, push))
+            return now._replace(step=now.step + 1, point=point)
+
+        zero, no, real = jnp.asarray(0), jnp.asarray(False), start.x.dtype
+        nothing = Reading(jnp.asarray(-jnp.inf, real), no, Witness(zero, no))
+        ceiling = jnp.asarray(CEILING if self.backup.invariant else jnp.inf, real)
+        first = _Progress(zero, start[:3], ceiling, zero, ~no, nothing, no)
+        return jax.lax.while_loop(lambda progress: ~progress.decided, visit, first).best
+
+    def _score(self, before: _Progress, z: Point) -> _Progress:
+        """Take one point of the trajectory into account."""
+        spec, step, best = self.spec, before.step, before.best
+        exact = tree.exact(spec.spec, z)
+        safe = before.safe & (exact >= 0)
+        # The exponentials are needed only where the smooth value could be a new low.
+        is_clear = exact - tree.gap(spec.spec, z, spec.beta, spec.smoothing) >= before.lowest
+        smooth = jax.lax.cond(is_clear, lambda: before.lowest, lambda: spec.retrace(z, None, ()))
+        lowest = jnp.minimum(before.lowest, smooth)
+        lowest_step = jnp.where(smooth < before.lowest, step, before.lowest_step)
+
+        def end_here() -> Reading:
+            terminal = tree.exact(self.terminal, z)
+            value, is_terminal = jnp.minimum(lowest, terminal), terminal < lowest
+            witness = Witness(jnp.where(is_terminal, step, lowest_step), is_terminal)
+            certified = best.certified | (safe & (terminal >= 0) & is_finite(z))
+            here = Reading(value, certified, witness)
+            return choose(value > best.value, here, best._replace(certified=certified))
+
+        best = jax.lax.cond(step >= self.earliest, end_here, lambda: best) if self.earliest else end_here()
+        settled = (best.value >= lowest - SETTLED * jnp.abs(lowest)) & (best.certified | ~safe)
+        decided = settled | (step >= self.backup.horizon)
+        return _Progress(step, before.point, lowest, lowest_step, safe, best, decided)
+
+    def retrace(self, z: Point, push: Array | None, witness: Witness) -> Array:
+        point = jax.lax.fori_loop(
+            0, witness.step, lambda _, point: self._follow(Point(*point, z.params), push), z[:3]
+        )
+        end = Point(*point, z.params)
+        return jax.lax.cond(
+            witness.is_terminal,
+            lambda: tree.exact(self.terminal, end).astype(z.x.dtype),
+            lambda: self.spec.retrace(end, None, ()).astype(z.x.dtype),
+        )
+
+
+def choose(condition: Array, yes: Any, no: Any) -> Any:
+    """`jnp.where` on whole pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)

@@ -1,0 +1,40 @@
+"""Stability as one more constraint."""
+
+from collections.abc import Callable
+from typing import Any
+
+from ubf_gym import validation
+from ubf_gym.barriers.constraint import Constraint
+from ubf_gym.barriers.high_order import time_derivative
+from ubf_gym.barriers.tree import Leaf
+from ubf_gym.model import Bound, Model
+
+
+class Stability(Constraint):
+    """The constraint `−V̇ − P + ε ≥ 0`, from a control Lyapunov function V.
+
+    While it holds with `P = c·V`, the state converges to the set `V ≤ ε/c`. Pass it to a
+    `SafetyFilter` as `stability=`, so that it gives way to safety.
+
+    Args:
+        model: The system.
+        lyapunov: `V(x, u) -> scalar`, in `jax.numpy`. It must not depend on `u`.
+        decay: The rate `c` in `P = c·V`, per second, or a function `P(x, u)`.
+        epsilon: The allowance ε. Without it the goal itself would lie on the set's boundary.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        lyapunov: Callable[..., Any],
+        *,
+        decay: float | Callable[..., Any] = 1.0,
+        epsilon: float = 0.01,
+    ) -> None:
+        validation.instance("model", model, Model, "build one with Model(dynamics=...)")
+        epsilon = validation.number("epsilon", epsilon)
+        value = Bound("lyapunov", lyapunov)
+        change = time_derivative(value, model)
+        gain = 1.0 if callable(decay) else validation.number("decay", decay)
+        demand = Bound("decay", decay) if callable(decay) else value
+        self._tree = Leaf("stability", lambda z: -change(z) - gain * demand(z) + epsilon)

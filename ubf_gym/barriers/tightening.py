@@ -1,0 +1,56 @@
+"""Room for what the samples of an ideal model do not show: sub-steps, noise, disturbances."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ubf_gym.barriers import tree
+from ubf_gym.model import Model, Point
+
+MAX_DISTURBED = 6
+
+
+def tightened(spec: tree.Tree, margin: float, noise: np.ndarray) -> tree.Tree:
+    """Lower each constraint by the margin, and by what sensor noise can hide, to first order.
+
+    Noise counts twice: this reading and the next can err in opposite directions.
+    """
+    if noise.any():
+        noisy = np.flatnonzero(noise)
+
+        def hidden(leaf: tree.Leaf, z: Point) -> jax.Array:
+            errors = np.diag(2 * noise)[noisy].astype(z.x.dtype)
+            changes = [jax.jvp(lambda x: leaf.function(z._replace(x=x)), (z.x,), (e,))[1] for e in errors]
+            return jnp.abs(jnp.stack(changes)).sum()
+
+        spec = tree.lowered(spec, hidden)
+    return tree.lowered(spec, lambda leaf, z: margin) if margin else spec
+
+
+def between_samples(spec: tree.Tree, model: Model, substeps: int) -> list[tree.Tree]:
+    """The specification at the sub-steps that led to a point.
+
+    A point holds the input that brought it there, so integrating backwards retraces the step.
+    """
+
+    def earlier(fraction: float) -> tree.Tree:
+        def value(z: Point) -> jax.Array:
+            x = model._advance(z, fraction=-fraction)
+            return tree.exact(spec, z._replace(x=x, t=z.t - fraction * model.dt))
+
+        return tree.Leaf("between samples", value)
+
+    return [earlier(i / substeps) for i in range(1, substeps)]
+
+
+def corners(disturbance: np.ndarray) -> np.ndarray | None:
+    """The corners of the disturbance box, one per row; None if there is no disturbance."""
+    if (size := np.count_nonzero(disturbance)) > MAX_DISTURBED:
+        raise ValueError(
+            f"disturbance is above 0 in {size} components, and each doubles the filter's work. "
+            f"Give one bound per component, at most {MAX_DISTURBED} of them above 0."
+        )
+    sides = [(-bound, bound) if bound else (0.0,) for bound in disturbance]
+    return np.array(list(itertools.product(*sides))) if size else None

@@ -1,0 +1,121 @@
+"""A built-in task as a Gymnasium environment."""
+
+from typing import TYPE_CHECKING, Any
+
+import gymnasium as gym
+import numpy as np
+
+from ubf_gym import validation
+from ubf_gym.envs.world import World
+
+if TYPE_CHECKING:
+    from ubf_gym.envs.rendering import Renderer
+
+
+class TaskEnv(gym.Env[np.ndarray, np.ndarray]):
+    """Takes the physical input, enforces nothing, and reports violations. See `docs/tasks.md`.
+
+    Args:
+        task: The name of the task, such as "Quadrotor".
+        render_mode: None, "rgb_array" or "human".
+        layout: "fixed", or "random" to draw obstacles, start and goal at each reset.
+        obstacles: Your own list of (centre, radius).
+        goal: Your own goal position.
+        terminate_on_goal: End the episode at the goal. On by default.
+        terminate_on_violation: End the episode at the first violation. Off by default.
+        wind: A constant vector that the filter's model does not know of.
+        mass: The real mass over the modelled one.
+        sensor_noise: The bound of uniform noise on each measured coordinate of the position.
+    """
+
+    metadata: dict[str, Any] = {"render_modes": ["rgb_array", "human"], "render_fps": 50}  # noqa: RUF012
+
+    def __init__(self, task: str, render_mode: str | None = None, **settings: Any) -> None:
+        if render_mode is not None:
+            validation.one_of("render_mode", render_mode, self.metadata["render_modes"])
+        self.render_mode, self._world = render_mode, World(None, task, **settings)
+        self.task = self._world.task
+        self.metadata = self.metadata | {"render_fps": round(1 / self.task.dt)}
+        self.action_space = self._world.action_space
+        self.observation_space = self._world.observation_space
+        self._teleported = False
+        self._trail: list[np.ndarray] = []
+        self._actions: tuple[np.ndarray, np.ndarray] | None = None
+        self._renderer: Renderer | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_renderer": None}
+
+    @property
+    def state(self) -> np.ndarray:
+        """The true state, as float64."""
+        return self._world.table.x.copy()
+
+    @state.setter
+    def state(self, value: Any) -> None:
+        self._world.table.x[:] = validation.array("state", value, (self.task.state_dim,))
+        self._world.observe(...)
+        self._teleported = True  # so that a wrapper looks again
+
+    @property
+    def measured_state(self) -> np.ndarray:
+        """The state with sensor noise: what the agent and the filter see."""
+        return self._world.table.measured.copy()
+
+    @property
+    def params(self) -> np.ndarray:
+        """This episode's layout: the goal, then each obstacle's centre and radius."""
+        return self._world.table.params.copy()
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[np.ndarray, dict[str, Any]]:
+        state = self._world.requested_state(options)
+        super().reset(seed=seed)
+        self._world.reset(..., self.np_random, state)
+        self._trail, self._actions = [], None
+        if self.render_mode:
+            self._record()
+        return self._world.table.observation.astype(np.float32), {"cost": 0.0, "is_success": False}
+
+    def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
+        world, table = self._world, self._world.table
+        table.u[:] = validation.array("The action", action, table.u.shape)
+        if world.sensor_noise:
+            world.draw_noise(..., self.np_random)
+        table.run()
+        reward, terminated, cost, success, state_margin, input_margin = table.report.tolist()
+        if self.render_mode:
+            self._record()
+        info = {
+            "cost": cost,
+            "is_success": success > 0,
+            "state_margin": state_margin,
+            "input_margin": input_margin,
+        }
+        return table.observation.astype(np.float32), reward, terminated > 0, False, info
+
+    def _show_actions(self, proposed: np.ndarray, applied: np.ndarray) -> None:
+        """For wrappers: the two rates to draw in the next frame, in action units."""
+        self._actions = proposed, applied
+
+    def _record(self) -> None:
+        self._trail.append(self.state)
+        if self.render_mode == "human":
+            self.render()
+
+    def render(self) -> Any:
+        if self.render_mode is None:
+            gym.logger.warn("Nothing is rendered: pass render_mode='rgb_array' or 'human' to gym.make.")
+            return None
+        if self._renderer is None:
+            from ubf_gym.envs.rendering import Renderer  # Matplotlib is slow to import
+
+            self._renderer = Renderer(self.task, window=self.render_mode == "human")
+        time = float(self._world.table.t)
+        return self._renderer.draw(np.array(self._trail), self.params, time, self._actions)
+
+    def close(self) -> None:
+        if self._renderer is not None:
+            self._renderer.close()
+            self._renderer = None

@@ -1,0 +1,81 @@
+"""Where the start, the goal and the obstacles are in an episode."""
+
+from typing import Any
+
+import numpy as np
+
+from ubf_gym import validation
+from ubf_gym.envs.tasks import TASKS, Task, get_task
+
+START_SPREAD = 0.3
+RANDOM_OBSTACLES = 3
+RADII = 0.3, 0.7
+GAP = 0.5
+"""The least room in a random layout between any two of obstacles, walls, start and goal."""
+
+
+class Layout:
+    """Draws the start and the task's `params` for each episode."""
+
+    def __init__(self, task: str, layout: str, obstacles: Any, goal: Any) -> None:
+        kind = TASKS[validation.one_of("task", task, TASKS)]
+        self.random = validation.one_of("layout", layout, ["fixed", "random"]) == "random"
+        custom = obstacles is not None or goal is not None
+        if (self.random or custom) and not kind.free_layout:
+            raise ValueError(f"{task} has one layout only: leave out layout=, obstacles= and goal=.")
+        if self.random and custom:
+            raise ValueError("layout='random' draws the obstacles and the goal: leave them out.")
+        dims = len(kind.goal)
+        rows = kind.obstacles if obstacles is None else _obstacle_rows(obstacles, dims)
+        goal = kind.goal if goal is None else validation.array("goal", goal, (dims,))
+        self.task: Task = get_task(task, RANDOM_OBSTACLES if self.random else len(rows))
+        self._params = self.task.pack(goal, rows)
+        if custom:
+            _check_goal(self.task, self._params)
+
+    def draw(self, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """A starting position and the parameters."""
+        task = self.task
+        if self.random:
+            return _random_layout(task, random)
+        start = task.start + START_SPREAD * (2 * random.random(task.dims) - 1)
+        return start, task.vary(self._params, random)
+
+
+def _obstacle_rows(obstacles: Any, dims: int) -> np.ndarray:
+    try:
+        rows = np.array([np.hstack(obstacle) for obstacle in obstacles], float).reshape(len(obstacles), dims + 1)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"obstacles must be a list of (centre, radius), each centre with {dims} coordinates."
+        ) from None
+    if not (validation.array("obstacles", rows)[:, -1] > 0).all():
+        raise ValueError(f"Each obstacle's radius must be above 0, but they are {rows[:, -1]}.")
+    return rows
+
+
+def _check_goal(task: Task, params: np.ndarray) -> None:
+    goal, (low, high) = params[: task.dims], task.arena
+    if not ((low < goal) & (goal < high)).all():
+        raise ValueError(f"The goal {goal} lies outside the arena, {low} to {high}. Move it inside.")
+    for number, row in enumerate(task.obstacle_rows(params), 1):
+        if np.linalg.norm(goal - row[:-1]) < row[-1]:
+            raise ValueError(f"The goal {goal} lies inside obstacle {number}. Move one of them.")
+
+
+def _random_layout(task: Task, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Separate balls that touch no wall never cut the arena in two, so every layout is solvable.
+
+    The first obstacle is put in the way, and the rest anywhere.
+    """
+    low, high = np.add(task.arena[0], GAP), np.subtract(task.arena[1], GAP)
+    while True:
+        start, goal, *centers = random.uniform(low, high, (2 + RANDOM_OBSTACLES, task.dims))
+        radii = random.uniform(*RADII, RANDOM_OBSTACLES)
+        centers[0] = start + random.uniform(0.3, 0.7) * (goal - start) + random.normal(0, 0.2, task.dims)
+        balls, reach = np.array(centers), radii[:, None]
+        points, sizes = np.vstack([balls, start, goal]), np.append(radii, [0, 0])
+        gaps = np.linalg.norm(points[:, None] - points, axis=2) - sizes - sizes[:, None]
+        apart = (gaps[np.triu_indices(len(points), 1)] >= GAP).all() and gaps[-1, -2] >= 3
+        if apart and ((balls - reach >= low) & (balls + reach <= high)).all():
+            return start, task.pack(goal, np.column_stack([balls, radii]))

@@ -1,0 +1,85 @@
+"""A kinematic bicycle, which is not affine in its steering angle."""
+
+import math
+from functools import cached_property
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ubf_gym.barriers.constraint import Constraint
+from ubf_gym.barriers.shapes import Box, length
+from ubf_gym.envs.tasks.axis import settling_axis
+from ubf_gym.envs.tasks.task import ROOM, Task
+from ubf_gym.model import Point
+
+WHEELBASE = 0.4
+SPEEDS = -1.0, 3.0
+MAX_ACCELERATION, MAX_STEERING = 4.0, 0.6
+BRAKING_GAIN, BRAKING_LIMIT, TRACKING_GAIN = 5.0, 3.5, 15.0
+
+
+class Bicycle(Task):
+    """State (x, y, heading, speed) of the point midway between the axles; input (accel., steering)."""
+
+    dt = 0.05
+    episode_steps = 200
+    state_scale = (3.5, 3.5, math.pi, 2.0)
+    angles = (2,)
+    input_scale = (3.0, 0.5)
+    input_names = ("acceleration", "steering")
+    rate_limit = (20.0, 3.0)
+    input_limit = MAX_ACCELERATION
+    windy = (0, 1)
+    forces = (0,)
+    top_speed = SPEEDS[1]
+    top_acceleration = MAX_ACCELERATION + top_speed**2 * math.tan(MAX_STEERING) / WHEELBASE
+    backup_seconds = 2.0
+    flow = (0.8, 10.0)
+    stability_decay = 0.3
+
+    def dynamics(self, x: Array, u: Array) -> Array:
+        slip = jnp.arctan(jnp.tan(u[1]) / 2)
+        course, speed = x[2] + slip, x[3]
+        turning = 2 * speed * jnp.sin(slip) / WHEELBASE
+        return jnp.stack([speed * jnp.cos(course), speed * jnp.sin(course), turning, u[0]])
+
+    def state_spec(self, guarded: bool) -> Constraint:
+        room = ROOM * guarded
+        return self.free_space(guarded) & Box(SPEEDS[0] + room, SPEEDS[1] - room, dims=[3], name="speed")
+
+    def input_spec(self, guarded: bool) -> Constraint:
+        return self._symmetric(0, MAX_ACCELERATION, guarded) & self._symmetric(1, MAX_STEERING, guarded)
+
+    def _symmetric(self, index: int, limit: float, guarded: bool) -> Constraint:
+        reach = limit - ROOM * guarded
+        return Constraint(lambda x, u: 1.5 * (1 - (u[index] / reach) ** 2), name=self.input_names[index])
+
+    def backup_rate(self, x: Array, u: Array) -> Array:
+        """Brake, and hold the steering."""
+        target = jnp.clip(-BRAKING_GAIN * x[3], -BRAKING_LIMIT, BRAKING_LIMIT)
+        return jnp.zeros(2).at[0].set(TRACKING_GAIN * (target - u[0]))
+
+    @cached_property
+    def braking(self) -> tuple[np.ndarray, float]:
+        limits = (0.6, BRAKING_LIMIT)
+        return settling_axis(self.dt, (0, BRAKING_GAIN), TRACKING_GAIN, limits, self.rate_limit[0])
+
+    def travel(self, x: Array, u: Array) -> tuple[Array, float]:
+        norm, level = self.braking
+        return length(norm @ jnp.stack([x[3], u[0]])), level
+
+    def terminal(self) -> Constraint:
+        return super().terminal() & self._symmetric(1, MAX_STEERING, guarded=True)
+
+    def energy(self, x: Array, goal: Array) -> Array:
+        """Only approximately a CLF: no smooth one exists for a vehicle that cannot move sideways."""
+        error = x[:2] - goal
+        lag = x[3] * jnp.stack([jnp.cos(x[2]), jnp.sin(x[2])]) + error / 2
+        return error @ error + lag @ lag
+
+    def features(self, z: Point) -> list[Array]:
+        """The heading as a unit vector, and the way to the goal as (ahead, left)."""
+        ahead = jnp.stack([jnp.cos(z.x[2]), jnp.sin(z.x[2])])
+        way = (z.params[:2] - z.x[:2]) / self.state_scale[0]
+        return [ahead, jnp.stack([way @ ahead, way[1] * ahead[0] - way[0] * ahead[1]])]

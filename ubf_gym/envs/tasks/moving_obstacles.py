@@ -1,0 +1,81 @@
+"""Obstacles sweep two lanes that lie across the way, so standing still is not safe."""
+
+from functools import cached_property
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ubf_gym.barriers.constraint import Constraint
+from ubf_gym.barriers.shapes import length
+from ubf_gym.envs.tasks.axis import settling_axis
+from ubf_gym.envs.tasks.double_integrator import (
+    BRAKING_GAIN,
+    BRAKING_LIMIT,
+    TOP_SPEED,
+    TRACKING_GAIN,
+    DoubleIntegrator,
+)
+from ubf_gym.model import Point
+
+AMPLITUDE, FREQUENCY = 3.0, 1.2
+LANES = 1.75, 3.5
+REFUGES = 0.5, 2.625, 4.625
+"""Lines of constant x, before, between and behind the lanes."""
+HOMING_GAINS = 12.0, 6.0
+
+
+class MovingObstacles(DoubleIntegrator):
+    """A double integrator. An obstacle's row is (x, y, radius, phase); it swings along y."""
+
+    obstacles = tuple((lane, 2.5, 0.5, 0.0) for lane in LANES)
+    free_layout = False
+    top_speed = TOP_SPEED + AMPLITUDE * FREQUENCY  # relative to an obstacle
+    top_acceleration = DoubleIntegrator.top_acceleration + AMPLITUDE * FREQUENCY**2
+    backup_seconds = 3.0
+
+    def obstacle_center(self, row: Any, t: Any) -> Any:
+        return jnp.stack([row[0], row[1] + AMPLITUDE * jnp.sin(FREQUENCY * t + row[3])])
+
+    def vary(self, params: np.ndarray, random: np.random.Generator) -> np.ndarray:
+        params = params.copy()
+        self.obstacle_rows(params)[:, 3] = random.uniform(-np.pi, np.pi, self.obstacle_count)
+        return params
+
+    def resting_space(self) -> Constraint:
+        """Clear of the whole lanes, wherever the obstacles are now."""
+        return self._walls_and_each_obstacle(
+            True, lambda z: jnp.abs(z.x[0] - z.params[0]) - self.guard_radius(z.params[2])
+        )
+
+    def _off_refuge(self, x: Array) -> Array:
+        """The offset from the refuge on the side where braking alone would end."""
+        stop = x[0] + x[2] * (0.2 + jnp.abs(x[2]) / (2 * BRAKING_LIMIT))
+        beyond = jnp.where(stop < LANES[1], REFUGES[1], REFUGES[2])
+        return x[0] - jnp.where(stop < LANES[0], REFUGES[0], beyond)
+
+    def backup_acceleration(self, x: Array) -> Array:
+        """Leave the lanes for a refuge, and brake along it."""
+        homing = -HOMING_GAINS[0] * self._off_refuge(x) - HOMING_GAINS[1] * x[2]
+        return jnp.stack([homing, -BRAKING_GAIN * x[3]])
+
+    @cached_property
+    def homing(self) -> tuple[np.ndarray, float]:
+        limits = (0.4, 1.5, BRAKING_LIMIT / 1.5)
+        return settling_axis(self.dt, HOMING_GAINS, TRACKING_GAIN, limits, self.rate_limit[0])
+
+    def travel(self, x: Array, u: Array) -> tuple[Array, float]:
+        (across, across_most), (along, along_most) = self.homing, self.braking
+        sideways = length(across @ jnp.stack([self._off_refuge(x), x[2], u[0]]))
+        return sideways + length(along @ jnp.stack([x[3], u[1]])), min(across_most, along_most)
+
+    def features(self, z: Point) -> list[Array]:
+        """For each obstacle, where it is from here and its velocity over the largest."""
+        return [
+            jnp.append(
+                (self.obstacle_center(row, z.t) - z.x[:2]) / self.state_scale[0],
+                jnp.cos(FREQUENCY * z.t + row[3]),
+            )
+            for row in self.obstacle_rows(z.params)
+        ]

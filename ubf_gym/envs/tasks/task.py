@@ -1,0 +1,268 @@
+"""What all built-in tasks share: reach a goal, among obstacles, inside an arena."""
+
+import math
+import operator
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from functools import cached_property, reduce
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ubf_gym.barriers import tree
+from ubf_gym.barriers.constraint import Constraint
+from ubf_gym.barriers.rollout import Backup
+from ubf_gym.barriers.shapes import Box, InputNorm, length
+from ubf_gym.barriers.stability import Stability
+from ubf_gym.filters.safety_filter import SafetyFilter
+from ubf_gym.model import Model, Point
+from ubf_gym.program import Shared
+
+ROOM = 1e-3
+"""What every guard keeps clear of its constraint, against rounding and solver tolerances."""
+
+
+class Task(Shared, ABC):
+    """A task in pure JAX. Positions come first in the state.
+
+    The layout is data, not code: `params` holds the goal and then one row per obstacle (centre,
+    radius), so every layout with the same number of obstacles runs the same compiled code.
+
+    Each specification comes in two forms. The exact one judges trajectories. The *guarded* one is
+    what filters enforce at the samples: it is smaller by as much as a path can stray between them.
+    """
+
+    dt: float
+    episode_steps: int
+    state_scale: tuple[float, ...]
+    """Typical sizes of the state's components, which observations are divided by."""
+    angles: tuple[int, ...] = ()
+    """Components that are observed modulo 2π."""
+    input_scale: tuple[float, ...] = (5.0, 5.0)
+    """The same for the input, less its resting value."""
+    input_names: tuple[str, ...]
+    rate_limit: tuple[float, ...]
+    rest_input: tuple[float, ...] = (0.0, 0.0)
+    input_limit: float = math.sqrt(120)
+    arena: tuple[tuple[float, ...], tuple[float, ...]] = ((-1, -1), (6, 6))
+    start: tuple[float, ...] = (0.5, 1.0)
+    goal: tuple[float, ...] = (4.5, 4.5)
+    goal_radius: float = 0.25
+    obstacles: tuple[tuple[float, ...], ...] = ((3, 3, math.sqrt(0.4)), (1.5, 1.5, 0.5))
+    free_layout: bool = True
+    """Whether obstacles and goal may be moved."""
+    windy: tuple[int, ...]
+    """The components of ẋ that wind adds to."""
+    forces: tuple[int, ...] = (0, 1)
+    """The inputs that a wrong mass divides."""
+    top_speed: float
+    top_acceleration: float
+    backup_seconds: float
+    flow: tuple[float, float]
+    """The horizon T and the gain η of the Newton-Raphson flow."""
+    stability_decay: float
+
+    def __init__(self, obstacle_count: int | None = None, dt: float | None = None) -> None:
+        self.obstacle_count = len(self.obstacles) if obstacle_count is None else obstacle_count
+        self.dt = dt or type(self).dt
+        self.name, self.dims = type(self).__name__, len(self.goal)
+        self.state_dim, self.input_dim = len(self.state_scale), len(self.rate_limit)
+
+    @abstractmethod
+    def dynamics(self, x: Array, u: Array) -> Array:
+        """ẋ."""
+
+    @abstractmethod
+    def backup_rate(self, x: Array, u: Array) -> Array:
+        """The rate that brings the system to rest."""
+
+    @abstractmethod
+    def travel(self, x: Array, u: Array) -> tuple[Array, float]:
+        """A bound on the path left to the backup, and the largest bound that is still valid.
+
+        In each step of the backup it falls by at least the distance moved.
+        """
+
+    @abstractmethod
+    def energy(self, x: Array, goal: Array) -> Array:
+        """A control Lyapunov function that is about ‖position − goal‖² at rest."""
+
+    @cached_property
+    def model(self) -> Model:
+        return self._model(self.dynamics)
+
+    @cached_property
+    def cbf_model(self) -> Model:
+        """The model that the CLF-CBF-QP baseline differentiates along."""
+        return self.model
+
+    def _model(self, dynamics: Callable[..., Array]) -> Model:
+        return Model(dynamics, state_dim=self.state_dim, input_dim=self.input_dim, dt=self.dt)
+
+    # The layout
+
+    def pack(self, goal: Any, obstacles: Any) -> np.ndarray:
+        return np.concatenate([goal, np.ravel(obstacles)], dtype=np.float64)
+
+    def obstacle_rows(self, params: Any) -> Any:
+        return params[self.dims :].reshape(self.obstacle_count, -1 if self.obstacle_count else 0)
+
+    def obstacle_center(self, row: Any, t: Any) -> Any:
+        return row[: self.dims]
+
+    def vary(self, params: np.ndarray, random: np.random.Generator) -> np.ndarray:
+        """The parameters of one episode."""
+        return params
+
+    @property
+    def default_params(self) -> np.ndarray:
+        width = len(self.obstacles[0]) if self.obstacles else 0
+        return self.pack(self.goal, np.resize(self.obstacles, (self.obstacle_count, width)))
+
+    # The specification
+
+    @property
+    def sag(self) -> float:
+        """How far a path can bend away from the chord between two samples."""
+        return self.top_acceleration * self.dt**2 / 8 + ROOM
+
+    def guard_radius(self, radius: Any) -> Any:
+        """If both ends of a step's chord are this far from a centre, the path misses the ball."""
+        return jnp.sqrt((radius + self.sag) ** 2 + (self.top_speed * self.dt / 2) ** 2)
+
+    def rooms(self) -> Sequence[Any]:
+        """The boxes, as (low, high), whose union is the space to move in."""
+        return [self.arena]
+
+    @property
+    def wall_margin(self) -> float:
+        return self.sag
+
+    def walls(self, guarded: bool) -> Constraint:
+        inset = self.wall_margin * guarded
+        boxes = [Box(np.add(a, inset), np.subtract(b, inset), name="arena") for a, b in self.rooms()]
+        return reduce(operator.or_, boxes)
+
+    def free_space(self, guarded: bool) -> Constraint:
+        """The constraints on the position, each a distance in metres."""
+
+        def clearance(z: Point) -> Array:
+            radius = self.guard_radius(z.params[self.dims]) if guarded else z.params[self.dims]
+            return length(z.x[: self.dims] - self.obstacle_center(z.params, z.t)) - radius
+
+        return self._walls_and_each_obstacle(guarded, clearance)
+
+    def _walls_and_each_obstacle(self, guarded: bool, clearance: Callable[[Point], Array]) -> Constraint:
+        if not self.obstacle_count:
+            return self.walls(guarded)
+        each = tree.Family(False, self.obstacle_rows, tree.Leaf("obstacle", clearance))
+        return self.walls(guarded) & Constraint._of(each)
+
+    def state_spec(self, guarded: bool) -> Constraint:
+        return self.free_space(guarded)
+
+    def input_spec(self, guarded: bool) -> Constraint:
+        return InputNorm(self.input_limit - ROOM * guarded)
+
+    def input_polytope(self) -> tuple[np.ndarray, np.ndarray]:
+        """A and b such that A·u ≤ b lies inside the input set, for a QP in u."""
+        sides = 16
+        angles = 2 * np.pi * np.arange(sides) / sides
+        reach = (self.input_limit - ROOM) * np.cos(np.pi / sides)
+        return np.column_stack([np.cos(angles), np.sin(angles)]), np.full(sides, reach)
+
+    def speed_limit(self) -> Constraint | None:
+        """What keeps the speed below `top_speed`, if the specification itself does not."""
+        return None
+
+    # The filter
+
+    def resting_space(self) -> Constraint:
+        """Where standing still is safe for ever, as distances in metres."""
+        return self.free_space(guarded=True)
+
+    def terminal(self) -> Constraint:
+        """Nearly at rest, and with more clearance than the backup will still travel."""
+
+        def settled(x: Array, u: Array) -> Array:
+            travel, most = self.travel(x, u)
+            return 1 - travel / most
+
+        def clear(x: Array, u: Array, t: Array, params: Array) -> Array:
+            return tree.exact(space._tree, Point(x, u, t, params)) - self.travel(x, u)[0]
+
+        space = self.resting_space()
+        return Constraint(settled) & Constraint(clear)
+
+    @cached_property
+    def backup(self) -> Backup:
+        horizon = math.ceil(self.backup_seconds / self.dt - 1e-9)
+        return Backup(self.backup_rate, horizon, self.terminal(), invariant=True)
+
+    def lyapunov(self, x: Array, u: Array, params: Array) -> Array:
+        """√(1 + energy) − 1, which grows linearly far away and so asks for bounded speeds."""
+        return jnp.sqrt(1 + self.energy(x, params[: self.dims])) - 1
+
+    @cached_property
+    def stability(self) -> Stability:
+        """Convergence to V ≤ ε/c, which lies within half the goal's radius."""
+        epsilon = self.stability_decay * (math.hypot(1, self.goal_radius / 2) - 1)
+        return Stability(self.model, self.lyapunov, decay=self.stability_decay, epsilon=epsilon)
+
+    def safety_filter(self, *, stability: bool = False, **options: Any) -> SafetyFilter:
+        """The task's filter. Options are those of `SafetyFilter`; `backup=None` gives high order.
+
+        One number for `disturbance` bounds the wind, and one for `noise` the error in position.
+        """
+        for name, dims in (("disturbance", self.windy), ("noise", range(self.dims))):
+            if name in options and np.ndim(options[name]) == 0:
+                options[name] = [options[name] if i in dims else 0 for i in range(self.state_dim)]
+        options.setdefault("backup", None if options.get("mode") == "continuous" else self.backup)
+        options.setdefault("params", self.default_params)
+        spec = self.state_spec(guarded=True) & self.input_spec(guarded=True)
+        if options["backup"] is not None and (speed_limit := self.speed_limit()) is not None:
+            spec &= speed_limit
+        clf = self.stability if stability is True else stability or None
+        return SafetyFilter(self.model, spec, self.rate_limit, stability=clf, **options)
+
+    # The agent's view
+
+    def output(self, x: Array) -> Array:
+        """What the Newton-Raphson flow steers: one component per input, the position first."""
+        return x[: self.dims]
+
+    def distance(self, position: Array, goal: Array) -> Array:
+        """The distance whose decrease is rewarded."""
+        return length(position - goal)
+
+    def features(self, z: Point) -> list[Array]:
+        """Observations beyond the state and the way to the goal."""
+        return []
+
+    @property
+    def state_center(self) -> np.ndarray:
+        return np.pad(np.mean(self.arena, axis=0), (0, self.state_dim - self.dims))
+
+    def observe(self, z: Point, with_obstacles: bool) -> Array:
+        x, position, size = z.x, z.x[: self.dims], self.state_scale[0]
+        for i in self.angles:
+            x = x.at[i].add(-2 * np.pi * jnp.round(x[i] / (2 * np.pi)))
+        state = (x - self.state_center) / np.array(self.state_scale)
+        parts = [state, (z.params[: self.dims] - position) / size, *self.features(z)]
+        if with_obstacles:
+            for row in self.obstacle_rows(z.params):
+                parts += [(row[:-1] - position) / size, row[-1:]]
+        return jnp.concatenate(parts)
+
+    def decode(self, observation: Any) -> tuple[Any, Any]:
+        """The state and the goal that an observation shows."""
+        n, d = self.state_dim, self.dims
+        x = observation[:n] * np.array(self.state_scale) + self.state_center
+        return x, x[:d] + observation[n : n + d] * self.state_scale[0]
+
+
+def capped(vector: Array, limit: float) -> Array:
+    """The vector, shortened to at most `limit`."""
+    return vector * (limit / jnp.maximum(length(vector), limit))

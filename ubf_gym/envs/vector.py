@@ -1,0 +1,107 @@
+"""Many copies of a built-in task, stepped in one call on all cores."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.utils.seeding import np_random
+from gymnasium.vector import AutoresetMode
+from gymnasium.vector.utils import batch_space
+
+from ubf_gym import validation
+from ubf_gym.envs.world import REPORT, World
+
+
+def with_masks(info: dict[str, Any], mask: np.ndarray) -> dict[str, Any]:
+    """Add the `_key` arrays by which Gymnasium marks the environments that an entry holds for."""
+    return info | {f"_{key}": mask.copy() for key in info}
+
+
+class TaskVectorEnv(gym.vector.VectorEnv):
+    """Environment i behaves exactly as a `TaskEnv` that was seeded with `seed + i`."""
+
+    def __init__(
+        self,
+        task: str,
+        num_envs: int,
+        max_episode_steps: int | None,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        render_mode: str | None = None,
+        **settings: Any,
+    ) -> None:
+        if render_mode is not None or AutoresetMode(autoreset_mode) is AutoresetMode.SAME_STEP:
+            raise ValueError(
+                "The native vector environment neither renders nor resets in the same step. For "
+                "those, pass vectorization_mode='sync' to gym.make_vec."
+            )
+        self.num_envs = validation.count("num_envs", num_envs)
+        self.metadata = {"autoreset_mode": AutoresetMode(autoreset_mode), "render_modes": []}
+        self._world = World(self.num_envs, task, **settings)
+        self.task, self._limit = self._world.task, max_episode_steps or np.inf
+        self.single_action_space = self._world.action_space
+        self.single_observation_space = self._world.observation_space
+        self.action_space = batch_space(self.single_action_space, self.num_envs)
+        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
+        self._generators: dict[int, np.random.Generator] = {}
+        self._steps = np.zeros(self.num_envs, int)
+        self._ended = np.zeros(self.num_envs, bool)
+
+    @property
+    def state(self) -> np.ndarray:
+        """The true states, one per row."""
+        return self._world.table.x.copy()
+
+    @property
+    def measured_state(self) -> np.ndarray:
+        return self._world.table.measured.copy()
+
+    @property
+    def params(self) -> np.ndarray:
+        return self._world.table.params.copy()
+
+    def reset(
+        self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[np.ndarray, dict[str, Any]]:
+        options = dict(options or {})
+        mask = np.asarray(options.pop("reset_mask", np.ones(self.num_envs, bool)))
+        if mask.shape != (self.num_envs,) or mask.dtype != bool:
+            raise ValueError(f"reset_mask must hold {self.num_envs} Booleans, not {mask!r}.")
+        state = self._world.requested_state(options)
+        seeds: Any = seed
+        if seed is not None and np.ndim(seed) == 0:
+            seeds = range(int(seeds), int(seeds) + self.num_envs)
+        if seeds is not None and len(seeds) != self.num_envs:
+            raise ValueError(f"Give one seed, or one for each of the {self.num_envs} environments.")
+        for row in np.flatnonzero(mask).tolist():
+            if (own := None if seeds is None else seeds[row]) is not None or row not in self._generators:
+                self._generators[row] = np_random(own)[0]
+            self._begin(row, state)
+        info = {"cost": np.zeros(self.num_envs), "is_success": np.zeros(self.num_envs, bool)}
+        return self._world.table.observation.astype(np.float32), with_masks(info, mask)
+
+    def _begin(self, row: int, state: np.ndarray | None) -> None:
+        self._world.reset(row, self._generators[row], state)
+        self._steps[row], self._ended[row] = 0, False
+
+    def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
+        world, table = self._world, self._world.table
+        ended = np.flatnonzero(self._ended).tolist()
+        if len(self._generators) < self.num_envs or (
+            ended and self.metadata["autoreset_mode"] is AutoresetMode.DISABLED
+        ):
+            raise gym.error.ResetNeeded("Call reset first, for each environment that is not running.")
+        table.u[:] = validation.array("The actions", actions, table.u.shape)
+        if world.sensor_noise:
+            for row in np.flatnonzero(~self._ended).tolist():
+                world.draw_noise(row, self._generators[row])
+        table.run()
+        self._steps += 1
+        for row in ended:
+            self._begin(row, None)
+        info = dict(zip(REPORT, table.report.T.copy(), strict=True))
+        reward, terminated = info.pop("reward"), info.pop("terminated") > 0
+        info["is_success"], truncated = info["is_success"] > 0, self._steps >= self._limit
+        self._ended = terminated | truncated
+        info = with_masks(info, np.ones(self.num_envs, bool))
+        return table.observation.astype(np.float32), reward, terminated, truncated, info

@@ -1,0 +1,1 @@
+"""From a barrier to a corrected action."""

@@ -1,0 +1,47 @@
+"""What a filter reports."""
+
+from enum import StrEnum
+from typing import Any, NamedTuple
+
+
+class Status(StrEnum):
+    """How a step's action came about. Each compares equal to its name in lower case."""
+
+    PASSED = "passed"
+    """The proposed action, bit for bit."""
+    CORRECTED = "corrected"
+    """The nearest acceptable action that was found."""
+    BACKUP = "backup"
+    """The backup's own action, which is certified."""
+    UNCERTIFIED = "uncertified"
+    """No certified action was found, so the guarantee does not hold."""
+
+    @property
+    def code(self) -> int:
+        """The integer that stands for this status inside JAX transforms."""
+        return STATUSES.index(self)
+
+
+STATUSES = tuple(Status)
+UNCERTIFIED_ADVICE = (
+    "The safety filter found no certified action, so safety is not guaranteed. Usual causes: the "
+    "state was unsafe or too fast already, the model is wrong or returned NaN, the terminal set is "
+    "not invariant, or there is no backup. ubf_gym.wrappers.check_filter finds most of them."
+)
+
+
+class SafetyWarning(UserWarning):
+    """An assumption behind the safety guarantee has failed."""
+
+
+class FilterResult(NamedTuple):
+    """The outcome of one call of a `SafetyFilter`. Inside a JAX transform all fields are arrays."""
+
+    rate: Any
+    """The rate to apply: u⁺ = u + dt·rate."""
+    status: Any
+    """A `Status`, or inside a JAX transform its `code`."""
+    barrier: Any
+    """The barrier at the predicted next point."""
+    stability_relaxed: Any
+    """Whether the stability condition had to give way."""

@@ -1,0 +1,221 @@
+"""The safety filter as users build and call it."""
+
+import threading
+import warnings
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ubf_gym import validation
+from ubf_gym.barriers import high_order, tightening, tree
+from ubf_gym.barriers.barrier import Barrier, PointBarrier
+from ubf_gym.barriers.constraint import Constraint
+from ubf_gym.barriers.rollout import Backup, RolloutBarrier
+from ubf_gym.barriers.smoothing import SMOOTHINGS
+from ubf_gym.filters import memory
+from ubf_gym.filters.checked import CheckedStep
+from ubf_gym.filters.continuous import ContinuousStep
+from ubf_gym.filters.differentiable import differentiable
+from ubf_gym.filters.result import STATUSES, UNCERTIFIED_ADVICE, FilterResult, SafetyWarning, Status
+from ubf_gym.model import Model, Point, is_traced
+from ubf_gym.plant import Actuator
+from ubf_gym.program import BACKENDS, Program, Record, Shapes, Shared, Table
+
+
+class SafetyFilter(Shared):
+    """Corrects the rate of the input as little as the Universal Barrier Function allows.
+
+    The method is from Zinage and Bakolas, "Universal Barrier Functions for Safety and Stability of
+    Constrained Nonlinear Systems". `docs/method.md` states what is guaranteed.
+
+    Args:
+        model: The system.
+        spec: What must hold, on state and input.
+        rate_limit: The largest rate of each input, per second. Corrections are measured in its units.
+        backup: With one, the barrier is the rollout UBF, and safety holds by induction. Without,
+            it is the high-order UBF: each step is checked, but a safe step may cease to exist.
+        stability: A `Stability` constraint. It gives way where it conflicts with `spec`.
+        params: The initial values of the array that functions receive as `params`.
+        beta: The sharpness of the smooth minimum. n constraints lose up to ln(n)/β to it.
+        gamma: The share of the barrier that one step may use up, in (0, 1].
+        alpha: Without a backup, the class-K functions: a gain per second, a function, or a list
+            with one for each derivative.
+        margin: Taken off each constraint, as room for the states between samples.
+        substeps: Also check a continuous model at each `dt / substeps`.
+        disturbance: A bound on the error in each component of ẋ.
+        noise: A bound on the error in each component of the measured state.
+        smoothing: "log-sum-exp", "mellowmax", "boltzmann" or "beta-norm".
+        mode: "checked", or "continuous" for the paper's UBF-QP as printed, with α(h) = γ·h/dt, no
+            rate limit, no check and no guarantee.
+        backend: "native", "xla", or "auto" for native code wherever the functions allow it.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        spec: Constraint,
+        rate_limit: Any,
+        backup: Backup | None = None,
+        *,
+        stability: Constraint | None = None,
+        params: Any = (),
+        beta: float = 100.0,
+        gamma: float = 0.5,
+        alpha: Any = 5.0,
+        margin: float = 0.0,
+        substeps: int = 1,
+        disturbance: Any = 0.0,
+        noise: Any = 0.0,
+        smoothing: str = "log-sum-exp",
+        mode: str = "checked",
+        backend: str = "auto",
+    ) -> None:
+        validation.instance("model", model, Model, "build one with Model(dynamics=...)")
+        validation.instance("spec", spec, Constraint, "wrap a function in Constraint(...)")
+        self.model, self.spec, self.backup, self._stability = model, spec, backup, stability
+        self.rate_limit = validation.bounds("rate_limit", rate_limit, model.input_dim)
+        self._params = validation.array("params", params).copy()
+        self._beta = validation.number("beta", beta)
+        self._gamma = validation.number("gamma", gamma, most=1)
+        self._margin = validation.number("margin", margin, zero=True)
+        self._substeps = validation.count("substeps", substeps)
+        self._disturbance = validation.bounds("disturbance", disturbance, model.state_dim, zero=True)
+        self._noise = validation.bounds("noise", noise, model.state_dim, zero=True)
+        self._smoothing = validation.one_of("smoothing", smoothing, SMOOTHINGS)
+        self._continuous = validation.one_of("mode", mode, ["checked", "continuous"]) != "checked"
+        self._backend = validation.one_of("backend", backend, BACKENDS)
+        self._pushes = tightening.corners(self._disturbance)
+        self._warned = False
+        self._check_parts()
+        self._guard = self._build_guard(alpha)
+
+    def _check_parts(self) -> None:
+        model, example = self.model, self.model._example(self._params)
+        model._probe(example)
+        self.spec._probe(example)
+        if self._stability is not None:
+            validation.instance("stability", self._stability, Constraint, "use Stability(model, V)")
+            self._stability._probe(example)
+        if self.backup is not None:
+            validation.instance("backup", self.backup, Backup, "use Backup(policy, horizon, terminal)")
+            validation.probe("the backup's policy", self.backup._policy, (model.input_dim,), example)
+            self.backup.terminal._probe(example)
+        if self._continuous and (self.backup is not None or self._pushes is not None):
+            raise ValueError("mode='continuous' is the paper's QP: give no backup and no disturbance.")
+        if self._substeps > 1 and not model.continuous:
+            raise ValueError("substeps needs a model with dynamics=. With step=, use margin instead.")
+
+    def _build_guard(self, alpha: Any) -> tree.Tree:
+        """The specification as the filter enforces it."""
+        guard = spec = tightening.tightened(self.spec._tree, self._margin, self._noise)
+        if self.backup is None:
+            example = self.model._example(self._params)
+            guard = high_order.lift(spec, self.model, example, alpha, tops=self._continuous)
+        if self._continuous and self._stability is not None:
+            guard = tree.join(False, [guard, self._stability._tree])
+        return tree.join(False, [guard, *tightening.between_samples(spec, self.model, self._substeps)])
+
+    def _step(self, actuator: Actuator) -> memory.Step:
+        """The pure filter step, for a system driven through the given actuator."""
+        spec = PointBarrier(self._guard, self._beta, self._smoothing)
+        if self._continuous:
+            return ContinuousStep(self.model, actuator, spec, self._gamma)
+        barrier: Barrier = spec
+        if (backup := self.backup) is not None:
+            terminal, earliest = backup.terminal._tree, backup.horizon
+            if backup.invariant:
+                terminal = tightening.tightened(terminal, self._margin, self._noise)
+                earliest = 0 if self._pushes is None else -(-backup.horizon // 4)
+            barrier = RolloutBarrier(self.model, actuator, backup, spec, terminal, earliest)
+        stability = None
+        if self._stability is not None:
+            stability = PointBarrier(self._stability._tree, self._beta, self._smoothing)
+        return CheckedStep(self.model, actuator, barrier, self._gamma, stability, self._pushes)
+
+    @cached_property
+    def _ideal_step(self) -> memory.Step:
+        return self._step(Actuator(self.model.dt, self.rate_limit))
+
+    @cached_property
+    def _program(self) -> Program:
+        def run(row: Record) -> Record:
+            result, updates = memory.step(self._ideal_step, row, row["rate"])
+            return updates | {"rate": result.rate, "report": list(result[1:])}
+
+        return Program(run, self._fields, self._backend)
+
+    @property
+    def _fields(self) -> Shapes:
+        n, m = self.model.state_dim, self.model.input_dim
+        return {**memory.fields(n, m, self._params.shape), "rate": (m,), "report": (3,)}
+
+    @cached_property
+    def _local(self) -> threading.local:
+        return threading.local()
+
+    @cached_property
+    def _traceable(self) -> Any:
+        return differentiable(self._ideal_step)
+
+    @property
+    def backend(self) -> str:
+        """The back end that calls run on: "native" or "xla". Asking compiles the filter."""
+        return self._program.backend
+
+    def __call__(self, x: Any, u: Any, rate: Any, t: Any = 0.0, params: Any = None) -> FilterResult:
+        """Filter one proposed rate. It also works under `jax.jit`, `vmap` and `grad`.
+
+        Args:
+            x: The state, shape (state_dim,).
+            u: The input that is being applied, shape (input_dim,).
+            rate: The proposed rate of the input, shape (input_dim,).
+            t: The time, for functions that take it.
+            params: New values for this call, of the initial ones' shape. Nothing is recompiled.
+        """
+        params = self._params if params is None else params
+        plain = type(x) is type(u) is type(rate) is type(params) is np.ndarray and type(t) is float
+        if not plain and is_traced(x, u, rate, t, params):
+            return self._traceable(Point(x, u, t, params), rate)
+        if (table := getattr(self._local, "table", None)) is None:
+            table = self._local.table = Table(self._program)
+        table.x[:] = validation.array("x", x, table.x.shape)
+        table.u[:] = validation.array("u", u, table.u.shape)
+        table.rate[:] = validation.array("rate", rate, table.u.shape)
+        table.t[()] = t
+        if params is not self._params or self._params.size:
+            memory.set_params(table, validation.array("params", params, self._params.shape))
+        table.run()
+        code, barrier, relaxed = table.report.tolist()
+        status = STATUSES[int(code)]
+        if status is Status.UNCERTIFIED and not self._warned:
+            self._warned = True
+            warnings.warn(UNCERTIFIED_ADVICE, SafetyWarning, stacklevel=2)
+        return FilterResult(table.rate.copy(), status, barrier, relaxed > 0)
+
+    def certifies(self, x: Any, u: Any, t: float = 0.0, params: Any = None) -> Any:
+        """Whether the guarantee holds from a point, or from each of many (one per row)."""
+        x, u = validation.array("x", x), validation.array("u", u)
+        table = Table(self._certifier, len(x) if x.ndim == 2 else None)
+        table.x[...] = validation.array("x", x, table.x.shape)
+        table.u[...] = validation.array("u", u, table.u.shape[-max(u.ndim, 1) :])
+        table.t[...] = t
+        params = self._params if params is None else params
+        table.params[...] = validation.array("params", params, self._params.shape)
+        table.run()
+        return table.known > 0 if x.ndim == 2 else bool(table.known)
+
+    @cached_property
+    def _certifier(self) -> Program:
+        return Program(lambda row: memory.start(self._ideal_step, row), self._fields, self._backend)
+
+    def _explain(self, *point: Any) -> str:
+        """Why a point is not certified, and what to do about it."""
+        if names := self.spec._violated(*point):
+            return f"It violates {names}, or that constraint's margin. Start inside the safe set."
+        if names := Constraint._of(self._guard)._violated(*point):
+            return f"It is too close to {names}, or heads there too fast. Start further inside."
+        return (
+            "From there the backup breaks a constraint, returns NaN, or does not reach its terminal "
+            "set in time. Start slower or further inside, or give the backup a longer horizon."
+        )

@@ -1,0 +1,119 @@
+"""Find the acceptable rate nearest to a proposed one: solve the UBF-QP, then check the result.
+
+Safety does not rest on anything here. Whatever the search returns has been checked, or is
+reported as failing.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ubf_gym.barriers.rollout import choose
+from ubf_gym.barriers.shapes import length
+from ubf_gym.filters import qp
+
+LINEARISATIONS = 6
+BISECTIONS = 6
+TOLERANCE = 0.04
+"""The share of a correction that is not worth another trial to save."""
+
+
+class Trial(NamedTuple):
+    """A rate, and the outcome of checking it."""
+
+    rate: Array
+    surplus: Array
+    """By how much the barrier at the next point exceeds what the condition requires."""
+    certified: Array
+    detail: Any
+
+    @property
+    def acceptable(self) -> Array:
+        return self.certified & (self.surplus >= 0)
+
+
+class Condition(NamedTuple):
+    """What a rate has to meet."""
+
+    check: Callable[[Array], Trial]
+    slope: Callable[[Trial], Array]
+    """The gradient of a trial's surplus with respect to its rate."""
+    reachable: Array
+    """A surplus that some rate is expected to reach."""
+
+
+class Box(NamedTuple):
+    """The rates to choose from. Distances are measured in units of `scale`."""
+
+    low: Array
+    high: Array
+    scale: Any
+
+
+def better(a: Trial, b: Trial) -> Trial:
+    """The trial that is certified, or else the one with more surplus."""
+    higher = (a.surplus > b.surplus) | jnp.isnan(b.surplus)
+    return choose(jnp.where(a.certified == b.certified, higher, a.certified), a, b)
+
+
+def _aim(condition: Condition, shortfall: Array) -> Array:
+    """Aim a little past the boundary, or curvature would keep every iterate just short of it."""
+    return jnp.clip(2e-4 + 0.03 * shortfall, 1e-9, jnp.maximum(condition.reachable, 1e-9))
+
+
+def linearise(condition: Condition, box: Box, first: Trial) -> Trial:
+    """Solve the UBF-QP, again from each result that fails its check. Returns the best trial."""
+    low, high = (box.low - first.rate) / box.scale, (box.high - first.rate) / box.scale
+
+    def improve(state: Any) -> Any:
+        count, last, best, old = state
+        p = condition.slope(last) * box.scale
+        moved = (last.rate - first.rate) / box.scale
+        new = p, last.surplus - _aim(condition, -last.surplus) - p @ moved
+        usable = jnp.isfinite(p.sum() + new[1]) & (p @ p > 0)
+        new = choose(usable, (p / length(p), new[1] / length(p)), old)
+        undoes_old = old[0] @ qp.solve_in_box(*new, low, high) + old[1] < 0
+        is_corner = undoes_old & (new[0] @ old[0] < 0.98)
+        cut = jax.lax.cond(is_corner, lambda: qp.blend(new, old, low, high), lambda: new)
+        rate = first.rate + box.scale * qp.solve_in_box(*cut, low, high)
+        trial = condition.check(jnp.clip(rate, box.low, box.high))
+        stuck = ~usable | (trial.rate == last.rate).all()
+        return jnp.where(stuck, LINEARISATIONS, count + 1), trial, better(trial, best), cut
+
+    no_cut = jnp.zeros_like(first.rate), jnp.zeros_like(first.surplus)
+    return jax.lax.while_loop(
+        lambda state: (state[0] < LINEARISATIONS) & ~state[2].acceptable,
+        improve,
+        (jnp.asarray(0), first, first, no_cut),
+    )[2]
+
+
+def approach(condition: Condition, box: Box, origin: Array, bad: Trial, good: Trial, blind: Array) -> Trial:
+    """Move from an acceptable trial towards a failing one, as far as stays acceptable.
+
+    It interpolates the surplus, or bisects if `blind`, until the distance from `origin` can no
+    longer shrink by much.
+    """
+
+    def distance(a: Array, b: Array) -> Array:
+        return length((a - b) / box.scale)
+
+    def share(bad: Trial, good: Trial) -> Array:
+        spare = good.surplus - _aim(condition, 0.0 * good.surplus)
+        guess = spare / (good.surplus - bad.surplus)
+        return jnp.where(blind | jnp.isnan(guess), 0.5, jnp.clip(guess, 0.0, 0.8))
+
+    def worthwhile(state: Any) -> Array:
+        count, bad, good = state
+        gain = share(bad, good) * distance(good.rate, bad.rate)
+        return (count < BISECTIONS) & good.acceptable & (gain > TOLERANCE * distance(good.rate, origin))
+
+    def narrow(state: Any) -> Any:
+        count, bad, good = state
+        trial = condition.check(good.rate + share(bad, good) * (bad.rate - good.rate))
+        return count + 1, *choose(trial.acceptable, (bad, trial), (trial, good))
+
+    return jax.lax.while_loop(worthwhile, narrow, (jnp.asarray(0), bad, good))[2]

@@ -1,0 +1,120 @@
+"""The system that a filter protects, and the point at which users' functions are evaluated."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ubf_gym import validation
+from ubf_gym.program import Shared
+
+
+class Point(NamedTuple):
+    """The state `x`, the input `u`, the time `t` and the run-time parameters."""
+
+    x: Any
+    u: Any
+    t: Any
+    params: Any
+
+
+class Bound:
+    """A user's `f(x, u)` as a function of a `Point`. It gets `t` and `params` if it names them."""
+
+    def __init__(self, name: str, function: Callable[..., Any]) -> None:
+        if not callable(function):
+            raise TypeError(f"{name} must be a function of (x, u), not {type(function).__name__}.")
+        self.function = function
+        try:
+            named = inspect.signature(function).parameters.keys()
+        except (TypeError, ValueError):
+            named = {}.keys()
+        self.extras = [extra for extra in ("t", "params") if extra in named]
+
+    def __call__(self, z: Point) -> Array:
+        if "params" in self.extras and not np.size(z.params):
+            raise ValueError("the function takes `params`, so pass params= with their values.")
+        return jnp.asarray(self.function(z.x, z.u, **{k: getattr(z, k) for k in self.extras}))
+
+
+class Model(Shared):
+    """How the state responds to an input that is held for one step. It need not be control-affine.
+
+    Give one of `dynamics` and `step`, written in `jax.numpy`. Either may also take `t` or `params`.
+
+    Args:
+        dynamics: `f(x, u) -> ẋ`, integrated by one Runge-Kutta step of fourth order.
+        step: `g(x, u) -> x⁺`, for a system in discrete time.
+        state_dim: The length of `x`.
+        input_dim: The length of `u`.
+        dt: The seconds between two actions.
+    """
+
+    def __init__(
+        self,
+        dynamics: Callable[..., Any] | None = None,
+        *,
+        step: Callable[..., Any] | None = None,
+        state_dim: int,
+        input_dim: int,
+        dt: float,
+    ) -> None:
+        if (dynamics is None) == (step is None):
+            raise ValueError("Give exactly one of dynamics= (returns ẋ) and step= (returns x⁺).")
+        self.state_dim = validation.count("state_dim", state_dim)
+        self.input_dim = validation.count("input_dim", input_dim)
+        self.dt = validation.number("dt", dt)
+        self.continuous = dynamics is not None
+        self._function = Bound("dynamics" if self.continuous else "step", dynamics or step)  # type: ignore[arg-type]
+        if "params" not in self._function.extras:
+            self._probe(self._example(np.zeros(0)))
+
+    def step(self, x: Any, u: Any, t: float = 0.0, params: Any = ()) -> Any:
+        """The state one step later, with `u` held. Works on arrays and inside JAX transforms."""
+        return evaluate(self._advance, x, u, t, params)
+
+    def _example(self, params: np.ndarray) -> Point:
+        return Point(np.zeros(self.state_dim), np.zeros(self.input_dim), np.zeros(()), params)
+
+    def _probe(self, example: Point) -> None:
+        name = "the model's " + ("dynamics" if self.continuous else "step")
+        validation.probe(name, self._function, (self.state_dim,), example)
+
+    def _velocity(self, z: Point) -> Array:
+        """ẋ, or for a discrete model its mean over the coming step."""
+        return self._function(z) if self.continuous else (self._function(z) - z.x) / self.dt
+
+    def _advance(self, z: Point, push: Any = None, fraction: Any = 1.0) -> Array:
+        """The state after `fraction` of a step, with the disturbance `push` added to ẋ."""
+        if not self.continuous:
+            return self._function(z) if push is None else self._function(z) + self.dt * push
+        dt = fraction * self.dt
+
+        @jax.jit  # traced once for the four stages
+        def f(x: Array, t: Array) -> Array:
+            velocity = self._function(z._replace(x=x, t=t))
+            return velocity if push is None else velocity + push
+
+        k1 = f(z.x, z.t)
+        k2 = f(z.x + dt / 2 * k1, z.t + dt / 2)
+        k3 = f(z.x + dt / 2 * k2, z.t + dt / 2)
+        k4 = f(z.x + dt * k3, z.t + dt)
+        return z.x + dt / 6 * (k1 + k4 + 2 * (k2 + k3))
+
+
+def is_traced(*values: Any) -> bool:
+    """Whether we are inside a JAX transform of any of these values."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def evaluate(function: Callable[[Point], Array], x: Any, u: Any, t: Any, params: Any) -> Any:
+    """Apply a function in float64 and return NumPy; inside a JAX transform, follow the caller."""
+    if is_traced(x, u, t, params):
+        return function(Point(*(jnp.asarray(part, float) for part in (x, u, t, params))))
+    with jax.enable_x64(True):
+        result = np.array(function(Point(*(jnp.asarray(part, float) for part in (x, u, t, params)))))
+    return result if result.ndim else result.item()

@@ -1,0 +1,83 @@
+"""Checks on what users pass in. Each error names the cause and the remedy."""
+
+import math
+import numbers
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def number(name: str, value: Any, *, zero: bool = False, most: float = math.inf) -> float:
+    """A finite number above 0 (or equal, with `zero`) and at most `most`."""
+    real = isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
+    if not (real and (value >= 0 if zero else value > 0) and value <= most):
+        bounds = ("at least 0" if zero else "above 0") + (f" and at most {most:g}" * (most < math.inf))
+        raise ValueError(f"{name} must be a finite number {bounds}, not {value!r}.")
+    return float(value)
+
+
+def count(name: str, value: Any, least: int = 1) -> int:
+    if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def one_of(name: str, value: Any, valid: Iterable[str]) -> str:
+    valid = list(valid)
+    if value not in valid:
+        raise ValueError(f"Unknown {name} {value!r}. Valid names: {', '.join(valid)}.")
+    return str(value)
+
+
+def array(name: str, value: Any, shape: tuple[int, ...] | None = None) -> np.ndarray:
+    """Finite numbers of the given shape, as float64. It may share memory with `value`."""
+    try:
+        result = np.asarray(value, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must be an array of numbers, not {value!r}.") from None
+    if shape is not None and result.shape != shape:
+        raise ValueError(f"{name} must have shape {shape}, but has shape {result.shape}.")
+    # On a handful of numbers, Python is several times faster than NumPy.
+    small = result.ndim == 1 and len(result) < 20
+    if not (all(map(math.isfinite, result.tolist())) if small else np.isfinite(result).all()):
+        raise ValueError(f"{name} must be finite, without NaN or infinity, but is {result}.")
+    return result
+
+
+def bounds(name: str, value: Any, size: int, *, zero: bool = False) -> np.ndarray:
+    """One bound for each of `size` components, from one number or from `size` of them."""
+    result = array(name, value)
+    if result.shape not in ((), (size,)):
+        raise ValueError(f"{name} must be one number or {size} of them, but has shape {result.shape}.")
+    if not (result >= 0 if zero else result > 0).all():
+        raise ValueError(f"{name} must be {'at least' if zero else 'above'} 0, but is {result}.")
+    return np.broadcast_to(result, (size,)).copy()
+
+
+def instance(name: str, value: Any, kind: type, remedy: str) -> None:
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} must be a {kind.__name__}, not {type(value).__name__}: {remedy}.")
+
+
+def probe(name: str, function: Callable[..., Any], shape: tuple[int, ...], *examples: Any) -> None:
+    """Trace a user's function, without running it, and check the shape of its result."""
+    try:
+        with jax.enable_x64(True), jax._src.config.check_static_indices(True):
+            result = jax.eval_shape(lambda *arguments: function(*arguments), *examples)
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise TypeError(
+            f"JAX cannot trace {name}. Write it with jax.numpy in place of plain NumPy or math, "
+            "and with jnp.where in place of `if`."
+        ) from error
+    except (TypeError, ValueError, IndexError) as error:
+        raise ValueError(
+            f"Calling {name} failed: {error}\nCheck that it uses jax.numpy, takes (x, u), and fits "
+            "the model's state_dim and input_dim."
+        ) from error
+    if result.shape != shape:
+        wanted = f"shape {shape}" if shape else "a scalar, shape ()"
+        raise ValueError(f"Expected {name} to return {wanted}, but it returns shape {result.shape}.")
+    if result.dtype == bool:
+        raise TypeError(f"Expected {name} to return numbers, not Booleans: write a - b for a >= b.")

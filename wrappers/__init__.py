@@ -1,0 +1,13 @@
+"""Wrappers that make an environment's action the rate of its input, and keep it safe."""
+
+from ubf_gym.wrappers.factory import make_sb3_vec_env
+from ubf_gym.wrappers.single import CLFCBFFilter, InputRate, UBFSafetyFilter
+from ubf_gym.wrappers.vector import VectorUBFSafetyFilter
+
+__all__ = [
+    "CLFCBFFilter",
+    "InputRate",
+    "UBFSafetyFilter",
+    "VectorUBFSafetyFilter",
+    "make_sb3_vec_env",
+]
