@@ -21,8 +21,11 @@ class Reading(NamedTuple):
 
 
 class Barrier(Protocol):
-    def read(self, z: Point, push: Array | None) -> Reading:
-        """The barrier at `z`, under the constant disturbance `push`."""
+    def read(self, z: Point, push: Array | None, floor: Any = -jnp.inf) -> Reading:
+        """The barrier at `z`, under the constant disturbance `push`.
+
+        Once the value is known to lie below `floor`, the reading may stop short, uncertified.
+        """
 
     def retrace(self, z: Point, push: Array | None, witness: Any) -> Array:
         """The value again, as a differentiable function of `z` that skips all other terms."""
@@ -41,7 +44,7 @@ class PointBarrier:
     beta: float
     smoothing: str
 
-    def read(self, z: Point, push: Array | None) -> Reading:
+    def read(self, z: Point, push: Array | None, floor: Any = -jnp.inf) -> Reading:
         certified = (tree.exact(self.spec, z) >= 0) & is_finite(z)
         return Reading(self.retrace(z, push, ()), certified, ())
 

@@ -95,17 +95,17 @@ class RolloutBarrier:
 
         return follow
 
-    def read(self, z: Point, push: Array | None) -> Reading:
-        return self._read(z, push)
+    def read(self, z: Point, push: Array | None, floor: Any = -jnp.inf) -> Reading:
+        return self._read(z, push, jnp.asarray(floor, z.x.dtype))
 
     @cached_property
-    def _read(self) -> Callable[[Point, Array | None], Reading]:
+    def _read(self) -> Callable[[Point, Array | None, Array], Reading]:
         return jax.jit(self._roll)
 
-    def _roll(self, start: Point, push: Array | None) -> Reading:
+    def _roll(self, start: Point, push: Array | None, floor: Array) -> Reading:
         def visit(before: _Progress) -> _Progress:
             z = Point(*before.point, start.params)
-            now = self._score(before, z)
+            now = self._score(before, z, floor)
             point = jax.lax.cond(now.decided, lambda: now.point, lambda: self._follow(z, push))
             return now._replace(step=now.step + 1, point=point)
 
@@ -115,7 +115,7 @@ class RolloutBarrier:
         first = _Progress(zero, start[:3], ceiling, zero, ~no, nothing, no)
         return jax.lax.while_loop(lambda progress: ~progress.decided, visit, first).best
 
-    def _score(self, before: _Progress, z: Point) -> _Progress:
+    def _score(self, before: _Progress, z: Point, floor: Array) -> _Progress:
         """Take one point of the trajectory into account."""
         spec, step, best = self.spec, before.step, before.best
         exact = tree.exact(spec.spec, z)
@@ -134,9 +134,12 @@ class RolloutBarrier:
             here = Reading(value, certified, witness)
             return choose(value > best.value, here, best._replace(certified=certified))
 
-        best = jax.lax.cond(step >= self.earliest, end_here, lambda: best) if self.earliest else end_here()
+        best = jax.lax.cond(step >= self.earliest, end_here, lambda: best)
         settled = (best.value >= lowest - SETTLED * jnp.abs(lowest)) & (best.certified | ~safe)
-        decided = settled | (step >= self.backup.horizon)
+        # Past the bottom of a dip below the floor, the rest of the trajectory cannot mend it.
+        failed = ~settled & (lowest < floor) & (step > lowest_step)
+        best = choose(failed, Reading(lowest, ~failed, Witness(lowest_step, ~failed)), best)
+        decided = settled | failed | (step >= self.backup.horizon)
         return _Progress(step, before.point, lowest, lowest_step, safe, best, decided)
 
     def retrace(self, z: Point, push: Array | None, witness: Witness) -> Array:

@@ -17,7 +17,7 @@ def weight(distance: Array, beta: float) -> Array:
 def soft_min(values: Array, beta: float) -> Array:
     """The intersection lemma: −ln(Σ exp(−β·hᵢ))/β."""
     least = jax.lax.stop_gradient(values).min()
-    return least - jnp.log(weight(values - least, beta).sum()) / beta
+    return least - jnp.log(weight(values - least, beta).sum()) * (1 / beta)
 
 
 def soft_max(values: Array, beta: float) -> Array:

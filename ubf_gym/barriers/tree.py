@@ -145,25 +145,31 @@ def smooth(tree: Tree, z: Point, beta: float, smoothing: str = "log-sum-exp") ->
     """The Universal Barrier Function of the tree. It never exceeds `exact`."""
     minimum, maximum, _ = SMOOTHINGS[smoothing]
 
-    def node(union: bool, values: Any) -> Array:
-        values = jnp.asarray(values, z.x.dtype)
+
+    # Values are combined as late as possible, so a small family shares its parent's logarithm.
+    def combined(union: bool, values: Array) -> Array:
         return values[0] if len(values) == 1 else (maximum if union else minimum)(values, beta)
 
-    def family(f: Family) -> Array:
+    def node(union: bool, parts: list[tuple[bool, Array]]) -> tuple[bool, Array]:
+        values = [part[1] if part[0] == union else combined(*part)[None] for part in parts]
+        return union, jnp.concatenate(values)
+
+    def family(f: Family) -> tuple[bool, Array]:
         def member(z: Point) -> Array:
             return smooth(f.template, z, beta, smoothing)
 
         if (size := len(f.rows(z))) <= UNROLLED_ROWS:
-            return node(f.union, f.map(member, z))
+            return f.union, f.map(member, z)
         # Log-sum-exp in two passes over the table, whatever the smoothing.
         sign = -1.0 if f.union else 1.0
         fixed = jax.lax.stop_gradient(z._replace(params=None))._replace(params=z.params)
         least = _accumulate(f, fixed, lambda z: sign * member(z), jnp.minimum, math.inf)
         least = jax.lax.stop_gradient(least)
         total = _accumulate(f, z, lambda z: weight(sign * member(z) - least, beta), jnp.add, 0.0)
-        return sign * (least - jnp.log(total / size if f.union else total) / beta)
+        value = sign * (least - jnp.log(total / size if f.union else total) / beta)
+        return False, value[None]
 
-    return fold(tree, lambda leaf: leaf.function(z), node, family)
+    return combined(*fold(tree, lambda leaf: (False, leaf.function(z).astype(z.x.dtype)[None]), node, family))
 
 
 def gap(tree: Tree, z: Point, beta: float, smoothing: str) -> float:

@@ -45,7 +45,7 @@ class CheckedStep:
         start = jnp.clip(proposed, box.low, box.high)
         # A certified point can have a smooth value just below 0, which then only must not fall.
         required = jnp.where(certified, jnp.minimum(value, (1 - self.gamma) * value), 0.0)
-        safety = self._condition(self.barrier, z, required, value - required, self.pushes)
+        safety = self._condition(self.barrier, z, required, self.pushes)
         if self.stability is None:
             trial, is_backup = self._nearest_safe(safety, box, z, start)
             relaxed = jnp.asarray(False)
@@ -64,14 +64,16 @@ class CheckedStep:
         return FilterResult(jnp.where(lost, 0.0, rate), status, trial.detail.value, relaxed)
 
     def _condition(
-        self, barrier: Barrier, z: Point, required: Array, reachable: Array, pushes: np.ndarray | None
+        self, barrier: Barrier, z: Point, required: Array, pushes: np.ndarray | None
     ) -> Condition:
         def after(rate: Array, push: Array | None) -> Point:
             return advance(self.model, z, self.actuator.next_input(z.u, rate, transparent=True), push)
 
         @jax.jit  # traced once, however often it is used
-        def check(rate: Array) -> Trial:
-            worst, push = _worst(lambda push: barrier.read(after(rate, push), push), pushes)
+        def check(rate: Array, in_full: Any) -> Trial:
+            # Under a disturbance the best failing trial may be applied, so each is read in full.
+            floor = jnp.where(in_full | (pushes is not None), -jnp.inf, required)
+            worst, push = _worst(lambda push: barrier.read(after(rate, push), push, floor), pushes)
             detail = _Detail(worst.value, worst.witness, push)
             return Trial(rate, worst.value - required, worst.certified, detail)
 
@@ -80,7 +82,7 @@ class CheckedStep:
             _, witness, push = trial.detail
             return jax.jacfwd(lambda r: barrier.retrace(after(r, push), push, witness))(trial.rate)
 
-        return Condition(check, slope, reachable)
+        return Condition(lambda rate, in_full=False: check(rate, in_full), slope)
 
     def _nearest_safe(self, safety: Condition, box: Box, z: Point, start: Array) -> tuple[Trial, Array]:
         """The trial to apply, and whether it is the backup's."""
@@ -91,10 +93,8 @@ class CheckedStep:
             if not isinstance(self.barrier, RolloutBarrier):
                 return search.approach(safety, box, start, first, best, no), no
             failed, rate = ~best.acceptable, jnp.clip(self.barrier.backup_rate(z), box.low, box.high)
-            good = jax.lax.cond(failed, lambda: safety.check(rate), lambda: best)
-            if self.pushes is None:
-                good = choose(best.certified & ~good.certified, best, good)
-            else:  # a backup only brakes, so a steady push would carry it off
+            good = jax.lax.cond(failed, lambda: safety.check(rate, in_full=True), lambda: best)
+            if self.pushes is not None:  # a backup only brakes, so a steady push would carry it off
                 good = search.better(best, good)
             trial = search.approach(safety, box, start, choose(failed, best, first), good, failed)
             return trial, failed & (trial.rate == rate).all()
@@ -106,7 +106,7 @@ class CheckedStep:
     ) -> tuple[Trial, Array, Array]:
         """As `_nearest_safe`, with stability in the barrier; also whether it had to give way."""
         required = (1 - self.gamma) * barrier.read(z, None).value
-        inexact = self._condition(barrier, z, required, jnp.asarray(jnp.inf), None)
+        inexact = self._condition(barrier, z, required, None)
         # A start outside the stable set is no fault: the condition draws the point into it.
         stability = inexact._replace(
             check=lambda rate: inexact.check(rate)._replace(certified=jnp.asarray(True))
@@ -133,7 +133,7 @@ def _intersection(a: Condition, b: Condition) -> Condition:
         one, two = trial.detail
         return jax.lax.cond(two.surplus < one.surplus, lambda: b.slope(two), lambda: a.slope(one))
 
-    return Condition(check, slope, jnp.minimum(a.reachable, b.reachable))
+    return Condition(check, slope)
 
 
 def _worst(read: Any, pushes: np.ndarray | None) -> tuple[Reading, Array | None]:

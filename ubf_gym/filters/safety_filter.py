@@ -61,7 +61,7 @@ class SafetyFilter(Shared):
         stability: Constraint | None = None,
         params: Any = (),
         beta: float = 100.0,
-        gamma: float = 0.5,
+        gamma: float = 0.3,
         alpha: Any = 5.0,
         margin: float = 0.0,
         substeps: int = 1,

@@ -16,8 +16,11 @@ from ubf_gym.barriers.shapes import length
 from ubf_gym.filters import qp
 
 LINEARISATIONS = 6
-BISECTIONS = 6
-TOLERANCE = 0.04
+BISECTIONS = 4
+OVERSHOOT = 0.03
+"""The first solution is extended by this share, and later ones by more, or curvature would keep
+each just short of acceptable."""
+TOLERANCE = 0.06
 """The share of a correction that is not worth another trial to save."""
 
 
@@ -38,11 +41,10 @@ class Trial(NamedTuple):
 class Condition(NamedTuple):
     """What a rate has to meet."""
 
-    check: Callable[[Array], Trial]
+    check: Callable[..., Trial]
+    """Checks a rate. Unless given `in_full=True`, it may stop once the rate has failed."""
     slope: Callable[[Trial], Array]
     """The gradient of a trial's surplus with respect to its rate."""
-    reachable: Array
-    """A surplus that some rate is expected to reach."""
 
 
 class Box(NamedTuple):
@@ -59,11 +61,6 @@ def better(a: Trial, b: Trial) -> Trial:
     return choose(jnp.where(a.certified == b.certified, higher, a.certified), a, b)
 
 
-def _aim(condition: Condition, shortfall: Array) -> Array:
-    """Aim a little past the boundary, or curvature would keep every iterate just short of it."""
-    return jnp.clip(2e-4 + 0.03 * shortfall, 1e-9, jnp.maximum(condition.reachable, 1e-9))
-
-
 def linearise(condition: Condition, box: Box, first: Trial) -> Trial:
     """Solve the UBF-QP, again from each result that fails its check. Returns the best trial."""
     low, high = (box.low - first.rate) / box.scale, (box.high - first.rate) / box.scale
@@ -72,13 +69,14 @@ def linearise(condition: Condition, box: Box, first: Trial) -> Trial:
         count, last, best, old = state
         p = condition.slope(last) * box.scale
         moved = (last.rate - first.rate) / box.scale
-        new = p, last.surplus - _aim(condition, -last.surplus) - p @ moved
+        new = p, last.surplus - p @ moved
         usable = jnp.isfinite(p.sum() + new[1]) & (p @ p > 0)
         new = choose(usable, (p / length(p), new[1] / length(p)), old)
         undoes_old = old[0] @ qp.solve_in_box(*new, low, high) + old[1] < 0
         is_corner = undoes_old & (new[0] @ old[0] < 0.98)
         cut = jax.lax.cond(is_corner, lambda: qp.blend(new, old, low, high), lambda: new)
-        rate = first.rate + box.scale * qp.solve_in_box(*cut, low, high)
+        v = qp.solve_in_box(*cut, low, high)
+        rate = first.rate + box.scale * v * (1 + OVERSHOOT * (1 + 2 * count) + 1e-9 / length(v))
         trial = condition.check(jnp.clip(rate, box.low, box.high))
         stuck = ~usable | (trial.rate == last.rate).all()
         return jnp.where(stuck, LINEARISATIONS, count + 1), trial, better(trial, best), cut
@@ -102,8 +100,7 @@ def approach(condition: Condition, box: Box, origin: Array, bad: Trial, good: Tr
         return length((a - b) / box.scale)
 
     def share(bad: Trial, good: Trial) -> Array:
-        spare = good.surplus - _aim(condition, 0.0 * good.surplus)
-        guess = spare / (good.surplus - bad.surplus)
+        guess = good.surplus / (good.surplus - bad.surplus) - OVERSHOOT / 2
         return jnp.where(blind | jnp.isnan(guess), 0.5, jnp.clip(guess, 0.0, 0.8))
 
     def worthwhile(state: Any) -> Array:

@@ -10,11 +10,12 @@ from functools import reduce
 from typing import Any
 
 from ubf_gym.native.emitter import BOOL, FLOAT, INT, Emitter, Scalar, Unsupported, Value, type_of
+from ubf_gym.native.elementary import exp, sine
 
 _INTRINSICS = {"sqrt": "sqrt", "abs": "fabs", "floor": "floor", "ceil": "ceil"}
 _C_LIBRARY = {
-    *("exp", "exp2", "expm1", "log", "log1p", "pow", "cbrt", "erf", "erfc"),
-    *("sin", "cos", "tan", "asin", "acos", "atan", "atan2"),
+    *("exp2", "expm1", "log", "log1p", "pow", "cbrt", "erf", "erfc"),
+    *("tan", "asin", "acos", "atan", "atan2"),
     *("sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
 }
 # name: (on floats, on integers and Booleans, on Python constants)
@@ -140,6 +141,9 @@ def _select_case(e: Emitter, which: Scalar, *cases: Scalar) -> Scalar:
 
 
 _COMPOSITE: dict[str, Callable[..., Scalar]] = {
+    "sin": lambda e, a: sine(e, a, quarter_turns=0),
+    "cos": lambda e, a: sine(e, a, quarter_turns=1),
+    "exp": exp,
     "neg": _negate,
     "sign": _sign,
     "clamp": clamp,
@@ -154,7 +158,7 @@ _COMPOSITE: dict[str, Callable[..., Scalar]] = {
     "rsqrt": lambda e, a: binary(e, "div", 1.0, e.call("llvm.sqrt.f64", a)),
     "is_finite": lambda e, a: binary(e, "lt", e.call("llvm.fabs.f64", a), float("inf")),
     "logistic": lambda e, a: binary(
-        e, "div", 1.0, binary(e, "add", 1.0, e.call("exp", _negate(e, a)))
+        e, "div", 1.0, binary(e, "add", 1.0, exp(e, _negate(e, a)))
     ),
 }
 

@@ -169,12 +169,18 @@ def _lines(a: Array, axes: Sequence[int]) -> list[list[Scalar]]:
     return a.transpose([*others, *axes]).reshape(shape).tolist()
 
 
+def _pairwise(merge: Callable[..., Scalar], line: list[Scalar]) -> Scalar:
+    """Reduce as a balanced tree, whose branches the processor can work on at once."""
+    half = len(line) // 2
+    return merge(_pairwise(merge, line[:half]), _pairwise(merge, line[half:])) if half else line[0]
+
+
 def _reduction(name: str, empty: int | None = None) -> Callable[..., list[Scalar]]:
     def rule(e: Emitter, eqn: Any, a: Array) -> list[Scalar]:
         dtype = eqn.outvars[0].aval.dtype
         merge = elementwise(e, name, {}, machine_type(dtype))
         lines = _lines(a, eqn.params["axes"])
-        return [reduce(merge, line or [np.asarray(empty, dtype).item()]) for line in lines]
+        return [_pairwise(merge, line or [np.asarray(empty, dtype).item()]) for line in lines]
 
     return rule
 

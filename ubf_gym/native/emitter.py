@@ -94,6 +94,10 @@ class Emitter:
         self._header[f"declare double @{function}({types}) nounwind willreturn memory(none)"] = None
         return self.op(FLOAT, f"call double @{function}({types.replace(FLOAT, 'double {}')})", *operands)
 
+    def define(self, definition: str) -> None:
+        """Add a helper function to the module, once."""
+        self._header[definition] = None
+
     def allocate(self, type: str, count: int = 1) -> str:
         name = self.fresh()
         self._entry.append(f"{name} = alloca [{max(count, 1)} x {type}]")
@@ -148,6 +152,9 @@ class Emitter:
         yield
         self._label(after, head)
 
+    def instructions(self) -> list[str]:
+        return [*self._entry, *self._body]
+
     def module(self) -> str:
         start = "define void @row(ptr noalias %data) noinline nounwind {"
-        return "\n".join([*self._header, start, *self._entry, *self._body, "ret void", "}"])
+        return "\n".join([*self._header, start, *self.instructions(), "ret void", "}"])

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ubf_gym.barriers.settling import largest_level, travel_norm
+from ubf_gym.barriers.settling import travel_norm
 
 
 def settling_axis(
@@ -25,6 +25,6 @@ def settling_axis(
     hold = sum(np.eye(order + 1, k=k) * dt**k / math.factorial(k) for k in range(order + 1))
     step = hold @ update
     kept = slice(0 if gains[0] else 1, None)
-    norm = travel_norm(step[kept, kept], (step - np.eye(order + 1))[:1, kept])
-    rows = np.vstack([np.eye(len(norm)), target[kept], rate[kept]])
-    return norm, largest_level(norm, rows, np.array([*limits, limits[-1], rate_limit]))
+    rows = np.vstack([np.eye(order + 1)[kept, kept], target[kept], rate[kept]])
+    limited = rows / np.array([*limits, limits[-1], rate_limit])[:, None]
+    return travel_norm(step[kept, kept], (step - np.eye(order + 1))[:1, kept], limited)

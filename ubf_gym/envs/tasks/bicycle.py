@@ -16,7 +16,7 @@ from ubf_gym.model import Point
 WHEELBASE = 0.4
 SPEEDS = -1.0, 3.0
 MAX_ACCELERATION, MAX_STEERING = 4.0, 0.6
-BRAKING_GAIN, BRAKING_LIMIT, TRACKING_GAIN = 5.0, 3.5, 15.0
+BRAKING_GAIN, BRAKING_LIMIT, TRACKING_GAIN = 9.0, 3.5, 20.0
 
 
 class Bicycle(Task):
@@ -58,12 +58,13 @@ class Bicycle(Task):
     def backup_rate(self, x: Array, u: Array) -> Array:
         """Brake, and hold the steering."""
         target = jnp.clip(-BRAKING_GAIN * x[3], -BRAKING_LIMIT, BRAKING_LIMIT)
-        return jnp.zeros(2).at[0].set(TRACKING_GAIN * (target - u[0]))
+        limit = self.backup_rate_limit[0]
+        return jnp.zeros(2).at[0].set(jnp.clip(TRACKING_GAIN * (target - u[0]), -limit, limit))
 
     @cached_property
     def braking(self) -> tuple[np.ndarray, float]:
         limits = (0.6, BRAKING_LIMIT)
-        return settling_axis(self.dt, (0, BRAKING_GAIN), TRACKING_GAIN, limits, self.rate_limit[0])
+        return settling_axis(self.dt, (0, BRAKING_GAIN), TRACKING_GAIN, limits, self.backup_rate_limit[0])
 
     def travel(self, x: Array, u: Array) -> tuple[Array, float]:
         norm, level = self.braking

@@ -11,9 +11,9 @@ from ubf_gym.barriers.shapes import length
 from ubf_gym.envs.tasks.axis import settling_axis
 from ubf_gym.envs.tasks.task import Task, capped
 
-BRAKING_GAIN = 5.0
+BRAKING_GAIN = 11.0
 BRAKING_LIMIT = 9.0
-TRACKING_GAIN = 15.0
+TRACKING_GAIN = 20.0
 TOP_SPEED = 9.0
 """About what the arena allows anyway: from faster, the backup cannot stop before a wall."""
 
@@ -45,12 +45,12 @@ class DoubleIntegrator(Task):
     def backup_rate(self, x: Array, u: Array) -> Array:
         """Brake. The rate is scaled as a whole, so the input moves straight and stays in its ball."""
         rate = TRACKING_GAIN * (capped(self.backup_acceleration(x), BRAKING_LIMIT) - u)
-        return rate / jnp.maximum((jnp.abs(rate) / np.array(self.rate_limit)).max(), 1.0)
+        return rate / jnp.maximum((jnp.abs(rate) * (1 / self.backup_rate_limit)).max(), 1.0)
 
     @cached_property
     def braking(self) -> tuple[np.ndarray, float]:
         limits = (TOP_SPEED / 2, BRAKING_LIMIT / 1.5)
-        return settling_axis(self.dt, (0, BRAKING_GAIN), TRACKING_GAIN, limits, self.rate_limit[0])
+        return settling_axis(self.dt, (0, BRAKING_GAIN), TRACKING_GAIN, limits, self.backup_rate_limit[0])
 
     def travel(self, x: Array, u: Array) -> tuple[Array, float]:
         norm, level = self.braking

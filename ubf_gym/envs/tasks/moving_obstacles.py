@@ -17,6 +17,7 @@ from ubf_gym.envs.tasks.double_integrator import (
     TRACKING_GAIN,
     DoubleIntegrator,
 )
+from ubf_gym.envs.tasks.task import less
 from ubf_gym.model import Point
 
 AMPLITUDE, FREQUENCY = 3.0, 1.2
@@ -43,11 +44,10 @@ class MovingObstacles(DoubleIntegrator):
         self.obstacle_rows(params)[:, 3] = random.uniform(-np.pi, np.pi, self.obstacle_count)
         return params
 
-    def resting_space(self) -> Constraint:
+    def room_to_stop(self) -> Constraint:
         """Clear of the whole lanes, wherever the obstacles are now."""
-        return self._walls_and_each_obstacle(
-            True, lambda z: jnp.abs(z.x[0] - z.params[0]) - self.guard_radius(z.params[2])
-        )
+        lanes = self.among_obstacles(self.walls(True), True, lambda offset: jnp.abs(offset[0]))
+        return less(lanes, lambda x, u: self.travel(x, u)[0])
 
     def _off_refuge(self, x: Array) -> Array:
         """The offset from the refuge on the side where braking alone would end."""
@@ -63,7 +63,7 @@ class MovingObstacles(DoubleIntegrator):
     @cached_property
     def homing(self) -> tuple[np.ndarray, float]:
         limits = (0.4, 1.5, BRAKING_LIMIT / 1.5)
-        return settling_axis(self.dt, HOMING_GAINS, TRACKING_GAIN, limits, self.rate_limit[0])
+        return settling_axis(self.dt, HOMING_GAINS, TRACKING_GAIN, limits, self.backup_rate_limit[0])
 
     def travel(self, x: Array, u: Array) -> tuple[Array, float]:
         (across, across_most), (along, along_most) = self.homing, self.braking

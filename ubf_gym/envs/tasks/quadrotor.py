@@ -1,5 +1,6 @@
 """The paper's quadrotor: angle rates equal ω, and R = Rz(ψ)·Ry(θ)·Rx(φ)."""
 
+import itertools
 import math
 from functools import cached_property
 
@@ -11,7 +12,7 @@ from jax import Array
 from ubf_gym.barriers.constraint import Constraint
 from ubf_gym.barriers.shapes import Box, length
 from ubf_gym.envs.tasks.axis import settling_axis
-from ubf_gym.envs.tasks.task import ROOM, Task, capped
+from ubf_gym.envs.tasks.task import ROOM, Task, capped, less
 from ubf_gym.model import Model, Point
 
 GRAVITY = 9.81
@@ -23,10 +24,16 @@ MAX_COUPLED_SPIN = 100.0
 """Only a crashed quadrotor yaws faster (rad/s). Beyond it, the integration would diverge."""
 TOP_SPEED = 10.0
 
-BRAKING_GAIN, BRAKING_LIMIT = 2.5, 5.0
-ATTITUDE_GAINS = 70.0, 14.0
-CLIMB_GAIN, YAW_GAIN, TRACKING_GAIN = 4.0, 8.0, 30.0
+# The backup: each loop's gain (1/s), and the limit on what it asks of the next.
+BRAKING_GAIN, BRAKING_LIMIT = 3.2, 6.0
+TILT_GAIN, SPIN_LIMIT = 6.5, 2.2
+SPIN_GAIN, SPIN_UP_LIMIT = 17.0, 18.0
+CLIMB_GAIN, YAW_GAIN, TRACKING_GAIN = 6.5, 7.0, 40.0
 BACKUP_THRUST = 2.0, 13.2
+CLF_GAINS, CLF_INNER_WEIGHT = (1.5, 4.0, 6.0), 0.01
+ENVELOPE_DAMPING, ENVELOPE_STIFFNESS, ENVELOPE_WIDTH = 10.0, 30.0, 10.0
+SETTLED_TRAVEL = 0.035
+"""The terminal level in metres. The model is not linear, so it is confirmed by sampling."""
 
 
 def thrust_axis(angles: Array) -> Array:
@@ -111,55 +118,91 @@ class Quadrotor(Task):
     def cascade(self, x: Array, u: Array, acceleration: Array) -> Array:
         """The rate that realises a wanted acceleration: tilt, then attitude PD, then the inputs."""
         forward, left = capped(in_heading_frame(acceleration, x[5]), BRAKING_LIMIT) / GRAVITY
-        stiffness, damping = ATTITUDE_GAINS
-        tilting = stiffness * (jnp.stack([-left, forward]) - x[3:5]) - damping * x[9:11]
+        # A large torque takes time to undo. Feedback on the spin that it will lead to, not on the
+        # present one, keeps the rate limit from setting off an oscillation.
+        spin = x[9:11] + u[1:3] * jnp.abs(u[1:3]) / (2 * INERTIA[0] * self.backup_rate_limit[1])
+        wanted = jnp.clip(TILT_GAIN * (jnp.stack([-left, forward]) - x[3:5]), -SPIN_LIMIT, SPIN_LIMIT)
+        tilting = jnp.clip(SPIN_GAIN * (wanted - spin), -SPIN_UP_LIMIT, SPIN_UP_LIMIT)
         torque = INERTIA * jnp.append(tilting, -YAW_GAIN * x[11]) + gyroscopic_torque(x[9:])
         upright = jnp.maximum(jnp.cos(x[3]) * jnp.cos(x[4]), 0.5)
         thrust = jnp.clip((GRAVITY + acceleration[2]) / upright, *BACKUP_THRUST)
-        return TRACKING_GAIN * (jnp.concatenate([thrust[None], torque]) - u)
+        rate = TRACKING_GAIN * (jnp.concatenate([thrust[None], torque]) - u)
+        return jnp.clip(rate, -self.backup_rate_limit, self.backup_rate_limit)
 
     def backup_rate(self, x: Array, u: Array) -> Array:
         """Hover."""
         return self.cascade(x, u, -np.array([BRAKING_GAIN, BRAKING_GAIN, CLIMB_GAIN]) * x[6:9])
 
     @cached_property
-    def hovering(self) -> list[tuple[np.ndarray, float]]:
-        """The level, vertical and yaw axes, in accelerations and their derivatives."""
-        stiffness, damping = ATTITUDE_GAINS
-        lever = GRAVITY / INERTIA[0]
+    def hovering(self) -> list[np.ndarray]:
+        """The travel norms of the level, vertical and yaw axes, in accelerations and their derivatives."""
+        stiffness, damping = TILT_GAIN * SPIN_GAIN, SPIN_GAIN
+        lever, rates = GRAVITY / INERTIA[0], self.backup_rate_limit
         axes = [
-            ((0, stiffness * BRAKING_GAIN, stiffness, damping), (1, 2.5, 20, lever), lever * 3.0),
-            ((0, CLIMB_GAIN), (1, 2), self.rate_limit[0]),
-            ((0, YAW_GAIN), (1, 50), self.rate_limit[3] / INERTIA[2]),
+            ((0, stiffness * BRAKING_GAIN, stiffness, damping), (1, 3, 20, 200), lever * rates[1]),
+            ((0, CLIMB_GAIN), (1, 3), rates[0]),
+            ((0, YAW_GAIN), (1, 50), rates[3] / INERTIA[2]),
         ]
-        return [settling_axis(self.dt, g, TRACKING_GAIN, limits, rate) for g, limits, rate in axes]
+        return [settling_axis(self.dt, g, TRACKING_GAIN, limits, rate)[0] for g, limits, rate in axes]
 
-    def travel(self, x: Array, u: Array) -> tuple[Array, float]:
-        (level, most), (vertical, vertical_most), (yaw, yaw_most) = self.hovering
+    def _travels(self, x: Array, u: Array) -> tuple[Array, Array]:
+        """The bound on the whole path, and one on its vertical part."""
+        level, vertical, yaw = self.hovering
         # Pitching accelerates forwards, rolling to the right.
         tilts = jnp.stack([x[3:5], x[9:11], u[1:3] / INERTIA[:2]])[:, ::-1] * np.array([1, -1])
         horizontal = jnp.vstack([in_heading_frame(x[6:8], x[5]), GRAVITY * tilts])
-        most = min(most, vertical_most)
-        return (
-            length((level @ horizontal).ravel())
-            + length(vertical @ jnp.stack([x[8], u[0] - GRAVITY]))
-            + length(yaw @ jnp.stack([x[11], u[3] / INERTIA[2]])) * most / yaw_most
-        ), most
+        sideways = length((level @ horizontal).ravel())
+        sideways += length(yaw @ jnp.stack([x[11], u[3] / INERTIA[2]]))
+        upwards = length(vertical @ jnp.stack([x[8], u[0] - GRAVITY]))
+        # Tilting disturbs the height, to second order.
+        return sideways + upwards, upwards + sideways**2
+
+    def travel(self, x: Array, u: Array) -> tuple[Array, float]:
+        return self._travels(x, u)[0], SETTLED_TRAVEL
+
+    def room_to_stop(self) -> Constraint:
+        """The floor and the ceiling only have to clear the vertical part of the path."""
+        low, high = np.add(self.arena[0], self.sag), np.subtract(self.arena[1], self.sag)
+        sides, ends = Box(low[:2], high[:2]), Box(low[2], high[2], dims=[2])
+        whole = less(self.among_obstacles(sides, guarded=True), lambda x, u: self._travels(x, u)[0])
+        return whole & less(ends, lambda x, u: self._travels(x, u)[1])
 
     def energy(self, x: Array, goal: Array) -> Array:
-        """Backstepping along each chain of integrators, down to the one that an input drives."""
+        """Backstepping along each chain of integrators, down to the one that an input drives.
 
-        def lags(chain: list[Array], gains: list[float]) -> Array:
-            terms = [chain[0]]
-            for index in range(1, len(chain)):
-                weights = np.poly(-np.array(gains[:index]))[::-1] / math.prod(gains[:index])
-                terms.append(sum(w * part for w, part in zip(weights, chain, strict=False)))
-            return jnp.square(jnp.stack(terms)).sum()
+        The last term, the error of the point where the quadrotor would come to rest, carries
+        nearly all the weight. Its slope in the torques keeps its sign, which the rate limit needs.
+        """
+
+        def backstep(chain: list[Array], gains: tuple[float, ...]) -> Array:
+            terms = []
+            for gain in gains:
+                terms.append(chain[0])
+                chain = [part + slope / gain for part, slope in itertools.pairwise(chain)]
+            return jnp.square(chain[0]).sum() + CLF_INNER_WEIGHT * jnp.square(jnp.stack(terms)).sum()
 
         error = x[:3] - goal
         push, jerk = jax.jvp(lambda a: GRAVITY * thrust_axis(a)[:2], (x[3:6],), (x[9:],))
-        horizontal = lags([error[:2], x[6:8], push, jerk], [0.8, 2.5, 6.0])
-        return horizontal + lags([error[2], x[8]], [0.8]) + 0.1 * x[11] ** 2
+        horizontal = backstep([error[:2], x[6:8], push, jerk], CLF_GAINS)
+        return horizontal + backstep([error[2], x[8]], CLF_GAINS[:1]) + (x[11] / 30) ** 2
+
+    @cached_property
+    def stability(self) -> Constraint:
+        """The CLF condition, within an envelope on the attitude.
+
+        One scalar condition leaves three of the four inputs to the agent, and a random one spins
+        the quadrotor up until the rate limit can no longer meet that condition.
+        """
+
+        def calm(axis: int) -> Constraint:
+            def envelope(x: Array, u: Array) -> Array:
+                tilt = x[3 + axis] if axis < 2 else 0.0
+                restoring = ENVELOPE_DAMPING * x[9 + axis] + ENVELOPE_STIFFNESS * tilt
+                return 1 - ((u[1 + axis] / INERTIA[axis] + restoring) / ENVELOPE_WIDTH) ** 2
+
+            return Constraint(envelope)
+
+        return self.convergence() & calm(0) & calm(1) & calm(2)
 
     def output(self, x: Array) -> Array:
         return jnp.append(x[:3], x[5])

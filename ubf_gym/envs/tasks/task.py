@@ -22,6 +22,8 @@ from ubf_gym.program import Shared
 
 ROOM = 1e-3
 """What every guard keeps clear of its constraint, against rounding and solver tolerances."""
+EFFORT = 0.9
+"""The share of the rate limit that a backup uses. The rest is the filter's room to steer."""
 
 
 class Task(Shared, ABC):
@@ -145,20 +147,20 @@ class Task(Shared, ABC):
         boxes = [Box(np.add(a, inset), np.subtract(b, inset), name="arena") for a, b in self.rooms()]
         return reduce(operator.or_, boxes)
 
-    def free_space(self, guarded: bool) -> Constraint:
-        """The constraints on the position, each a distance in metres."""
+    def among_obstacles(self, walls: Constraint, guarded: bool, distance: Any = None) -> Constraint:
+        """Inside the walls, and for each obstacle further than its radius from its centre."""
 
         def clearance(z: Point) -> Array:
+            offset = z.x[: self.dims] - self.obstacle_center(z.params, z.t)
             radius = self.guard_radius(z.params[self.dims]) if guarded else z.params[self.dims]
-            return length(z.x[: self.dims] - self.obstacle_center(z.params, z.t)) - radius
+            return (distance or length)(offset) - radius
 
-        return self._walls_and_each_obstacle(guarded, clearance)
-
-    def _walls_and_each_obstacle(self, guarded: bool, clearance: Callable[[Point], Array]) -> Constraint:
-        if not self.obstacle_count:
-            return self.walls(guarded)
         each = tree.Family(False, self.obstacle_rows, tree.Leaf("obstacle", clearance))
-        return self.walls(guarded) & Constraint._of(each)
+        return walls & Constraint._of(each) if self.obstacle_count else walls
+
+    def free_space(self, guarded: bool) -> Constraint:
+        """The constraints on the position, each a distance in metres."""
+        return self.among_obstacles(self.walls(guarded), guarded)
 
     def state_spec(self, guarded: bool) -> Constraint:
         return self.free_space(guarded)
@@ -179,22 +181,20 @@ class Task(Shared, ABC):
 
     # The filter
 
-    def resting_space(self) -> Constraint:
-        """Where standing still is safe for ever, as distances in metres."""
-        return self.free_space(guarded=True)
+    @property
+    def backup_rate_limit(self) -> np.ndarray:
+        return EFFORT * np.array(self.rate_limit)
+
+    def room_to_stop(self) -> Constraint:
+        """More clearance than the backup will still travel."""
+        return less(self.free_space(guarded=True), lambda x, u: self.travel(x, u)[0])
 
     def terminal(self) -> Constraint:
-        """Nearly at rest, and with more clearance than the backup will still travel."""
-
         def settled(x: Array, u: Array) -> Array:
             travel, most = self.travel(x, u)
             return 1 - travel / most
 
-        def clear(x: Array, u: Array, t: Array, params: Array) -> Array:
-            return tree.exact(space._tree, Point(x, u, t, params)) - self.travel(x, u)[0]
-
-        space = self.resting_space()
-        return Constraint(settled) & Constraint(clear)
+        return Constraint(settled) & self.room_to_stop()
 
     @cached_property
     def backup(self) -> Backup:
@@ -206,7 +206,11 @@ class Task(Shared, ABC):
         return jnp.sqrt(1 + self.energy(x, params[: self.dims])) - 1
 
     @cached_property
-    def stability(self) -> Stability:
+    def stability(self) -> Constraint:
+        """What `stability=True` adds to the barrier."""
+        return self.convergence()
+
+    def convergence(self) -> Stability:
         """Convergence to V ≤ ε/c, which lies within half the goal's radius."""
         epsilon = self.stability_decay * (math.hypot(1, self.goal_radius / 2) - 1)
         return Stability(self.model, self.lyapunov, decay=self.stability_decay, epsilon=epsilon)
@@ -261,6 +265,12 @@ class Task(Shared, ABC):
         n, d = self.state_dim, self.dims
         x = observation[:n] * np.array(self.state_scale) + self.state_center
         return x, x[:d] + observation[n : n + d] * self.state_scale[0]
+
+
+def less(space: Constraint, distance: Callable[[Array, Array], Array]) -> Constraint:
+    """The part of a space that is at least `distance(x, u)` from its edge."""
+    shrunk = tree.Leaf("room to stop", lambda z: tree.exact(space._tree, z) - distance(z.x, z.u))
+    return Constraint._of(shrunk)
 
 
 def capped(vector: Array, limit: float) -> Array:
