@@ -5,6 +5,7 @@ from pathlib import Path as _Path
 from ubf_gym import envs as _envs
 from ubf_gym.barriers.constraint import Constraint, chain
 from ubf_gym.barriers.high_order import nominal_chain
+from ubf_gym.barriers.lqr import lqr_backup
 from ubf_gym.barriers.rollout import Backup
 from ubf_gym.barriers.shapes import Ball, Box, HalfSpace, InputNorm
 from ubf_gym.barriers.stability import Stability
@@ -34,5 +35,6 @@ __all__ = [
     "Stability",
     "Status",
     "chain",
+    "lqr_backup",
     "nominal_chain",
 ]

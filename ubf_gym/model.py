@@ -30,13 +30,14 @@ class Bound:
             raise TypeError(f"{name} must be a function of (x, u), not {type(function).__name__}.")
         self.function = function
         try:
-            named = inspect.signature(function).parameters.keys()
+            named = dict(inspect.signature(function).parameters)
         except (TypeError, ValueError):
-            named = {}.keys()
+            named = {}
         self.extras = [extra for extra in ("t", "params") if extra in named]
+        self._needs_params = "params" in named and named["params"].default is inspect.Parameter.empty
 
     def __call__(self, z: Point) -> Array:
-        if "params" in self.extras and not np.size(z.params):
+        if self._needs_params and not np.size(z.params):
             raise ValueError("the function takes `params`, so pass params= with their values.")
         return jnp.asarray(self.function(z.x, z.u, **{k: getattr(z, k) for k in self.extras}))
 

@@ -1,5 +1,6 @@
 """Wrappers that make an environment's action the rate of its input, and keep it safe."""
 
+from ubf_gym.wrappers.checker import check_filter
 from ubf_gym.wrappers.factory import make_sb3_vec_env
 from ubf_gym.wrappers.single import CLFCBFFilter, InputRate, UBFSafetyFilter
 from ubf_gym.wrappers.vector import VectorUBFSafetyFilter
@@ -9,5 +10,6 @@ __all__ = [
     "InputRate",
     "UBFSafetyFilter",
     "VectorUBFSafetyFilter",
+    "check_filter",
     "make_sb3_vec_env",
 ]

@@ -105,7 +105,7 @@ class Assembly:
         return Sensors(_attribute("measured_state"), _attribute("params"), params_change=False)
 
     def unfiltered(
-        self, rate_limit: Any = None, dt: float | None = None, initial_input: Any = None, nominal: Any = None
+        self, rate_limit: Any = None, dt: float | None = None, initial_input: Any = None, nominal: Any = None, violation_penalty: float = 0.0,
     ) -> Loop:
         if rate_limit is None or dt is None or nominal is not None:
             task = self._built_in("pass rate_limit= and dt=, and no nominal=")
@@ -117,7 +117,9 @@ class Assembly:
             lambda: Control(actuator, size, params.shape, False, self._nominal(nominal, size, params)),
             *("none", _describe(actuator), self.task, nominal),
         )
-        return self._loop(control, sensors, initial_input, 0.0)
+        loop = self._loop(control, sensors, initial_input, 0.0)
+        loop.violation_penalty = validation.number("violation_penalty", violation_penalty, zero=True)
+        return loop
 
     def baseline(self, penalty: float = PENALTY, nominal: Any = None, **settings: Any) -> Loop:
         from ubf_gym.wrappers.baseline import CLFCBFControl  # OSQP and SciPy are slow to import

@@ -30,6 +30,10 @@ class Sensors(Shared):
     """Whether the parameters can change within an episode."""
 
 
+class UncertifiedStart(ValueError):
+    """An episode would begin where the filter cannot promise safety."""
+
+
 class Loop:
     """One environment (`rows=None`) or many under a control."""
 
@@ -48,6 +52,7 @@ class Loop:
         self.penalty = validation.number("penalty", penalty, zero=True)
         self.action_space = inputs if control.takes_input else spaces.Box(-1, 1, inputs.shape, np.float32)
         self._initial_input, self._dtype = initial_input, inputs.dtype
+        self.violation_penalty = 0.0
         self._warnings: set[str] = set()
 
     def sense(self, env: Any, observation: Any, at_start: bool = False) -> None:
@@ -69,11 +74,11 @@ class Loop:
         table.run(self.control.admission, rows)
         return [row for row in rows if not table.known[row]]
 
-    def refusal(self, row: Any) -> ValueError:
+    def refusal(self, row: Any) -> UncertifiedStart:
         """The error for a row that was not admitted."""
         z = Point(*(getattr(self.table, part)[row] for part in Point._fields))
         where = "" if row is ... else f" of environment {row}"
-        return ValueError(f"The start{where}, x = {z.x}, is not certified safe. {self.control.explain(z)}")
+        return UncertifiedStart(f"The start{where}, x = {z.x}, is not certified safe. {self.control.explain(z)}")
 
     def decide(self, action: Any) -> np.ndarray:
         """The input to apply, in the environment's dtype."""
@@ -86,6 +91,9 @@ class Loop:
         """Book the step, after the new state has been sensed."""
         self.table.cost[...] = cost
         self.table.run(self.control.audit)
+
+    def reward(self, inner: Any, correction: Any, cost: Any) -> Any:
+        return inner - self.penalty * correction**2 - self.violation_penalty * cost
 
     def observation(self, inner: Any) -> Any:
         return inner if self.observer is None else self.observer(inner, self.table.u)

@@ -32,7 +32,7 @@ class SB3VecEnv(VecEnv):
     def step_wait(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[dict[str, Any]]]:
         observations, rewards, terminated, truncated, batched = self.env.step(self._actions)
         batched["TimeLimit.truncated"] = truncated & ~terminated
-        keys = [key for key in batched if key[0] != "_"]
+        keys = [key for key in batched if key[0] != "_" and not isinstance(batched[key], dict)]
         columns = [batched[key].tolist() if batched[key].ndim == 1 else batched[key] for key in keys]
         infos = [dict(zip(keys, values, strict=True)) for values in zip(*columns, strict=True)]
         dones = terminated | truncated

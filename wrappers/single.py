@@ -93,7 +93,7 @@ class RateWrapper(gym.Wrapper[Any, Any, Any, Any]):
             "episode_backups": totals[3],
             "episode_uncertified": totals[4],
         }
-        reward = float(reward) - loop.penalty * correction**2
+        reward = loop.reward(float(reward), correction, cost)
         return loop.observation(observation), reward, bool(terminated), bool(truncated), info
 
 
@@ -147,6 +147,7 @@ class InputRate(RateWrapper, RecordConstructorArgs):
         dt: The seconds per step. Built-in tasks know theirs.
         nominal: On a built-in task, as for `UBFSafetyFilter`.
         initial_input: As for `UBFSafetyFilter`.
+        violation_penalty: What the reward loses in each step with a violation.
     """
 
     def __init__(
@@ -157,8 +158,10 @@ class InputRate(RateWrapper, RecordConstructorArgs):
         *,
         nominal: Any = None,
         initial_input: Any = None,
+        violation_penalty: float = 0.0,
     ) -> None:
-        settings = {"rate_limit": rate_limit, "dt": dt, "nominal": nominal, "initial_input": initial_input}
+        settings = {"rate_limit": rate_limit, "dt": dt, "nominal": nominal}
+        settings |= {"initial_input": initial_input, "violation_penalty": violation_penalty}
         RecordConstructorArgs.__init__(self, **settings)
         RateWrapper.__init__(self, env, Assembly(env).unfiltered(**settings))
 

@@ -66,7 +66,7 @@ class VectorRateWrapper(gym.vector.VectorWrapper):
         if self._mode is AutoresetMode.NEXT_STEP and self._ended.any():
             self._begin(self._ended, observations)
         ours = self._info(inner)
-        rewards = rewards - loop.penalty * ours["correction"] ** 2
+        rewards = loop.reward(rewards, ours["correction"], ours["cost"])
         info = inner | with_masks(ours, np.ones(self.num_envs, bool))
         if finals:
             info["final_info"] = inner["final_info"] | with_masks(ours, ended)

@@ -38,15 +38,24 @@ def is_finite(z: Point) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class PointBarrier:
-    """The paper's UBF: the smooth value of a specification at the point itself."""
+    """The paper's UBF: the smooth value of `spec` at the point itself.
+
+    `certificate` is the specification that decides what is certified. It contains `spec`.
+    """
 
     spec: tree.Tree
+    certificate: tree.Tree
     beta: float
     smoothing: str
 
     def read(self, z: Point, push: Array | None, floor: Any = -jnp.inf) -> Reading:
-        certified = (tree.exact(self.spec, z) >= 0) & is_finite(z)
-        return Reading(self.retrace(z, push, ()), certified, ())
+        return Reading(self.retrace(z, push, ()), self.exact(z)[1] & is_finite(z), ())
+
+    def exact(self, z: Point) -> tuple[Array, Array]:
+        """The value of `spec` with exact min and max, and whether the certificate holds."""
+        value = tree.exact(self.spec, z)
+        same = self.certificate is self.spec
+        return value, (value if same else tree.exact(self.certificate, z)) >= 0
 
     def retrace(self, z: Point, push: Array | None, witness: Any) -> Array:
         return tree.smooth(self.spec, z, self.beta, self.smoothing)

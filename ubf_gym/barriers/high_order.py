@@ -19,29 +19,40 @@ Function = Callable[[Point], Array]
 MAX_DEGREE = 6
 
 
-def time_derivative(function: Function, model: Model, rate: Function | None = None) -> Function:
+def value_and_derivative(
+    function: Function, model: Model, z: Point, rate: Function | None = None
+) -> tuple[Array, Array]:
     """d/dt along the model, with the input held or moving at `rate`. Discrete: the difference."""
-
-    def derivative(z: Point) -> Array:
-        u_dot = jnp.zeros_like(z.u) if rate is None else rate(z)
-        if not model.continuous:
-            after = Point(model._advance(z), z.u + model.dt * u_dot, z.t + model.dt, z.params)
-            return (function(after) - function(z)) / model.dt
-        motion = (model._velocity(z), u_dot, jnp.ones_like(z.t))
-        return jax.jvp(lambda x, u, t: function(Point(x, u, t, z.params)), z[:3], motion)[1]
-
-    return derivative
+    u_dot = jnp.zeros_like(z.u) if rate is None else rate(z)
+    if not model.continuous:
+        after = Point(model._advance(z), z.u + model.dt * u_dot, z.t + model.dt, z.params)
+        value = function(z)
+        return value, (function(after) - value) / model.dt
+    motion = (model._velocity(z), u_dot, jnp.ones_like(z.t))
+    return jax.jvp(lambda x, u, t: 1.0 * function(Point(x, u, t, z.params)), z[:3], motion)
 
 
-def class_k(alpha: Any, level: int, name: str) -> Callable[[Array], Array]:
-    """The class-K function for one level, from a gain, a function or a list of either."""
+def next_level(
+    function: Function, model: Model, alpha: Callable[..., Any], rate: Function | None = None
+) -> Function:
+    """Φʲ⁺¹ = Φ̇ʲ + α(Φʲ)."""
+
+    def level(z: Point) -> Array:
+        value, derivative = value_and_derivative(function, model, z, rate)
+        return derivative + alpha(value)
+
+    return level
+
+
+def class_k(alpha: Any, level: int, name: str) -> tuple[Callable[[Array], Array], float]:
+    """The class-K function for one level, from a gain, a function or a list, and its value at 1."""
     if isinstance(alpha, Sequence | np.ndarray):
         if level >= len(alpha):
             raise ValueError(f"alpha has {len(alpha)} entries, but '{name}' needs more: add one.")
         alpha = alpha[level]
     if not callable(alpha):
         gain = validation.number("alpha", alpha)
-        return lambda h: gain * h
+        return lambda h: gain * h, gain
     validation.probe("alpha", alpha, (), np.zeros(()))
     values = map_rows(lambda h: {"alpha": alpha(h)}, h=np.linspace(-1, 1, 21))["alpha"]
     if abs(values[10]) > 1e-12 or not (np.diff(values) > 0).all():
@@ -49,12 +60,7 @@ def class_k(alpha: Any, level: int, name: str) -> Callable[[Array], Array]:
             f"alpha for '{name}' must be 0 at 0 and strictly increasing, also for negative values "
             "(write jnp.sign(h) * f(jnp.abs(h)))."
         )
-    return alpha
-
-
-def _next_level(function: Function, derivative: Function, alpha: Callable[..., Array]) -> Function:
-    """Φʲ⁺¹ = Φ̇ʲ + α(Φʲ)."""
-    return lambda z: derivative(z) + alpha(function(z))
+    return alpha, float(values[-1])
 
 
 def random_points(example: Point, size: int = 96) -> dict[str, np.ndarray]:
@@ -73,39 +79,57 @@ def depends_on_input(function: Function, example: Point) -> bool:
     return bool((np.abs(map_rows(slope, **random_points(example))["slope"]) > 1e-12).any())
 
 
-def levels(leaf: tree.Leaf, model: Model, example: Point, alpha: Any) -> list[tree.Leaf]:
-    """The chain Φ¹ = h, Φ², …, of which the last is the first that depends on the input."""
-    chain = [leaf.function]
+def relative_degree(leaf: tree.Leaf, model: Model, example: Point) -> int:
+    """How often to differentiate a constraint until the input appears, found by sampling."""
+    function, most = leaf.function, min(model.state_dim, MAX_DEGREE)
+    for degree in range(1 + (most if leaf.degree is None else leaf.degree)):
+        if depends_on_input(function, example):
+            if leaf.degree not in (None, degree):
+                raise ValueError(
+                    f"The constraint '{leaf.name}' declares degree={leaf.degree}, but u appears "
+                    f"after {degree} derivatives. Declare that, or leave degree out."
+                )
+            return degree
+        function = next_level(function, model, lambda _: 0.0)
+    if leaf.degree is not None:  # the input may matter only where the samples did not look
+        return leaf.degree
+    raise ValueError(
+        f"The input cannot affect the constraint '{leaf.name}': u appears in none of its first "
+        f"{most} derivatives. Remove it, or declare its degree=."
+    )
+
+
+def levels(leaf: tree.Leaf, model: Model, example: Point, alpha: Any, rescale: bool) -> list[tree.Leaf]:
+    """The chain Φ¹ = h, Φ², …, of which the last is the first that depends on the input.
+
+    `rescale` divides each level by its gains. That keeps the zero set and brings the level back to
+    the scale of h; otherwise a smooth minimum would overlook it until it is nearly 0.
+    """
+    chain, scales = [leaf.function], [1.0]
     alpha = alpha if leaf.alpha is None else leaf.alpha
-    while not depends_on_input(chain[-1], example):
-        if len(chain) > (leaf.degree if leaf.degree is not None else min(model.state_dim, MAX_DEGREE)):
-            if leaf.degree:  # the input may matter only where the samples did not look
-                break
-            raise ValueError(
-                f"The input cannot affect the constraint '{leaf.name}': u appears in none of its "
-                f"first {len(chain) - 1} derivatives. Remove it, or declare its degree=."
-            )
-        shape = class_k(alpha, len(chain) - 1, leaf.name)
-        chain.append(_next_level(chain[-1], time_derivative(chain[-1], model), shape))
-    if leaf.degree is not None and leaf.degree != len(chain) - 1:
-        raise ValueError(
-            f"The constraint '{leaf.name}' declares degree={leaf.degree}, but u appears after "
-            f"{len(chain) - 1} derivatives. Declare that, or leave degree out."
-        )
-    names = [leaf.name, *(f"{leaf.name} (level {i + 1})" for i in range(1, len(chain)))]
-    return [tree.Leaf(name, function) for name, function in zip(names, chain, strict=True)]
+    for index in range(relative_degree(leaf, model, example)):
+        shape, gain = class_k(alpha, index, leaf.name)
+        chain.append(next_level(chain[-1], model, shape))
+        scales.append(scales[-1] / gain if rescale else 1.0)
+
+    def level(index: int) -> tree.Leaf:
+        name = f"{leaf.name} (derivative {index})" if index else leaf.name
+        return tree.Leaf(name, lambda z: scales[index] * chain[index](z))
+
+    return [level(index) for index in range(len(chain))]
 
 
 def lift(spec: tree.Tree, model: Model, example: Point, alpha: Any, *, tops: bool = False) -> tree.Tree:
     """Replace each constraint by the intersection of its whole chain.
 
-    With `tops`, keep only the last level, as the paper does, wherever that is sound: outside unions.
+    With `tops`, do as the paper does wherever that is sound: outside unions keep only the last
+    level, unscaled.
     """
     if tops and isinstance(spec, tree.Node) and not spec.union:
         return tree.Node(False, tuple(lift(c, model, example, alpha, tops=True) for c in spec.children))
 
     def leaf(leaf: tree.Leaf) -> tree.Tree:
-        chain = levels(leaf, model, example, alpha)
+        chain = levels(leaf, model, example, alpha, rescale=not tops)
         return chain[-1] if tops and leaf is spec else tree.join(False, chain)
 
     def family(f: tree.Family) -> tree.Tree:
@@ -137,8 +161,7 @@ def nominal_levels(
     """The chain Π⁰ = h, Πⁱ = Π̇ⁱ⁻¹ + α(Πⁱ⁻¹), differentiated along the nominal law."""
     chain = [barrier]
     for level in range(order):
-        derivative = time_derivative(chain[-1], model, law)
-        chain.append(_next_level(chain[-1], derivative, class_k(alpha, level, "the chain")))
+        chain.append(next_level(chain[-1], model, class_k(alpha, level, "the chain")[0], law))
     return chain
 
 

@@ -74,24 +74,36 @@ class _Progress(NamedTuple):
 class RolloutBarrier:
     """h(z) = max over k of min(S(z₀), …, S(z_k), T(z_k)), along the backup's trajectory from z.
 
-    S is the specification's UBF, T the terminal condition, and k runs from `earliest` to the horizon.
+    S is the specification's UBF, T the terminal condition, and k runs from `earliest` to `last`.
     """
 
     model: Model
     actuator: Actuator
     backup: Backup
     spec: PointBarrier
-    terminal: tree.Tree
-    earliest: int
+    terminal: PointBarrier
+    pushed_steps: int
+    """For how many steps a disturbance lasts. The backup's horizon begins after them."""
+
+    @property
+    def last(self) -> int:
+        return self.pushed_steps + self.backup.horizon
+
+    @property
+    def earliest(self) -> int:
+        return self.pushed_steps if self.backup.invariant else self.last
 
     def backup_rate(self, z: Point) -> Array:
         return self.actuator.limit(self.backup._policy(z))
 
     @cached_property
-    def _follow(self) -> Callable[[Point, Array | None], tuple[Array, Array, Array]]:
+    def _follow(self) -> Callable[[Array, Point, Array | None], tuple[Array, Array, Array]]:
         @jax.jit  # traced once, however often it is used
-        def follow(z: Point, push: Array | None) -> tuple[Array, Array, Array]:
-            return advance(self.model, z, self.actuator.next_input(z.u, self.backup_rate(z)), push)[:3]
+        def follow(step: Array, z: Point, push: Array | None) -> tuple[Array, Array, Array]:
+            if push is not None:
+                push = jnp.where(step < self.pushed_steps, push, 0.0)
+            u = self.actuator.next_input(z.u, self.backup_rate(z))
+            return advance(self.model, z, u, push)[:3]
 
         return follow
 
@@ -106,7 +118,7 @@ class RolloutBarrier:
         def visit(before: _Progress) -> _Progress:
             z = Point(*before.point, start.params)
             now = self._score(before, z, floor)
-            point = jax.lax.cond(now.decided, lambda: now.point, lambda: self._follow(z, push))
+            point = jax.lax.cond(now.decided, lambda: now.point, lambda: self._follow(now.step, z, push))
             return now._replace(step=now.step + 1, point=point)
 
         zero, no, real = jnp.asarray(0), jnp.asarray(False), start.x.dtype
@@ -118,8 +130,8 @@ class RolloutBarrier:
     def _score(self, before: _Progress, z: Point, floor: Array) -> _Progress:
         """Take one point of the trajectory into account."""
         spec, step, best = self.spec, before.step, before.best
-        exact = tree.exact(spec.spec, z)
-        safe = before.safe & (exact >= 0)
+        exact, holds = spec.exact(z)
+        safe = before.safe & holds
         # The exponentials are needed only where the smooth value could be a new low.
         is_clear = exact - tree.gap(spec.spec, z, spec.beta, spec.smoothing) >= before.lowest
         smooth = jax.lax.cond(is_clear, lambda: before.lowest, lambda: spec.retrace(z, None, ()))
@@ -127,10 +139,10 @@ class RolloutBarrier:
         lowest_step = jnp.where(smooth < before.lowest, step, before.lowest_step)
 
         def end_here() -> Reading:
-            terminal = tree.exact(self.terminal, z)
+            terminal, arrived = self.terminal.exact(z)
             value, is_terminal = jnp.minimum(lowest, terminal), terminal < lowest
             witness = Witness(jnp.where(is_terminal, step, lowest_step), is_terminal)
-            certified = best.certified | (safe & (terminal >= 0) & is_finite(z))
+            certified = best.certified | (safe & arrived & is_finite(z))
             here = Reading(value, certified, witness)
             return choose(value > best.value, here, best._replace(certified=certified))
 
@@ -139,17 +151,17 @@ class RolloutBarrier:
         # Past the bottom of a dip below the floor, the rest of the trajectory cannot mend it.
         failed = ~settled & (lowest < floor) & (step > lowest_step)
         best = choose(failed, Reading(lowest, ~failed, Witness(lowest_step, ~failed)), best)
-        decided = settled | failed | (step >= self.backup.horizon)
+        decided = settled | failed | (step >= self.last)
         return _Progress(step, before.point, lowest, lowest_step, safe, best, decided)
 
     def retrace(self, z: Point, push: Array | None, witness: Witness) -> Array:
         point = jax.lax.fori_loop(
-            0, witness.step, lambda _, point: self._follow(Point(*point, z.params), push), z[:3]
+            0, witness.step, lambda k, point: self._follow(k, Point(*point, z.params), push), z[:3]
         )
         end = Point(*point, z.params)
         return jax.lax.cond(
             witness.is_terminal,
-            lambda: tree.exact(self.terminal, end).astype(z.x.dtype),
+            lambda: self.terminal.exact(end)[0].astype(z.x.dtype),
             lambda: self.spec.retrace(end, None, ()).astype(z.x.dtype),
         )
 

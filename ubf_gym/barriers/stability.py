@@ -5,9 +5,9 @@ from typing import Any
 
 from ubf_gym import validation
 from ubf_gym.barriers.constraint import Constraint
-from ubf_gym.barriers.high_order import time_derivative
+from ubf_gym.barriers.high_order import value_and_derivative
 from ubf_gym.barriers.tree import Leaf
-from ubf_gym.model import Bound, Model
+from ubf_gym.model import Bound, Model, Point
 
 
 class Stability(Constraint):
@@ -34,7 +34,11 @@ class Stability(Constraint):
         validation.instance("model", model, Model, "build one with Model(dynamics=...)")
         epsilon = validation.number("epsilon", epsilon)
         value = Bound("lyapunov", lyapunov)
-        change = time_derivative(value, model)
-        gain = 1.0 if callable(decay) else validation.number("decay", decay)
-        demand = Bound("decay", decay) if callable(decay) else value
-        self._tree = Leaf("stability", lambda z: -change(z) - gain * demand(z) + epsilon)
+        gain = 0.0 if callable(decay) else validation.number("decay", decay)
+        demand = Bound("decay", decay) if callable(decay) else None
+
+        def surplus(z: Point) -> Any:
+            energy, change = value_and_derivative(value, model, z)
+            return -change - (demand(z) if demand else gain * energy) + epsilon
+
+        self._tree = Leaf("stability", surplus)

@@ -13,15 +13,12 @@ MAX_DISTURBED = 6
 
 
 def tightened(spec: tree.Tree, margin: float, noise: np.ndarray) -> tree.Tree:
-    """Lower each constraint by the margin, and by what sensor noise can hide, to first order.
-
-    Noise counts twice: this reading and the next can err in opposite directions.
-    """
+    """Lower each constraint by the margin, and by what sensor noise can hide, to first order."""
     if noise.any():
         noisy = np.flatnonzero(noise)
 
         def hidden(leaf: tree.Leaf, z: Point) -> jax.Array:
-            errors = np.diag(2 * noise)[noisy].astype(z.x.dtype)
+            errors = np.diag(noise)[noisy].astype(z.x.dtype)
             changes = [jax.jvp(lambda x: leaf.function(z._replace(x=x)), (z.x,), (e,))[1] for e in errors]
             return jnp.abs(jnp.stack(changes)).sum()
 

@@ -33,6 +33,8 @@ class CheckedStep:
     gamma: float
     stability: Barrier | None
     pushes: np.ndarray | None
+    uncertain: bool
+    """Whether a disturbance or noise is declared, so that the barrier can fall by itself."""
 
     def read(self, z: Point) -> tuple[Array, Array]:
         """The barrier at a point, and whether the point is certified."""
@@ -43,8 +45,10 @@ class CheckedStep:
         value, certified = now
         box = Box(*self.actuator.rate_box(z.u), self.actuator.rate_limit)
         start = jnp.clip(proposed, box.low, box.high)
-        # A certified point can have a smooth value just below 0, which then only must not fall.
-        required = jnp.where(certified, jnp.minimum(value, (1 - self.gamma) * value), 0.0)
+        required = (1 - self.gamma) * value
+        if not self.uncertain:
+            # A certified point can have a smooth value just below 0, which then only must not fall.
+            required = jnp.where(certified, jnp.minimum(value, required), 0.0)
         safety = self._condition(self.barrier, z, required, self.pushes)
         if self.stability is None:
             trial, is_backup = self._nearest_safe(safety, box, z, start)
@@ -71,8 +75,8 @@ class CheckedStep:
 
         @jax.jit  # traced once, however often it is used
         def check(rate: Array, in_full: Any) -> Trial:
-            # Under a disturbance the best failing trial may be applied, so each is read in full.
-            floor = jnp.where(in_full | (pushes is not None), -jnp.inf, required)
+            # Under uncertainty the best failing trial may be applied, so each is read in full.
+            floor = jnp.where(in_full | self.uncertain, -jnp.inf, required)
             worst, push = _worst(lambda push: barrier.read(after(rate, push), push, floor), pushes)
             detail = _Detail(worst.value, worst.witness, push)
             return Trial(rate, worst.value - required, worst.certified, detail)
@@ -94,8 +98,8 @@ class CheckedStep:
                 return search.approach(safety, box, start, first, best, no), no
             failed, rate = ~best.acceptable, jnp.clip(self.barrier.backup_rate(z), box.low, box.high)
             good = jax.lax.cond(failed, lambda: safety.check(rate, in_full=True), lambda: best)
-            if self.pushes is not None:  # a backup only brakes, so a steady push would carry it off
-                good = search.better(best, good)
+            if self.uncertain:  # a backup only brakes, so a steady push would carry it off
+                good = search.better(best, search.linearise(safety, box, good))
             trial = search.approach(safety, box, start, choose(failed, best, first), good, failed)
             return trial, failed & (trial.rate == rate).all()
 

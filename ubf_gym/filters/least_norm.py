@@ -4,8 +4,8 @@ import numpy as np
 import osqp
 from scipy import sparse
 
-TOLERANCE = 1e-7
-_RHO = 0.5
+TOLERANCE = 1e-5
+_RHO = 2.0
 
 
 class LeastNorm:
@@ -28,7 +28,7 @@ class LeastNorm:
             eps_abs=TOLERANCE,
             eps_rel=0.0,
             eps_prim_inf=1e-7,
-            max_iter=10_000,
+            max_iter=4000,
             check_termination=10,
             adaptive_rho_interval=50,
             check_dualgap=False,
@@ -50,4 +50,4 @@ class LeastNorm:
         if result.info.rho_updates:
             self._solver.update_settings(rho=_RHO)
         solved = result.info.status.startswith("solved")
-        return result.x if solved and (matrix @ result.x - bound).min() >= -1e3 * TOLERANCE else None
+        return result.x if solved and (matrix @ result.x - bound).min() >= -10 * TOLERANCE else None

@@ -1,7 +1,9 @@
 """The safety filter as users build and call it."""
 
+import math
 import threading
 import warnings
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -21,6 +23,9 @@ from ubf_gym.filters.result import STATUSES, UNCERTIFIED_ADVICE, FilterResult, S
 from ubf_gym.model import Model, Point, is_traced
 from ubf_gym.plant import Actuator
 from ubf_gym.program import BACKENDS, Program, Record, Shapes, Shared, Table
+
+PUSHED_SHARE = 0.75
+"""A rollout is disturbed for this share of the backup's horizon, and must then still settle."""
 
 
 class SafetyFilter(Shared):
@@ -62,7 +67,7 @@ class SafetyFilter(Shared):
         params: Any = (),
         beta: float = 100.0,
         gamma: float = 0.3,
-        alpha: Any = 5.0,
+        alpha: Any = 2.0,
         margin: float = 0.0,
         substeps: int = 1,
         disturbance: Any = 0.0,
@@ -88,7 +93,7 @@ class SafetyFilter(Shared):
         self._pushes = tightening.corners(self._disturbance)
         self._warned = False
         self._check_parts()
-        self._guard = self._build_guard(alpha)
+        self._guard = self._barrier(lambda noise: self._enforced(alpha, noise))
 
     def _check_parts(self) -> None:
         model, example = self.model, self.model._example(self._params)
@@ -106,9 +111,19 @@ class SafetyFilter(Shared):
         if self._substeps > 1 and not model.continuous:
             raise ValueError("substeps needs a model with dynamics=. With step=, use margin instead.")
 
-    def _build_guard(self, alpha: Any) -> tree.Tree:
+    def _barrier(self, tightened: Callable[[np.ndarray], tree.Tree]) -> PointBarrier:
+        """A reading is certified if the noise can hide no violation.
+
+        The barrier keeps twice the noise further off, because this reading and the next can err in
+        opposite directions.
+        """
+        certificate = tightened(self._noise)
+        spec = tightened(3 * self._noise) if self._noise.any() else certificate
+        return PointBarrier(spec, certificate, self._beta, self._smoothing)
+
+    def _enforced(self, alpha: Any, noise: np.ndarray) -> tree.Tree:
         """The specification as the filter enforces it."""
-        guard = spec = tightening.tightened(self.spec._tree, self._margin, self._noise)
+        guard = spec = tightening.tightened(self.spec._tree, self._margin, noise)
         if self.backup is None:
             example = self.model._example(self._params)
             guard = high_order.lift(spec, self.model, example, alpha, tops=self._continuous)
@@ -118,20 +133,20 @@ class SafetyFilter(Shared):
 
     def _step(self, actuator: Actuator) -> memory.Step:
         """The pure filter step, for a system driven through the given actuator."""
-        spec = PointBarrier(self._guard, self._beta, self._smoothing)
         if self._continuous:
-            return ContinuousStep(self.model, actuator, spec, self._gamma)
-        barrier: Barrier = spec
+            return ContinuousStep(self.model, actuator, self._guard, self._gamma)
+        barrier: Barrier = self._guard
         if (backup := self.backup) is not None:
-            terminal, earliest = backup.terminal._tree, backup.horizon
-            if backup.invariant:
-                terminal = tightening.tightened(terminal, self._margin, self._noise)
-                earliest = 0 if self._pushes is None else -(-backup.horizon // 4)
-            barrier = RolloutBarrier(self.model, actuator, backup, spec, terminal, earliest)
+            # Only an invariant terminal set stands in for the specification, and needs its margins.
+            share, goal = float(backup.invariant), backup.terminal._tree
+            terminal = self._barrier(lambda e: tightening.tightened(goal, share * self._margin, share * e))
+            pushed_steps = 0 if self._pushes is None else math.ceil(PUSHED_SHARE * backup.horizon)
+            barrier = RolloutBarrier(self.model, actuator, backup, self._guard, terminal, pushed_steps)
         stability = None
-        if self._stability is not None:
-            stability = PointBarrier(self._stability._tree, self._beta, self._smoothing)
-        return CheckedStep(self.model, actuator, barrier, self._gamma, stability, self._pushes)
+        if (clf := self._stability) is not None:
+            stability = PointBarrier(clf._tree, clf._tree, self._beta, self._smoothing)
+        uncertain = bool(self._disturbance.any() or self._noise.any())
+        return CheckedStep(self.model, actuator, barrier, self._gamma, stability, self._pushes, uncertain)
 
     @cached_property
     def _ideal_step(self) -> memory.Step:
@@ -213,7 +228,7 @@ class SafetyFilter(Shared):
         """Why a point is not certified, and what to do about it."""
         if names := self.spec._violated(*point):
             return f"It violates {names}, or that constraint's margin. Start inside the safe set."
-        if names := Constraint._of(self._guard)._violated(*point):
+        if names := Constraint._of(self._guard.certificate)._violated(*point):
             return f"It is too close to {names}, or heads there too fast. Start further inside."
         return (
             "From there the backup breaks a constraint, returns NaN, or does not reach its terminal "

@@ -67,6 +67,7 @@ MOVES: dict[str, Callable[..., Any]] = {
     "stack": lambda *arrays, axis: np.stack(arrays, axis),
     "unstack": lambda a, axis: [np.moveaxis(a, axis, 0)[i, ...] for i in range(a.shape[axis])],
     "split": lambda a, sizes, axis: np.split(a, np.cumsum(sizes)[:-1], axis),
+    "platform_index": lambda platforms: next(i for i, p in enumerate(platforms) if not p or "cpu" in p),
     "stop_gradient": lambda a: a,
     "copy": lambda a: a,
     "device_put": lambda *arrays, **_: list(arrays),

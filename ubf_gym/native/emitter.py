@@ -13,6 +13,11 @@ from typing import Any
 import numpy as np
 
 FLOAT, INT, BOOL = "double", "i64", "i1"
+_MACHINE_TYPES = {
+    np.dtype(name): type
+    for type, names in ((FLOAT, ["f8", "f4"]), (INT, ["i8", "i4"]), (BOOL, ["?"]))
+    for name in names
+}
 MAX_INSTRUCTIONS = 250_000
 """Beyond this, LLVM takes longer than anyone wants to wait."""
 
@@ -35,10 +40,9 @@ Scalar = Value | float | int | bool
 
 def machine_type(dtype: Any) -> str:
     """The machine type that holds a NumPy dtype."""
-    types = {"float64": FLOAT, "float32": FLOAT, "int64": INT, "int32": INT, "bool": BOOL}
-    if str(dtype) not in types:
+    if dtype not in _MACHINE_TYPES:
         raise Unsupported(f"the data type {dtype}")
-    return types[str(dtype)]
+    return _MACHINE_TYPES[dtype]
 
 
 def type_of(scalar: Scalar) -> str:

@@ -111,9 +111,9 @@ class _Variables:
 
 
 def _cond(e: Emitter, operands: list[Array], branches: Any, **params: Any) -> list[Array]:
-    if params.get("branches_platforms"):
-        raise Unsupported("code that depends on the platform")
     index, *arguments = operands
+    if not isinstance(index.item(), Value):
+        return _evaluate(e, branches[index.item()], arguments)
     results = _Variables(e, branches[0].out_avals)
     for number, branch in enumerate(branches):
         with e.only_if(binary(e, "eq", index.item(), number)):

@@ -10,6 +10,8 @@ from ubf_gym.envs.tasks.quadrotor import Quadrotor
 from ubf_gym.envs.tasks.single_integrator import SingleIntegrator
 from ubf_gym.envs.tasks.task import Task
 
+__all__ = ["TASKS", "Quadrotor", "Task", "get_task"]
+
 TASKS: dict[str, type[Task]] = {
     task.__name__: task
     for task in (SingleIntegrator, DoubleIntegrator, Quadrotor, Corridor, Bicycle, MovingObstacles)

@@ -1,0 +1,72 @@
+"""Watch safety while stable-baselines3 trains."""
+
+from collections import deque
+from collections.abc import Callable
+
+import numpy as np
+from stable_baselines3.common.callbacks import BaseCallback
+
+RECENT_EPISODES = 100
+COUNTS = ("violations", "violating_episodes", "episodes", "interventions", "backups", "uncertified", "correction")
+
+
+class SafetyCallback(BaseCallback):
+    """Counts violations and corrections, and logs them under `safety/`.
+
+    Args:
+        every: The steps between two points of `history`.
+        on_point: Called with each new point.
+
+    Attributes:
+        totals: Since training began: steps with `violations`, `interventions`, `backups` and
+            `uncertified` status; `episodes` and `violating_episodes`; the sum of each `correction`.
+        history: Points with `step`, the totals, and the `success` rate and mean `return` of the
+            latest 100 episodes.
+    """
+
+    def __init__(self, every: int = 4096, on_point: Callable[[dict[str, float]], None] | None = None) -> None:
+        super().__init__()
+        self.totals = dict.fromkeys(COUNTS, 0.0)
+        self.history: list[dict[str, float]] = []
+        self._every, self._on_point = every, on_point
+        self._recent: deque[tuple[float, float]] = deque(maxlen=RECENT_EPISODES)
+        self._violating: set[int] = set()
+
+    def _on_step(self) -> bool:
+        totals = self.totals
+        for row, (info, done) in enumerate(zip(self.locals["infos"], self.locals["dones"].tolist(), strict=True)):
+            if info.get("cost"):
+                totals["violations"] += 1
+                totals["violating_episodes"] += row not in self._violating
+                self._violating.add(row)
+            if (status := info.get("filter_status", "passed")) != "passed":
+                totals["interventions"] += 1
+                totals["backups"] += status == "backup"
+                totals["uncertified"] += status == "uncertified"
+                totals["correction"] += info.get("correction", 0.0)
+            if done:
+                totals["episodes"] += 1
+                self._violating.discard(row)
+                self._recent.append((info.get("is_success", False), info.get("episode", {}).get("r", 0.0)))
+        if self.num_timesteps >= self._last_step + self._every:
+            self._add_point()
+        return True
+
+    def _on_training_end(self) -> None:
+        if self.num_timesteps > self._last_step:
+            self._add_point()
+
+    @property
+    def _last_step(self) -> float:
+        return self.history[-1]["step"] if self.history else 0
+
+    def _add_point(self) -> None:
+        success, reward = np.mean(self._recent, axis=0).tolist() if self._recent else (0.0, 0.0)
+        point = {"step": self.num_timesteps, "success": success, "return": reward, **self.totals}
+        self.history.append(point)
+        for name in ("success", "violations", "violating_episodes", "uncertified"):
+            self.logger.record(f"safety/{name}", point[name])
+        self.logger.record("safety/intervention_rate", point["interventions"] / self.num_timesteps)
+        self.logger.record("safety/mean_correction", point["correction"] / self.num_timesteps)
+        if self._on_point:
+            self._on_point(point)

@@ -1,0 +1,91 @@
+"""A control law in JAX with the `predict` interface of stable-baselines3."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ubf_gym import validation
+from ubf_gym.envs.tasks import Task
+from ubf_gym.model import Model, Point, evaluate
+from ubf_gym.program import Program, Record, Shared, Table
+
+Decoder = Callable[[Array], tuple[Any, ...]]
+
+
+def task_of(env: Any) -> Task:
+    """The built-in task behind an environment or a vector environment."""
+    if isinstance(env, Task):
+        return env
+    task = env.get_attr("task")[0] if hasattr(env, "get_attr") else getattr(env.unwrapped, "task", None)
+    if not isinstance(task, Task):
+        raise ValueError("This is not one of the built-in UBF tasks: build the controller from a Model.")
+    return task
+
+
+def task_decoder(task: Task) -> Decoder:
+    """Read state, input and goal off a wrapped task's observation."""
+
+    def decode(observation: Array) -> tuple[Any, ...]:
+        x, goal = task.decode(observation)
+        return x, observation[-task.input_dim :] * np.array(task.input_scale) + np.array(task.rest_input), goal
+
+    return decode
+
+
+class Controller(Shared, ABC):
+    """Call it for the rate, or pass it to a wrapper as `nominal=`, or use it as an agent."""
+
+    def __init__(self, model: Model, rate_limit: Any, decode: Decoder | None) -> None:
+        validation.instance("model", model, Model, "build one with Model(dynamics=...)")
+        self._model, self._decode = model, decode
+        self._limit = None if rate_limit is None else validation.bounds("rate_limit", rate_limit, model.input_dim)
+
+    @abstractmethod
+    def _law(self, z: Point) -> Array:
+        """The rate, before any limit."""
+
+    def _rate(self, z: Point) -> Array:
+        rate = self._law(z)
+        if self._limit is None:
+            return rate
+        # Scaled as a whole: clipping each axis would change its direction.
+        return rate / jnp.maximum(jnp.abs(rate / self._limit).max(), 1.0)
+
+    def __call__(self, x: Any, u: Any, t: Any = 0.0, params: Any = ()) -> Any:
+        """The rate of the input."""
+        return evaluate(self._rate, x, u, t, params)
+
+    @cached_property
+    def _programs(self) -> dict[int, Program]:
+        return {}
+
+    def _act(self, row: Record) -> Record:
+        observation, n = row["observation"], self._model.state_dim
+        x, u, *params = self._decode(observation) if self._decode else (observation[:n], observation[n:])
+        if (x.shape, u.shape) != ((n,), (self._model.input_dim,)):
+            raise ValueError("The observation is not the state and then the input: pass decode=.")
+        return {"action": self._rate(Point(x, u, row["t"], params[0] if params else jnp.zeros(0))) / self._limit}
+
+    def predict(
+        self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
+    ) -> tuple[np.ndarray, tuple[np.ndarray]]:
+        """The action for one observation or a batch. `state` carries the time: pass it back."""
+        if self._limit is None:
+            raise ValueError("An action is the rate over its limit: give the controller a rate_limit.")
+        observation = validation.array("The observation", observation)
+        size = observation.shape[-1]
+        if size not in self._programs:
+            fields = {"observation": (size,), "t": (), "action": self._limit.shape}
+            self._programs[size] = Program(self._act, fields, "auto")
+        table = Table(self._programs[size], len(observation) if observation.ndim == 2 else None)
+        table.observation[...] = observation
+        if state is not None:
+            restart = False if episode_start is None else np.reshape(episode_start, table.t.shape)
+            table.t[...] = np.where(restart, 0.0, state[0])
+        table.run()
+        return table.action.astype(np.float32), (table.t + self._model.dt,)

@@ -1,0 +1,180 @@
+"""Nominal controllers: they reach a goal and know nothing of safety."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ubf_gym import validation
+from ubf_gym.agents.controller import Controller, Decoder, task_decoder, task_of
+from ubf_gym.barriers.high_order import value_and_derivative
+from ubf_gym.envs.tasks import Quadrotor
+from ubf_gym.envs.tasks.task import capped
+from ubf_gym.model import Bound, Model, Point
+
+PREDICTOR_STEPS = 8
+
+
+def least_squares(matrix: Array, target: Array) -> Array:
+    """Solve by elimination on the normal equations, damped so that a singular matrix does no harm."""
+    normal = matrix.T @ matrix
+    damping = 1e-9 * jnp.diag(normal) + 1e-12
+    rows = list(jnp.column_stack([normal + jnp.diag(damping), matrix.T @ target]))
+    for i in range(len(rows)):
+        pivot = rows[i] / rows[i][i]
+        rows = [pivot if j == i else row - row[i] * pivot for j, row in enumerate(rows)]
+    return jnp.stack([row[-1] for row in rows])
+
+
+def linearised(model: Model, x: np.ndarray, u: np.ndarray) -> Model:
+    """The model to first order around a point."""
+
+    def function(state: Array, input: Array, t: Array, params: Any = ()) -> Array:
+        value, change = jax.jvp(lambda x, u: model._function(Point(x, u, t, params)), (x, u), (state - x, input - u))
+        return value + change
+
+    kind: dict[str, Any] = {"dynamics" if model.continuous else "step": function}
+    return Model(**kind, state_dim=model.state_dim, input_dim=model.input_dim, dt=model.dt)
+
+
+class NewtonRaphsonFlow(Controller):
+    """The paper's integral controller, u̇ = η·(∂d/∂u)⁻¹·(r(t+T) − d(x, u)).
+
+    d(x, u) is the output predicted T seconds ahead, with the input held.
+
+    Args:
+        model: The system.
+        reference: The wanted output: an array, or a function `r(t)` or `r(t, params)`.
+        horizon: T, in seconds.
+        gain: η, per second.
+        output: `c(x) -> y`. By default the first components of the state, one per input.
+        linearise_at: A pair (x, u). The prediction then uses the model linearised there.
+        rate_limit: The limit that a rate is scaled down to, as a whole. `predict` needs it.
+        decode: For `predict`, `observation -> (x, u)` if the observation is not just those two.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        reference: Any,
+        *,
+        horizon: float,
+        gain: float,
+        output: Callable[[Array], Array] | None = None,
+        linearise_at: tuple[Any, Any] | None = None,
+        rate_limit: Any = None,
+        decode: Decoder | None = None,
+    ) -> None:
+        super().__init__(model, rate_limit, decode)
+        self._horizon, self._gain = validation.number("horizon", horizon), validation.number("gain", gain)
+        self._output = output or (lambda x: x[: model.input_dim])
+        self._reference = reference if callable(reference) else validation.array("reference", reference).copy()
+        self._predictor = model
+        if linearise_at is not None:
+            x = validation.array("linearise_at's state", linearise_at[0], (model.state_dim,))
+            u = validation.array("linearise_at's input", linearise_at[1], (model.input_dim,))
+            self._predictor = linearised(model, x, u)
+
+    @classmethod
+    def for_task(cls, env: Any, **overrides: Any) -> Self:
+        """The flow that steers a built-in task to its goal."""
+        task = task_of(env)
+
+        def goal(t: Array, params: Array) -> Array:
+            return jnp.zeros(task.input_dim).at[: task.dims].set(params[: task.dims])
+
+        # A quadrotor that holds its torques tumbles, so its prediction has to stay at hover.
+        hover = (np.zeros(task.state_dim), task.rest_input) if isinstance(task, Quadrotor) else None
+        settings: dict[str, Any] = {"reference": goal, "horizon": task.flow[0], "gain": task.flow[1]}
+        settings |= {"output": task.output, "linearise_at": hover, "rate_limit": task.rate_limit}
+        return cls(task.model, **settings | overrides, decode=task_decoder(task))
+
+    def _target(self, z: Point) -> Array:
+        if not callable(self._reference):
+            return jnp.asarray(self._reference)
+        extras = {"params": z.params} if "params" in inspect.signature(self._reference).parameters else {}
+        return jnp.asarray(self._reference(z.t + self._horizon, **extras))
+
+    def _law(self, z: Point) -> Array:
+        model = self._predictor
+        steps = PREDICTOR_STEPS if model.continuous else max(round(self._horizon / model.dt), 1)
+        stride = self._horizon / steps if model.continuous else model.dt
+
+        def predicted(u: Array) -> tuple[Array, Array]:
+            def advance(k: Array, x: Array) -> Array:
+                return model._advance(Point(x, u, z.t + k * stride, z.params), fraction=stride / model.dt)
+
+            return (self._output(jax.lax.fori_loop(0, steps, advance, z.x)),) * 2
+
+        sensitivity, output = jax.jacfwd(predicted, has_aux=True)(z.u)
+        if (target := self._target(z)).shape != output.shape:
+            raise ValueError(f"The reference has shape {target.shape}, but the output {output.shape}.")
+        return self._gain * least_squares(sensitivity, target - output)
+
+
+class Sontag(Controller):
+    """Sontag's formula for a control-affine model. The rate moves the input to it in one step.
+
+    With a = L_fV and b = L_gV, the input is u = −(a + √(a² + ‖b‖⁴))·b/‖b‖², or 0 where b is.
+
+    Args:
+        model: The system.
+        lyapunov: A control Lyapunov function `V(x, u)` that does not depend on `u`.
+        rest_input: The input at the equilibrium, which the formula's is added to.
+        rate_limit, decode: As for `NewtonRaphsonFlow`.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        lyapunov: Callable[..., Any],
+        *,
+        rest_input: Any = None,
+        rate_limit: Any = None,
+        decode: Decoder | None = None,
+    ) -> None:
+        super().__init__(model, rate_limit, decode)
+        self._lyapunov, size = Bound("lyapunov", lyapunov), (model.input_dim,)
+        self._rest = np.zeros(size) if rest_input is None else validation.array("rest_input", rest_input, size)
+
+    @classmethod
+    def for_task(cls, env: Any) -> Self:
+        """The formula on a built-in task's own CLF."""
+        task = task_of(env)
+        settings = {"rest_input": task.rest_input, "rate_limit": task.rate_limit}
+        return cls(task.model, lambda x, u, params: task.energy(x, params[: task.dims]), **settings, decode=task_decoder(task))
+
+    def _law(self, z: Point) -> Array:
+        def change(u: Array) -> tuple[Array, Array]:
+            return (value_and_derivative(self._lyapunov, self._model, z._replace(u=u))[1],) * 2
+
+        b, a = jax.jacfwd(change, has_aux=True)(jnp.asarray(self._rest))
+        size = b @ b
+        gain = jnp.where(size > 1e-18, (a + jnp.sqrt(a**2 + size**2)) / jnp.maximum(size, 1e-18), 0.0)
+        return (self._rest - gain * b - z.u) / self._model.dt
+
+
+class CascadedPD(Controller):
+    """For `UBF/Quadrotor-v0`: position error → velocity → tilt → torques.
+
+    Args:
+        env: The environment, wrapped or not.
+        position_gain, velocity_gain: The outer loops' gains, per second.
+        speed: The most that the position loop asks for, in m/s.
+    """
+
+    def __init__(self, env: Any, position_gain: float = 1.2, velocity_gain: float = 3.0, speed: float = 4.0) -> None:
+        if not isinstance(task := task_of(env), Quadrotor):
+            raise ValueError(f"CascadedPD flies the quadrotor, not {task.name}. Use NewtonRaphsonFlow.")
+        super().__init__(task.model, task.rate_limit, task_decoder(task))
+        self._task, self._speed = task, validation.number("speed", speed)
+        self._position_gain = validation.number("position_gain", position_gain)
+        self._velocity_gain = validation.number("velocity_gain", velocity_gain)
+
+    def _law(self, z: Point) -> Array:
+        velocity = capped(self._position_gain * (z.params[:3] - z.x[:3]), self._speed)
+        return self._task.cascade(z.x, z.u, self._velocity_gain * (velocity - z.x[6:9]))

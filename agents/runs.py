@@ -1,0 +1,139 @@
+"""Train on a built-in task, with checkpoints in a folder that can be resumed and reloaded."""
+
+import shutil
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+import torch
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.logger import Logger, configure
+from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
+
+from ubf_gym import storage, validation
+from ubf_gym.agents import algorithms
+from ubf_gym.agents.callback import SafetyCallback
+from ubf_gym.wrappers import factory
+
+CHECKPOINT_STEPS = 20_480
+MANIFEST, KIND = "run.json", "training run"
+
+
+@dataclass
+class Run:
+    """A trained agent."""
+
+    model: BaseAlgorithm
+    config: dict[str, Any]
+    """`task`, `algorithm`, `filter`, `filter_options`, `env_kwargs` and `seed`."""
+    history: list[dict[str, float]]
+    """The learning curve, as in `SafetyCallback`."""
+
+    def make_env(self, **env_kwargs: Any) -> gym.Env[Any, Any]:
+        """One environment like those that it was trained in."""
+        config = self.config
+        settings = config["env_kwargs"] | env_kwargs
+        return factory.make_env(config["task"], config["filter"], config["filter_options"], **settings)
+
+
+def train(
+    task: str,
+    algorithm: str = "ppo",
+    *,
+    filter: str = "ubf",
+    steps: int | None = None,
+    seed: int = 0,
+    out: str | Path | None = None,
+    filter_options: dict[str, Any] | None = None,
+    env_kwargs: dict[str, Any] | None = None,
+    on_progress: Callable[[dict[str, float]], None] | None = None,
+) -> Run:
+    """Train an agent with tuned settings.
+
+    Args:
+        task: A built-in task, by name ("Quadrotor") or id.
+        algorithm: "ppo", "sac" or "td3".
+        filter: A name from `docs/wrappers.md`, or "module:function" for your own wrapper.
+        steps: The total number of environment steps. The default suits the task.
+        seed: Seeds the agent and the environments.
+        out: A folder for checkpoints and TensorBoard logs. If it holds this run, training resumes.
+        filter_options: Passed to the filter's wrapper.
+        env_kwargs: Passed to the environment.
+        on_progress: Called with each new point of the learning curve.
+    """
+    task = factory.task_name(task)
+    recipe = algorithms.recipe(algorithm, task)
+    steps = recipe.steps if steps is None else validation.count("steps", steps)
+    config = {"task": task, "algorithm": algorithm, "filter": filter, "seed": validation.count("seed", seed, 0)}
+    config |= {"filter_options": filter_options or {}, "env_kwargs": env_kwargs or {}}
+    folder = None if out is None else Path(out)
+    stored = None if folder is None else storage.claim(folder, MANIFEST, KIND, config)
+    n_envs = stored["n_envs"] if stored else recipe.n_envs
+    env = factory.make_sb3_vec_env(task, n_envs, filter=filter, env_kwargs=env_kwargs, **filter_options or {})
+    if folder is not None and stored and stored["checkpoint"]:
+        run = _load(folder, stored, env)
+        run.model.set_random_seed(seed + run.model.num_timesteps)  # not the same episodes again
+    else:
+        run = Run(algorithms.build(algorithm, task, env, seed), config, [])
+        if folder is not None:
+            _write_manifest(folder, run, None)
+    model, saved = run.model, run.model.num_timesteps
+
+    def on_point(point: dict[str, float]) -> None:
+        nonlocal saved
+        if folder is not None and model.num_timesteps >= saved + CHECKPOINT_STEPS:
+            _save(folder, run)
+            saved = model.num_timesteps
+        if on_progress:
+            on_progress(point)
+
+    callback = SafetyCallback(min(4096, max(steps // 8, 1)), on_point)
+    callback.history = run.history
+    callback.totals |= {key: run.history[-1][key] for key in callback.totals if run.history}
+    if model.num_timesteps < steps:
+        model.set_logger(configure(str(folder / "tensorboard"), ["tensorboard"]) if folder else Logger(None, []))
+        try:
+            model.learn(steps - model.num_timesteps, callback, reset_num_timesteps=not model.num_timesteps)
+            model.logger.dump(model.num_timesteps)
+        finally:
+            model.logger.close()
+        if folder is not None:
+            _save(folder, run)
+    return run
+
+
+def load_run(folder: str | Path) -> Run:
+    """The latest checkpoint of a folder that `train` wrote. Like any SB3 file it can run code."""
+    stored = storage.read(Path(folder) / MANIFEST, KIND)
+    if not stored["checkpoint"]:
+        raise ValueError(f"{folder} has no checkpoint yet. Run the same training again.")
+    return _load(Path(folder), stored, None)
+
+
+def _load(folder: Path, stored: dict[str, Any], env: Any) -> Run:
+    torch.set_num_threads(1)
+    checkpoint = folder / stored["checkpoint"]
+    model = algorithms.ALGORITHMS[stored["config"]["algorithm"]].load(checkpoint / "model.zip", env, "cpu")
+    if env is not None and isinstance(model, OffPolicyAlgorithm):
+        model.load_replay_buffer(checkpoint / "replay.pkl", truncate_last_traj=False)
+    return Run(model, stored["config"], stored["history"])
+
+
+def _write_manifest(folder: Path, run: Run, checkpoint: str | None) -> None:
+    content = {"config": run.config, "n_envs": run.model.n_envs, "checkpoint": checkpoint}
+    storage.write(folder / MANIFEST, KIND, content | {"versions": storage.versions(), "history": run.history})
+
+
+def _save(folder: Path, run: Run) -> None:
+    """Write a new checkpoint, point the manifest at it, and only then remove the old one."""
+    previous = storage.read(folder / MANIFEST, KIND)["checkpoint"]
+    checkpoint = folder / ("checkpoint-b" if previous == "checkpoint-a" else "checkpoint-a")
+    checkpoint.mkdir(exist_ok=True)
+    run.model.save(checkpoint / "model.zip")
+    if isinstance(run.model, OffPolicyAlgorithm):
+        run.model.save_replay_buffer(checkpoint / "replay.pkl")
+    _write_manifest(folder, run, checkpoint.name)
+    if previous:
+        shutil.rmtree(folder / previous, ignore_errors=True)

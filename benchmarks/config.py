@@ -1,0 +1,91 @@
+"""What a benchmark runs, and the two presets."""
+
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+from ubf_gym import validation
+from ubf_gym.agents import algorithms
+from ubf_gym.agents.policies import find_agent
+from ubf_gym.envs.tasks import TASKS
+from ubf_gym.wrappers import factory
+
+TRAINED = "trained"
+
+
+def _per_task(value: int | dict[str, int], task: str) -> int:
+    return value[task] if isinstance(value, dict) else value
+
+
+@dataclass(frozen=True, kw_only=True)
+class BenchmarkConfig:
+    """Tasks × filters × agents × seeds. The defaults are the full preset.
+
+    Attributes:
+        tasks: Built-in tasks, by name or id.
+        filters: Names from `docs/wrappers.md`, or "module:function" for your own wrapper.
+        agents: "random", "held", "adversarial", "nominal", "trained", or your own: a run's folder,
+            an SB3 model's file, or "module:policy".
+        episodes: Per cell, for agents that are not trained here.
+        seeds: Training runs per cell, as one number or one for each task.
+        steps: Training steps per run, likewise.
+        trained_episodes: Per training run, once with its filter and once without.
+        algorithm: What the trained agents learn with.
+        penalties: Further correction penalties to train the rollout UBF with, on the integrators.
+        search_budget: The settings tried for each filter and task. With 1, the defaults are used.
+        search_episodes: Per setting and agent in the search and in the slack sweep.
+        slack_weights: The barrier weights at which to show the baseline's trade-off.
+    """
+
+    tasks: tuple[str, ...] = tuple(TASKS)
+    filters: tuple[str, ...] = tuple(factory.FILTERS)
+    agents: tuple[str, ...] = ("random", "adversarial", "nominal", TRAINED)
+    episodes: int = 100
+    seeds: int | dict[str, int] = field(
+        default_factory=lambda: dict.fromkeys(TASKS, 1) | {"SingleIntegrator": 5, "DoubleIntegrator": 5, "Quadrotor": 3}
+    )
+    steps: int | dict[str, int] = field(
+        default_factory=lambda: dict.fromkeys(TASKS, 120_000) | {"SingleIntegrator": 80_000, "DoubleIntegrator": 80_000, "Quadrotor": 500_000}
+    )
+    trained_episodes: int = 40
+    algorithm: str = "ppo"
+    penalties: tuple[float, ...] = (0.0, 0.3)
+    search_budget: int = 8
+    search_episodes: int = 16
+    slack_weights: tuple[float, ...] = (0.01, 1.0, 100.0, 10_000.0)
+
+    def __post_init__(self) -> None:
+        for name in ("tasks", "filters", "agents"):
+            names = getattr(self, name)
+            if isinstance(names, str) or not names:
+                raise ValueError(f"{name} must be a list with at least one name, not {names!r}.")
+            names = map(factory.task_name, names) if name == "tasks" else names
+            object.__setattr__(self, name, tuple(dict.fromkeys(names)))
+        for name in self.filters:
+            factory.preset(name)
+        for name in self.agents:
+            if name != TRAINED:
+                find_agent(name, also=TRAINED)
+        validation.one_of("algorithm", self.algorithm, algorithms.ALGORITHMS)
+        for name in ("episodes", "trained_episodes", "search_budget", "search_episodes"):
+            validation.count(name, getattr(self, name))
+        for name in ("seeds", "steps"):
+            value = getattr(self, name)
+            each = {t: validation.count(f"{name} for {t}", value.get(t) if isinstance(value, dict) else value) for t in self.tasks}
+            object.__setattr__(self, name, each)
+        for penalty in self.penalties:
+            validation.number("Each of penalties", penalty, zero=True)
+        for weight in self.slack_weights:
+            validation.number("Each of slack_weights", weight)
+
+    @classmethod
+    def quick(cls, **changes: Any) -> Self:
+        """A few minutes: the double integrator, one short training run per filter, a small search."""
+        settings: dict[str, Any] = {"tasks": ("DoubleIntegrator",), "episodes": 40, "seeds": 1, "steps": 70_000}
+        settings |= {"trained_episodes": 20, "penalties": (0.3,), "search_budget": 2, "search_episodes": 8}
+        return cls(**settings | changes)
+
+    def seeds_for(self, task: str) -> int:
+        return _per_task(self.seeds, task)
+
+    def steps_for(self, task: str) -> int:
+        return _per_task(self.steps, task)

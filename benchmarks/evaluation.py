@@ -1,0 +1,79 @@
+"""Evaluate one agent on one task under one filter."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+import gymnasium as gym
+import numpy as np
+from PIL import Image
+
+from ubf_gym.agents import load_run
+from ubf_gym.agents.policies import find_agent
+from ubf_gym.agents.scripted import Agent
+from ubf_gym.benchmarks import metrics
+from ubf_gym.benchmarks.episodes import run_episodes
+from ubf_gym.benchmarks.tables import Row
+from ubf_gym.envs.tasks import TASKS
+from ubf_gym.filters.result import SafetyWarning
+from ubf_gym.wrappers import factory
+
+KEPT_PATHS = 8
+FRAME_SECONDS = 0.04
+
+
+@dataclass(frozen=True)
+class Setup:
+    task: str
+    filter: str
+    options: dict[str, Any]
+    env_kwargs: dict[str, Any]
+    make_agent: Callable[[Any, int], Agent]
+
+    @classmethod
+    def of(
+        cls, agent: str, task: str | None, filter: str | None, options: dict[str, Any], env_kwargs: dict[str, Any]
+    ) -> Self:
+        """What is not given comes from the agent's training run, if it is one."""
+        make_agent = find_agent(agent)
+        if Path(agent).is_dir():
+            config = load_run(agent).config
+            task, env_kwargs = task or config["task"], config["env_kwargs"] | env_kwargs
+            if filter in (None, config["filter"]):
+                filter, options = config["filter"], config["filter_options"] | options
+        if task is None:
+            raise ValueError(f"{agent} does not know its task: pass --task.")
+        return cls(factory.task_name(task), filter or "ubf", options, env_kwargs, make_agent)
+
+    def evaluate(self, count: int, seed: int) -> Row:
+        """A row like a benchmark's."""
+        episodes = run_episodes(self.task, self.filter, self.options, self.make_agent, count, seed, **self.env_kwargs)
+        return {
+            "task": self.task,
+            "filter": self.filter,
+            "metrics": metrics.summarise([metrics.measure(episodes, TASKS[self.task]())]),
+            "paths": [episodes.path(i) for i in range(min(KEPT_PATHS, count))],
+            "timing": {"seconds_per_step": episodes.seconds_per_step},
+        }
+
+    def save_gif(self, path: Path, seed: int) -> None:
+        """The first episode of `evaluate`'s starts, in real time."""
+        single = factory.make_env(self.task, self.filter, self.options, render_mode="rgb_array", **self.env_kwargs)
+        env, dt = gym.vector.SyncVectorEnv([lambda: single]), TASKS[self.task].dt
+        stride = max(round(FRAME_SECONDS / dt), 1)
+        observation, _ = env.reset(seed=seed)
+        agent, memory, frames, step, done = self.make_agent(env, seed), None, [single.render()], 0, False
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", SafetyWarning)  # `evaluate` counts them
+            while not done:
+                action, memory = agent.predict(observation, memory, np.array([step == 0]), deterministic=True)
+                observation, _, terminated, truncated, _ = env.step(action)
+                step, done = step + 1, bool(terminated[0] or truncated[0])
+                if done or step % stride == 0:
+                    frames.append(single.render())
+        env.close()
+        first, *rest = (Image.fromarray(np.asarray(frame)) for frame in frames)
+        durations = [round(1000 * dt * stride)] * len(rest) + [1200]
+        first.save(path, save_all=True, append_images=rest, duration=durations, loop=0, optimize=True)

@@ -1,0 +1,31 @@
+"""The `ubf-gym` command. Each subcommand imports what it needs only when it runs."""
+
+import sys
+
+import typer
+
+from ubf_gym.cli import experiments, learning
+from ubf_gym.cli.terminal import errors
+
+app = typer.Typer(
+    help="Train any reinforcement-learning agent without breaking a safety constraint.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+app.command()(learning.demo)
+app.command()(learning.train)
+app.command("eval")(learning.evaluate)
+app.command()(experiments.bench)
+app.command()(experiments.check)
+app.command()(experiments.stress)
+app.command()(experiments.paper)
+app.command()(experiments.speed)
+
+
+def main() -> None:
+    try:
+        app()
+    except (ValueError, TypeError, OSError) as error:
+        errors.print(f"Error: {error}")
+        sys.exit(2)

@@ -1,0 +1,69 @@
+"""Files that users keep: written whole or not at all, and stamped with a format version."""
+
+import json
+import os
+import platform
+import uuid
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+FORMAT_VERSION = 1
+_PACKAGES = ("ubf-gym", "gymnasium", "jax", "llvmlite", "numpy", "osqp", "stable-baselines3", "torch")
+
+
+def versions() -> dict[str, str]:
+    return {"python": platform.python_version()} | {name: metadata.version(name) for name in _PACKAGES}
+
+
+def write_text(path: Path, text: str) -> None:
+    """Replace a file atomically, so that a kill leaves the old one or the new one."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
+    try:
+        with partial.open("w", encoding="utf-8", newline="") as file:
+            file.write(text)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def stamp(kind: str) -> dict[str, Any]:
+    return {"format": f"ubf-gym {kind}", "format_version": FORMAT_VERSION}
+
+
+def write(path: Path, kind: str, content: dict[str, Any]) -> None:
+    write_text(path, json.dumps(stamp(kind) | content, allow_nan=False) + "\n")
+
+
+def read(path: Path, kind: str) -> dict[str, Any]:
+    """The content of a stored file, without its stamp."""
+    try:
+        content = json.loads(path.read_bytes())
+    except FileNotFoundError:
+        raise ValueError(f"{path} does not exist. Is this the folder of a ubf-gym {kind}?") from None
+    except ValueError as error:
+        raise ValueError(f"{path} is damaged ({error}). Restore it, or use another folder.") from None
+    if not isinstance(content, dict) or content.pop("format", None) != f"ubf-gym {kind}":
+        raise ValueError(f"{path} is not a ubf-gym {kind}. Use another folder.")
+    if (version := content.pop("format_version", None)) != FORMAT_VERSION:
+        raise ValueError(f"{path} has format version {version}, unknown to this release. Upgrade ubf-gym.")
+    return content
+
+
+def claim(folder: Path, name: str, kind: str, config: dict[str, Any]) -> dict[str, Any] | None:
+    """The stored file if the folder holds this same configuration, or None if the folder is free.
+
+    Anything else is an error, so that nothing is ever overwritten.
+    """
+    if not (folder / name).exists():
+        if folder.exists() and (not folder.is_dir() or any(p.suffix != ".partial" for p in folder.iterdir())):
+            raise ValueError(f"{folder} holds other files already. Choose a new or empty folder.")
+        return None
+    stored, wanted = read(folder / name, kind), json.loads(json.dumps(config))
+    if changed := [key for key in wanted if stored["config"].get(key) != wanted[key]]:
+        details = "; ".join(f"{key} is {stored['config'].get(key)!r}, not {wanted[key]!r}" for key in changed)
+        raise ValueError(f"{folder} holds a different {kind} ({details}). Choose another folder.")
+    return stored

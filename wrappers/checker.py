@@ -1,0 +1,172 @@
+"""Test the assumptions behind a filter's guarantee, on the environment that it guards."""
+
+import itertools
+import warnings
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import gymnasium as gym
+import numpy as np
+
+from ubf_gym import validation
+from ubf_gym.filters.result import SafetyWarning
+from ubf_gym.model import Point
+from ubf_gym.wrappers import inspection
+from ubf_gym.wrappers.control import UBFControl
+from ubf_gym.wrappers.loop import UncertifiedStart
+from ubf_gym.wrappers.single import UBFSafetyFilter
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+EPISODE_STEPS = 500
+
+
+@dataclass
+class Counterexample:
+    """After `env.reset(seed=seed)`, the actions lead to a violation in their last step."""
+
+    seed: int
+    actions: list[list[float]]
+
+    def replay(self, env: gym.Env[Any, Any]) -> dict[str, Any]:
+        """Run it, and return the last step's `info`."""
+        env.reset(seed=self.seed)
+        return [env.step(np.array(action))[4] for action in self.actions][-1]
+
+    def __str__(self) -> str:
+        runs = [f"[{action}] * {len(list(group))}" for action, group in itertools.groupby(self.actions)]
+        return "\n".join(
+            [
+                f"env.reset(seed={self.seed})",
+                f"for action in {' + '.join(runs)}:",
+                "    info = env.step(action)[4]",
+                "assert info['cost'] == 1",
+            ]
+        )
+
+
+@dataclass
+class CheckReport:
+    """What `check_filter` found. Print it for the details."""
+
+    faults: dict[str, str]
+    """Advice for each failed check: "model", "backup", "terminal", "start", "uncertified", "violation"."""
+    findings: dict[str, str]
+    """What each of the other checks measured."""
+    counterexample: Counterexample | None
+    _samples: inspection.Samples = field(repr=False)
+
+    @property
+    def ok(self) -> bool:
+        return not self.faults
+
+    def __str__(self) -> str:
+        lines = [f"ok     {name}: {text}" for name, text in self.findings.items()]
+        lines += [f"FAULT  {name}: {text}" for name, text in self.faults.items()]
+        return "\n".join(lines + ([f"\nTo replay it:\n\n{self.counterexample}"] if self.counterexample else []))
+
+    def plot(self, axes: tuple[int, int] = (0, 1), x: Any = None, u: Any = None) -> "Figure":
+        """The exact and the certified set over two components of the state.
+
+        The other components are those of `x` and the input is `u`: by default, a start's.
+        """
+        return self._samples.plot(axes, x, u)
+
+
+def check_filter(env: gym.Env[Any, Any], *, steps: int = 20_000, seed: int = 0) -> CheckReport:
+    """Check the model against the environment, sample the terminal set, and hunt for violations.
+
+    Passing is evidence, not proof: it covers the states that the search reached and those nearby.
+
+    Args:
+        env: An environment wrapped in `UBFSafetyFilter`. It is reset and stepped.
+        steps: How many steps the search takes, unless it finds a violation first.
+        seed: Seeds the search, the environment and the sampling.
+    """
+    if not isinstance(env, UBFSafetyFilter):
+        raise TypeError(f"Expected UBFSafetyFilter as the outermost wrapper, but got {type(env).__name__}.")
+    steps, random = validation.count("steps", steps), np.random.default_rng(seed)
+    control = env._loop.control
+    assert isinstance(control, UBFControl)
+    try:
+        env.reset(seed=seed)
+    except UncertifiedStart as error:
+        samples = inspection.Samples(control, [_snapshot(env)], random)
+        return CheckReport({"start": str(error)} | samples.check_backup()[0], {}, None, samples)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", SafetyWarning)
+        search = _Search(env, steps, seed, random)
+    samples = inspection.Samples(control, search.visited, random)
+    faults, findings = samples.check_backup()
+    share = f"{samples.certified_share():.0%} of the safe points in the explored region are certified."
+    checks = {"model": search.model_verdict(), "uncertified": search.status_verdict(), "violation": search.safety_verdict()}
+    faults |= {name: text for name, (passed, text) in checks.items() if not passed}
+    findings |= {name: text for name, (passed, text) in checks.items() if passed} | {"coverage": share}
+    return CheckReport(faults, findings, search.counterexample, samples)
+
+
+def _snapshot(env: UBFSafetyFilter) -> Point:
+    return Point(*(getattr(env._loop.table, part).copy() for part in Point._fields))
+
+
+class _Search:
+    """Episodes of random actions, each held for a while: full-scale ones find violations best."""
+
+    def __init__(self, env: UBFSafetyFilter, steps: int, seed: int, random: np.random.Generator) -> None:
+        self.visited: list[Point] = []
+        self.counterexample: Counterexample | None = None
+        self._predicted: list[np.ndarray] = []
+        self._real: list[np.ndarray] = []
+        self._allowed: list[np.ndarray] = []
+        self._uncertified = 0
+        self._uncertain = env.safety._disturbance.any() or env.safety._noise.any()
+        while len(self.visited) < steps and self.counterexample is None:
+            self._episode(env, seed := seed + 1, min(EPISODE_STEPS, steps - len(self.visited)), random)
+
+    def _episode(self, env: UBFSafetyFilter, seed: int, steps: int, random: np.random.Generator) -> None:
+        space, table, actions = env._loop.action_space, env._loop.table, []
+        low, high = (np.clip(side, -1e3, 1e3).astype(float) for side in (space.low, space.high))
+        hold, full_scale = random.choice([3, 15, 60]), random.random() < 0.7
+        env.reset(seed=seed)
+        for step in range(steps):
+            if not step or random.random() < 1 / hold:
+                share = random.integers(2, size=low.shape) if full_scale else random.random(low.shape)
+                action = (low + share * (high - low)).round(3).tolist()
+            actions.append(action)
+            self.visited.append(before := _snapshot(env))
+            _, _, terminated, truncated, info = env.step(np.array(action))
+            self._predicted.append(table.next_x - before.x)
+            self._real.append(table.x - before.x)
+            self._allowed.append(table.allowance.copy())
+            self._uncertified += info["filter_status"] == "uncertified"
+            if info["cost"]:
+                self.counterexample = Counterexample(seed, actions)
+            if info["cost"] or terminated or truncated:
+                return
+
+    def model_verdict(self) -> tuple[bool, str]:
+        predicted, real = np.array(self._predicted), np.array(self._real)
+        error = np.abs(real - predicted)
+        wrong = np.flatnonzero(~(error <= self._allowed).all(axis=0))
+        if not wrong.size:
+            return True, f"It predicts each step to {error.max():.2g}, within what is declared."
+        # How far each component really moves, for each unit that the model moves it.
+        ratios = (real * predicted).sum(axis=0) / np.maximum(np.square(predicted).sum(axis=0), 1e-300)
+        hint = "Correct the model, or declare its error with disturbance= and noise=."
+        if (opposed := np.flatnonzero(ratios < -0.2)).size:
+            hint = f"Components {opposed.tolist()} move against the prediction: check the signs."
+        elif abs(np.median(ratios[wrong]) - 1) > 0.1 and np.ptp(ratios[wrong]) < 0.2 * np.median(ratios[wrong]):
+            hint = f"They move {np.median(ratios[wrong]):.2f} times as far as predicted: check dt and gains."
+        return False, f"State components {wrong.tolist()} miss the prediction by up to {error.max():.2g}. {hint}"
+
+    def status_verdict(self) -> tuple[bool, str]:
+        text = f"{self._uncertified} of {len(self.visited)} steps had no certified action."
+        if self._uncertified and self._uncertain:
+            return True, f"{text} With a declared disturbance, these steps steer back."
+        return not self._uncertified, text
+
+    def safety_verdict(self) -> tuple[bool, str]:
+        if self.counterexample is None:
+            return True, f"None in {len(self.visited)} steps of random and held actions."
+        return False, f"The specification broke in step {len(self.counterexample.actions)} of an episode."
