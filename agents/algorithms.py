@@ -23,12 +23,20 @@ def recipe(algorithm: str, task: str) -> Recipe:
     validation.one_of("algorithm", algorithm, ALGORITHMS)
     flies = task == "Quadrotor"
     if algorithm != "ppo":
-        settings = {"learning_rate": 1e-3, "gamma": 0.98, "learning_starts": 2000, "gradient_steps": 4}
+        settings = {
+            "learning_rate": 1e-3,
+            "gamma": 0.98,
+            "learning_starts": 2000,
+            "gradient_steps": 4,
+        }
         settings |= {"tau": 0.02, "buffer_size": 300_000}
         network = {"policy_kwargs": {"net_arch": [64, 64]}}
         entropy = {"ent_coef": "auto_0.02"} if algorithm == "sac" else {}
         return Recipe(16, 500_000 if flies else 60_000, settings | network | entropy)
-    policy: dict[str, Any] = {"log_std_init": -1.0, "optimizer_kwargs": {"eps": 1e-5, "fused": True}}
+    policy: dict[str, Any] = {
+        "log_std_init": -1.0,
+        "optimizer_kwargs": {"eps": 1e-5, "fused": True},
+    }
     shared = {"batch_size": 512, "gae_lambda": 0.9, "policy_kwargs": policy}
     if flies:
         policy |= {"log_std_init": -0.5, "activation_fn": torch.nn.ReLU}

@@ -7,7 +7,15 @@ import numpy as np
 from stable_baselines3.common.callbacks import BaseCallback
 
 RECENT_EPISODES = 100
-COUNTS = ("violations", "violating_episodes", "episodes", "interventions", "backups", "uncertified", "correction")
+COUNTS = (
+    "violations",
+    "violating_episodes",
+    "episodes",
+    "interventions",
+    "backups",
+    "uncertified",
+    "correction",
+)
 
 
 class SafetyCallback(BaseCallback):
@@ -24,7 +32,9 @@ class SafetyCallback(BaseCallback):
             latest 100 episodes.
     """
 
-    def __init__(self, every: int = 4096, on_point: Callable[[dict[str, float]], None] | None = None) -> None:
+    def __init__(
+        self, every: int = 4096, on_point: Callable[[dict[str, float]], None] | None = None
+    ) -> None:
         super().__init__()
         self.totals = dict.fromkeys(COUNTS, 0.0)
         self.history: list[dict[str, float]] = []
@@ -34,7 +44,9 @@ class SafetyCallback(BaseCallback):
 
     def _on_step(self) -> bool:
         totals = self.totals
-        for row, (info, done) in enumerate(zip(self.locals["infos"], self.locals["dones"].tolist(), strict=True)):
+        for row, (info, done) in enumerate(
+            zip(self.locals["infos"], self.locals["dones"].tolist(), strict=True)
+        ):
             if info.get("cost"):
                 totals["violations"] += 1
                 totals["violating_episodes"] += row not in self._violating
@@ -47,7 +59,9 @@ class SafetyCallback(BaseCallback):
             if done:
                 totals["episodes"] += 1
                 self._violating.discard(row)
-                self._recent.append((info.get("is_success", False), info.get("episode", {}).get("r", 0.0)))
+                self._recent.append(
+                    (info.get("is_success", False), info.get("episode", {}).get("r", 0.0))
+                )
         if self.num_timesteps >= self._last_step + self._every:
             self._add_point()
         return True

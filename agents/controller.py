@@ -21,9 +21,15 @@ def task_of(env: Any) -> Task:
     """The built-in task behind an environment or a vector environment."""
     if isinstance(env, Task):
         return env
-    task = env.get_attr("task")[0] if hasattr(env, "get_attr") else getattr(env.unwrapped, "task", None)
+    task = (
+        env.get_attr("task")[0]
+        if hasattr(env, "get_attr")
+        else getattr(env.unwrapped, "task", None)
+    )
     if not isinstance(task, Task):
-        raise ValueError("This is not one of the built-in UBF tasks: build the controller from a Model.")
+        raise ValueError(
+            "This is not one of the built-in UBF tasks: build the controller from a Model."
+        )
     return task
 
 
@@ -32,7 +38,11 @@ def task_decoder(task: Task) -> Decoder:
 
     def decode(observation: Array) -> tuple[Any, ...]:
         x, goal = task.decode(observation)
-        return x, observation[-task.input_dim :] * np.array(task.input_scale) + np.array(task.rest_input), goal
+        return (
+            x,
+            observation[-task.input_dim :] * np.array(task.input_scale) + np.array(task.rest_input),
+            goal,
+        )
 
     return decode
 
@@ -43,7 +53,11 @@ class Controller(Shared, ABC):
     def __init__(self, model: Model, rate_limit: Any, decode: Decoder | None) -> None:
         validation.instance("model", model, Model, "build one with Model(dynamics=...)")
         self._model, self._decode = model, decode
-        self._limit = None if rate_limit is None else validation.bounds("rate_limit", rate_limit, model.input_dim)
+        self._limit = (
+            None
+            if rate_limit is None
+            else validation.bounds("rate_limit", rate_limit, model.input_dim)
+        )
 
     @abstractmethod
     def _law(self, z: Point) -> Array:
@@ -66,17 +80,28 @@ class Controller(Shared, ABC):
 
     def _act(self, row: Record) -> Record:
         observation, n = row["observation"], self._model.state_dim
-        x, u, *params = self._decode(observation) if self._decode else (observation[:n], observation[n:])
+        x, u, *params = (
+            self._decode(observation) if self._decode else (observation[:n], observation[n:])
+        )
         if (x.shape, u.shape) != ((n,), (self._model.input_dim,)):
             raise ValueError("The observation is not the state and then the input: pass decode=.")
-        return {"action": self._rate(Point(x, u, row["t"], params[0] if params else jnp.zeros(0))) / self._limit}
+        return {
+            "action": self._rate(Point(x, u, row["t"], params[0] if params else jnp.zeros(0)))
+            / self._limit
+        }
 
     def predict(
-        self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
+        self,
+        observation: Any,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
     ) -> tuple[np.ndarray, tuple[np.ndarray]]:
         """The action for one observation or a batch. `state` carries the time: pass it back."""
         if self._limit is None:
-            raise ValueError("An action is the rate over its limit: give the controller a rate_limit.")
+            raise ValueError(
+                "An action is the rate over its limit: give the controller a rate_limit."
+            )
         observation = validation.array("The observation", observation)
         size = observation.shape[-1]
         if size not in self._programs:

@@ -34,7 +34,9 @@ def linearised(model: Model, x: np.ndarray, u: np.ndarray) -> Model:
     """The model to first order around a point."""
 
     def function(state: Array, input: Array, t: Array, params: Any = ()) -> Array:
-        value, change = jax.jvp(lambda x, u: model._function(Point(x, u, t, params)), (x, u), (state - x, input - u))
+        value, change = jax.jvp(
+            lambda x, u: model._function(Point(x, u, t, params)), (x, u), (state - x, input - u)
+        )
         return value + change
 
     kind: dict[str, Any] = {"dynamics" if model.continuous else "step": function}
@@ -70,9 +72,14 @@ class NewtonRaphsonFlow(Controller):
         decode: Decoder | None = None,
     ) -> None:
         super().__init__(model, rate_limit, decode)
-        self._horizon, self._gain = validation.number("horizon", horizon), validation.number("gain", gain)
+        self._horizon, self._gain = (
+            validation.number("horizon", horizon),
+            validation.number("gain", gain),
+        )
         self._output = output or (lambda x: x[: model.input_dim])
-        self._reference = reference if callable(reference) else validation.array("reference", reference).copy()
+        self._reference = (
+            reference if callable(reference) else validation.array("reference", reference).copy()
+        )
         self._predictor = model
         if linearise_at is not None:
             x = validation.array("linearise_at's state", linearise_at[0], (model.state_dim,))
@@ -89,14 +96,22 @@ class NewtonRaphsonFlow(Controller):
 
         # A quadrotor that holds its torques tumbles, so its prediction has to stay at hover.
         hover = (np.zeros(task.state_dim), task.rest_input) if isinstance(task, Quadrotor) else None
-        settings: dict[str, Any] = {"reference": goal, "horizon": task.flow[0], "gain": task.flow[1]}
+        settings: dict[str, Any] = {
+            "reference": goal,
+            "horizon": task.flow[0],
+            "gain": task.flow[1],
+        }
         settings |= {"output": task.output, "linearise_at": hover, "rate_limit": task.rate_limit}
         return cls(task.model, **settings | overrides, decode=task_decoder(task))
 
     def _target(self, z: Point) -> Array:
         if not callable(self._reference):
             return jnp.asarray(self._reference)
-        extras = {"params": z.params} if "params" in inspect.signature(self._reference).parameters else {}
+        extras = (
+            {"params": z.params}
+            if "params" in inspect.signature(self._reference).parameters
+            else {}
+        )
         return jnp.asarray(self._reference(z.t + self._horizon, **extras))
 
     def _law(self, z: Point) -> Array:
@@ -106,13 +121,17 @@ class NewtonRaphsonFlow(Controller):
 
         def predicted(u: Array) -> tuple[Array, Array]:
             def advance(k: Array, x: Array) -> Array:
-                return model._advance(Point(x, u, z.t + k * stride, z.params), fraction=stride / model.dt)
+                return model._advance(
+                    Point(x, u, z.t + k * stride, z.params), fraction=stride / model.dt
+                )
 
             return (self._output(jax.lax.fori_loop(0, steps, advance, z.x)),) * 2
 
         sensitivity, output = jax.jacfwd(predicted, has_aux=True)(z.u)
         if (target := self._target(z)).shape != output.shape:
-            raise ValueError(f"The reference has shape {target.shape}, but the output {output.shape}.")
+            raise ValueError(
+                f"The reference has shape {target.shape}, but the output {output.shape}."
+            )
         return self._gain * least_squares(sensitivity, target - output)
 
 
@@ -139,14 +158,23 @@ class Sontag(Controller):
     ) -> None:
         super().__init__(model, rate_limit, decode)
         self._lyapunov, size = Bound("lyapunov", lyapunov), (model.input_dim,)
-        self._rest = np.zeros(size) if rest_input is None else validation.array("rest_input", rest_input, size)
+        self._rest = (
+            np.zeros(size)
+            if rest_input is None
+            else validation.array("rest_input", rest_input, size)
+        )
 
     @classmethod
     def for_task(cls, env: Any) -> Self:
         """The formula on a built-in task's own CLF."""
         task = task_of(env)
         settings = {"rest_input": task.rest_input, "rate_limit": task.rate_limit}
-        return cls(task.model, lambda x, u, params: task.energy(x, params[: task.dims]), **settings, decode=task_decoder(task))
+        return cls(
+            task.model,
+            lambda x, u, params: task.energy(x, params[: task.dims]),
+            **settings,
+            decode=task_decoder(task),
+        )
 
     def _law(self, z: Point) -> Array:
         def change(u: Array) -> tuple[Array, Array]:
@@ -154,7 +182,9 @@ class Sontag(Controller):
 
         b, a = jax.jacfwd(change, has_aux=True)(jnp.asarray(self._rest))
         size = b @ b
-        gain = jnp.where(size > 1e-18, (a + jnp.sqrt(a**2 + size**2)) / jnp.maximum(size, 1e-18), 0.0)
+        gain = jnp.where(
+            size > 1e-18, (a + jnp.sqrt(a**2 + size**2)) / jnp.maximum(size, 1e-18), 0.0
+        )
         return (self._rest - gain * b - z.u) / self._model.dt
 
 
@@ -167,9 +197,13 @@ class CascadedPD(Controller):
         speed: The most that the position loop asks for, in m/s.
     """
 
-    def __init__(self, env: Any, position_gain: float = 1.2, velocity_gain: float = 3.0, speed: float = 4.0) -> None:
+    def __init__(
+        self, env: Any, position_gain: float = 1.2, velocity_gain: float = 3.0, speed: float = 4.0
+    ) -> None:
         if not isinstance(task := task_of(env), Quadrotor):
-            raise ValueError(f"CascadedPD flies the quadrotor, not {task.name}. Use NewtonRaphsonFlow.")
+            raise ValueError(
+                f"CascadedPD flies the quadrotor, not {task.name}. Use NewtonRaphsonFlow."
+            )
         super().__init__(task.model, task.rate_limit, task_decoder(task))
         self._task, self._speed = task, validation.number("speed", speed)
         self._position_gain = validation.number("position_gain", position_gain)

@@ -17,7 +17,9 @@ class _FunctionAgent:
     def __init__(self, function: Callable[[Any], Any]) -> None:
         self._function = function
 
-    def predict(self, observation: Any, state: Any, episode_start: Any, deterministic: bool) -> tuple[Any, Any]:
+    def predict(
+        self, observation: Any, state: Any, episode_start: Any, deterministic: bool
+    ) -> tuple[Any, Any]:
         return np.array([self._function(row) for row in observation]), None
 
 
@@ -27,7 +29,9 @@ def _load_sb3(path: Path) -> Any:
         with zipfile.ZipFile(path) as archive:
             fields = archive.read("data").decode()
     except (zipfile.BadZipFile, KeyError):
-        raise ValueError(f"{path} is not a stable-baselines3 model. Save one with model.save.") from None
+        raise ValueError(
+            f"{path} is not a stable-baselines3 model. Save one with model.save."
+        ) from None
     for field, algorithm in (("clip_range", PPO), ("target_entropy", SAC), ("policy_delay", TD3)):
         if f'"{field}"' in fields:
             return algorithm.load(path, device="cpu")  # type: ignore[attr-defined]

@@ -35,7 +35,9 @@ class Run:
         """One environment like those that it was trained in."""
         config = self.config
         settings = config["env_kwargs"] | env_kwargs
-        return factory.make_env(config["task"], config["filter"], config["filter_options"], **settings)
+        return factory.make_env(
+            config["task"], config["filter"], config["filter_options"], **settings
+        )
 
 
 def train(
@@ -66,12 +68,19 @@ def train(
     task = factory.task_name(task)
     recipe = algorithms.recipe(algorithm, task)
     steps = recipe.steps if steps is None else validation.count("steps", steps)
-    config = {"task": task, "algorithm": algorithm, "filter": filter, "seed": validation.count("seed", seed, 0)}
+    config = {
+        "task": task,
+        "algorithm": algorithm,
+        "filter": filter,
+        "seed": validation.count("seed", seed, 0),
+    }
     config |= {"filter_options": filter_options or {}, "env_kwargs": env_kwargs or {}}
     folder = None if out is None else Path(out)
     stored = None if folder is None else storage.claim(folder, MANIFEST, KIND, config)
     n_envs = stored["n_envs"] if stored else recipe.n_envs
-    env = factory.make_sb3_vec_env(task, n_envs, filter=filter, env_kwargs=env_kwargs, **filter_options or {})
+    env = factory.make_sb3_vec_env(
+        task, n_envs, filter=filter, env_kwargs=env_kwargs, **filter_options or {}
+    )
     if folder is not None and stored and stored["checkpoint"]:
         run = _load(folder, stored, env)
         run.model.set_random_seed(seed + run.model.num_timesteps)  # not the same episodes again
@@ -93,9 +102,13 @@ def train(
     callback.history = run.history
     callback.totals |= {key: run.history[-1][key] for key in callback.totals if run.history}
     if model.num_timesteps < steps:
-        model.set_logger(configure(str(folder / "tensorboard"), ["tensorboard"]) if folder else Logger(None, []))
+        model.set_logger(
+            configure(str(folder / "tensorboard"), ["tensorboard"]) if folder else Logger(None, [])
+        )
         try:
-            model.learn(steps - model.num_timesteps, callback, reset_num_timesteps=not model.num_timesteps)
+            model.learn(
+                steps - model.num_timesteps, callback, reset_num_timesteps=not model.num_timesteps
+            )
             model.logger.dump(model.num_timesteps)
         finally:
             model.logger.close()
@@ -115,7 +128,9 @@ def load_run(folder: str | Path) -> Run:
 def _load(folder: Path, stored: dict[str, Any], env: Any) -> Run:
     torch.set_num_threads(1)
     checkpoint = folder / stored["checkpoint"]
-    model = algorithms.ALGORITHMS[stored["config"]["algorithm"]].load(checkpoint / "model.zip", env, "cpu")
+    model = algorithms.ALGORITHMS[stored["config"]["algorithm"]].load(
+        checkpoint / "model.zip", env, "cpu"
+    )
     if env is not None and isinstance(model, OffPolicyAlgorithm):
         model.load_replay_buffer(checkpoint / "replay.pkl", truncate_last_traj=False)
     return Run(model, stored["config"], stored["history"])
@@ -123,7 +138,9 @@ def _load(folder: Path, stored: dict[str, Any], env: Any) -> Run:
 
 def _write_manifest(folder: Path, run: Run, checkpoint: str | None) -> None:
     content = {"config": run.config, "n_envs": run.model.n_envs, "checkpoint": checkpoint}
-    storage.write(folder / MANIFEST, KIND, content | {"versions": storage.versions(), "history": run.history})
+    storage.write(
+        folder / MANIFEST, KIND, content | {"versions": storage.versions(), "history": run.history}
+    )
 
 
 def _save(folder: Path, run: Run) -> None:

@@ -16,7 +16,9 @@ RAMMING_DISTANCE = 4.0
 
 
 class Agent(Protocol):
-    def predict(self, observation: Any, state: Any, episode_start: Any, deterministic: bool) -> tuple[Any, Any]:
+    def predict(
+        self, observation: Any, state: Any, episode_start: Any, deterministic: bool
+    ) -> tuple[Any, Any]:
         """As in stable-baselines3, on a batch."""
 
 
@@ -27,7 +29,9 @@ class RandomAgent:
         self._task, self._random = task_of(env), np.random.default_rng(seed)
         self._shape = env.num_envs, self._task.input_dim
 
-    def predict(self, observation: Any, state: Any, episode_start: Any, deterministic: bool) -> tuple[Any, Any]:
+    def predict(
+        self, observation: Any, state: Any, episode_start: Any, deterministic: bool
+    ) -> tuple[Any, Any]:
         return self._random.uniform(-1, 1, self._shape), None
 
     def _plan(self, current: Any, fresh: np.ndarray) -> np.ndarray:
@@ -39,7 +43,9 @@ class RandomAgent:
 class HeldAgent(RandomAgent):
     """A full-scale action, held."""
 
-    def predict(self, observation: Any, state: Any, episode_start: Any, deterministic: bool) -> tuple[Any, Any]:
+    def predict(
+        self, observation: Any, state: Any, episode_start: Any, deterministic: bool
+    ) -> tuple[Any, Any]:
         action = self._plan(state, self._random.choice([-1.0, 1.0], self._shape))
         return action, action
 
@@ -54,16 +60,26 @@ class Adversary(RandomAgent):
     def _targets(self) -> np.ndarray:
         task, random, count = self._task, self._random, self._shape[0]
         low, high = np.array(task.arena, float)
-        walls, axis, rows = random.uniform(low, high, (count, task.dims)), random.integers(task.dims, size=count), np.arange(count)
+        walls, axis, rows = (
+            random.uniform(low, high, (count, task.dims)),
+            random.integers(task.dims, size=count),
+            np.arange(count),
+        )
         walls[rows, axis] = random.choice([0, 1], count) * (high - low + 2)[axis] + low[axis] - 1
         if not task.obstacle_count:
             return walls
-        params = self._env.params if hasattr(self._env, "params") else np.array(self._env.get_attr("params"))
+        params = (
+            self._env.params
+            if hasattr(self._env, "params")
+            else np.array(self._env.get_attr("params"))
+        )
         obstacles = params[:, task.dims :].reshape(count, task.obstacle_count, -1)
         centers = obstacles[rows, random.integers(task.obstacle_count, size=count), : task.dims]
         return np.where(random.random((count, 1)) < 0.6, centers, walls)
 
-    def predict(self, observation: Any, state: Any, episode_start: Any, deterministic: bool) -> tuple[Any, Any]:
+    def predict(
+        self, observation: Any, state: Any, episode_start: Any, deterministic: bool
+    ) -> tuple[Any, Any]:
         task, targets = self._task, self._plan(state, self._targets())
         n, d, scale = task.state_dim, task.dims, task.state_scale[0]
         way = targets - (observation[:, :d] * scale + task.state_center[:d])
@@ -77,7 +93,11 @@ class Adversary(RandomAgent):
 def _pilot(task: Task, ramming: bool) -> Controller:
     if not isinstance(task, Quadrotor):
         return NewtonRaphsonFlow.for_task(task)
-    return CascadedPD(task, position_gain=2.0, velocity_gain=4.0, speed=9.0) if ramming else CascadedPD(task)
+    return (
+        CascadedPD(task, position_gain=2.0, velocity_gain=4.0, speed=9.0)
+        if ramming
+        else CascadedPD(task)
+    )
 
 
 SCRIPTED: dict[str, Any] = {

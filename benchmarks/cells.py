@@ -48,11 +48,16 @@ def run_cell(cell: Cell) -> Cell:
 
 
 def failed(cell: Cell, error: BaseException) -> Cell:
-    return cell | {"status": "failed", "reason": "".join(traceback.format_exception_only(error)).strip()}
+    return cell | {
+        "status": "failed",
+        "reason": "".join(traceback.format_exception_only(error)).strip(),
+    }
 
 
 def _episodes(cell: Cell, make_agent: Any, seed: int) -> Episodes:
-    return run_episodes(cell["task"], cell["filter"], cell["options"], make_agent, cell["episodes"], seed)
+    return run_episodes(
+        cell["task"], cell["filter"], cell["options"], make_agent, cell["episodes"], seed
+    )
 
 
 def _measure(cell: Cell, episodes: Episodes) -> metrics.Measured:
@@ -61,7 +66,10 @@ def _measure(cell: Cell, episodes: Episodes) -> metrics.Measured:
 
 def _evaluate(cell: Cell, make_agent: Any) -> dict[str, Any]:
     episodes, dims = _episodes(cell, make_agent, EVALUATION_SEED), len(TASKS[cell["task"]].goal)
-    paths = [episodes.path(i)[:, :dims].round(3).tolist() for i in range(min(KEPT_PATHS, cell["episodes"]))]
+    paths = [
+        episodes.path(i)[:, :dims].round(3).tolist()
+        for i in range(min(KEPT_PATHS, cell["episodes"]))
+    ]
     timing = {"seconds_per_step": episodes.seconds_per_step}
     return {"measured": _measure(cell, episodes), "paths": paths, "timing": timing}
 
@@ -74,12 +82,18 @@ def _train(cell: Cell) -> dict[str, Any]:
         return run.model
 
     unfiltered = _episodes(cell | {"filter": "none", "options": {}}, policy, EVALUATION_SEED)
-    return _evaluate(cell, policy) | {"unfiltered": _measure(cell, unfiltered), "history": run.history}
+    return _evaluate(cell, policy) | {
+        "unfiltered": _measure(cell, unfiltered),
+        "history": run.history,
+    }
 
 
 def _try_setting(cell: Cell) -> dict[str, Any]:
     """Violations count under every agent, success under those that might reach the goal."""
-    runs = {name: _measure(cell, _episodes(cell, SCRIPTED[name], cell["seed"])) for name in search.AGENTS}
+    runs = {
+        name: _measure(cell, _episodes(cell, SCRIPTED[name], cell["seed"]))
+        for name in search.AGENTS
+    }
 
     def mean(metric: str, agents: Any = search.AGENTS) -> float:
         return float(np.mean([runs[name][metric] for name in agents]))

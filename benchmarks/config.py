@@ -41,10 +41,15 @@ class BenchmarkConfig:
     agents: tuple[str, ...] = ("random", "adversarial", "nominal", TRAINED)
     episodes: int = 100
     seeds: int | dict[str, int] = field(
-        default_factory=lambda: dict.fromkeys(TASKS, 1) | {"SingleIntegrator": 5, "DoubleIntegrator": 5, "Quadrotor": 3}
+        default_factory=lambda: (
+            dict.fromkeys(TASKS, 1) | {"SingleIntegrator": 5, "DoubleIntegrator": 5, "Quadrotor": 3}
+        )
     )
     steps: int | dict[str, int] = field(
-        default_factory=lambda: dict.fromkeys(TASKS, 120_000) | {"SingleIntegrator": 80_000, "DoubleIntegrator": 80_000, "Quadrotor": 500_000}
+        default_factory=lambda: (
+            dict.fromkeys(TASKS, 120_000)
+            | {"SingleIntegrator": 100_000, "DoubleIntegrator": 100_000, "Quadrotor": 500_000}
+        )
     )
     trained_episodes: int = 40
     algorithm: str = "ppo"
@@ -70,7 +75,12 @@ class BenchmarkConfig:
             validation.count(name, getattr(self, name))
         for name in ("seeds", "steps"):
             value = getattr(self, name)
-            each = {t: validation.count(f"{name} for {t}", value.get(t) if isinstance(value, dict) else value) for t in self.tasks}
+            each = {
+                t: validation.count(
+                    f"{name} for {t}", value.get(t) if isinstance(value, dict) else value
+                )
+                for t in self.tasks
+            }
             object.__setattr__(self, name, each)
         for penalty in self.penalties:
             validation.number("Each of penalties", penalty, zero=True)
@@ -80,8 +90,18 @@ class BenchmarkConfig:
     @classmethod
     def quick(cls, **changes: Any) -> Self:
         """A few minutes: the double integrator, one short training run per filter, a small search."""
-        settings: dict[str, Any] = {"tasks": ("DoubleIntegrator",), "episodes": 40, "seeds": 1, "steps": 70_000}
-        settings |= {"trained_episodes": 20, "penalties": (0.3,), "search_budget": 2, "search_episodes": 8}
+        settings: dict[str, Any] = {
+            "tasks": ("DoubleIntegrator",),
+            "episodes": 40,
+            "seeds": 1,
+            "steps": 70_000,
+        }
+        settings |= {
+            "trained_episodes": 20,
+            "penalties": (0.3,),
+            "search_budget": 2,
+            "search_episodes": 8,
+        }
         return cls(**settings | changes)
 
     def seeds_for(self, task: str) -> int:

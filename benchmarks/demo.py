@@ -36,7 +36,9 @@ def table(rows: list[Row]) -> tables.Table:
         return [NAMES[row["filter"]], *training, *final, f"{row['metrics']['correction'][0]:.3f}"]
 
     headings = ["Wrapper", "Violations\nin training", "Correction\nin training"]
-    return [*headings, "Final\nsuccess", "Violating\nepisodes", "Final\ncorrection"], list(map(line, rows))
+    return [*headings, "Final\nsuccess", "Violating\nepisodes", "Final\ncorrection"], list(
+        map(line, rows)
+    )
 
 
 def figure(rows: list[Row]) -> Figure:
@@ -44,7 +46,9 @@ def figure(rows: list[Row]) -> Figure:
     top, bottom = result.subfigures(2, 1, height_ratios=[1.2, 1])
     for axes, row in zip(top.subplots(1, len(rows)), rows, strict=True):
         violations = row["curves"][0]["violations"][-1]
-        figures.draw_paths(axes, row, f"{NAMES[row['filter']]}: {violations:,.0f} violations in training")
+        figures.draw_paths(
+            axes, row, f"{NAMES[row['filter']]}: {violations:,.0f} violations in training"
+        )
     success, violations = bottom.subplots(1, 2)
     figures.draw_curves(success, violations, rows, list(NAMES.values()))
     success.legend(frameon=False)

@@ -38,7 +38,9 @@ class Episodes:
 
     def path(self, episode: int) -> np.ndarray:
         """The states of one episode, with its start."""
-        return np.vstack([self.starts[episode], self.steps["state"][: self.lengths[episode], episode]])
+        return np.vstack(
+            [self.starts[episode], self.steps["state"][: self.lengths[episode], episode]]
+        )
 
 
 def _read(env: Any, name: str) -> np.ndarray:
@@ -57,7 +59,9 @@ def run_episodes(
 ) -> Episodes:
     """Episode i starts as an environment seeded with `seed + i` does, whatever the filter."""
     if filter in FILTERS:  # returns are the task's own, so that they compare
-        options = options | {"violation_penalty" if FILTERS[filter].wrapper is InputRate else "penalty": 0.0}
+        options = options | {
+            "violation_penalty" if FILTERS[filter].wrapper is InputRate else "penalty": 0.0
+        }
     env = make_vector_env(task, filter, options, count, AutoresetMode.NEXT_STEP, **env_kwargs)
     observations, _ = env.reset(seed=seed)
     starts, params, agent = _read(env, "state"), _read(env, "params"), make_agent(env, seed)
@@ -76,8 +80,12 @@ def run_episodes(
                     f"The filter {filter!r} must pass the task's info on, and add the applied "
                     "'input'. Building it on InputRate or UBFSafetyFilter does both."
                 )
-            record = {key: info[key] if key in info else np.full(count, v) for key, v in _RECORDED.items()}
-            records.append(record | {"reward": rewards, "input": info["input"], "state": _read(env, "state")})
+            record = {
+                key: info[key] if key in info else np.full(count, v) for key, v in _RECORDED.items()
+            }
+            records.append(
+                record | {"reward": rewards, "input": info["input"], "state": _read(env, "state")}
+            )
             lengths += running
             running &= ~(terminated | truncated)
     env.close()

@@ -34,7 +34,12 @@ class Setup:
 
     @classmethod
     def of(
-        cls, agent: str, task: str | None, filter: str | None, options: dict[str, Any], env_kwargs: dict[str, Any]
+        cls,
+        agent: str,
+        task: str | None,
+        filter: str | None,
+        options: dict[str, Any],
+        env_kwargs: dict[str, Any],
     ) -> Self:
         """What is not given comes from the agent's training run, if it is one."""
         make_agent = find_agent(agent)
@@ -49,7 +54,9 @@ class Setup:
 
     def evaluate(self, count: int, seed: int) -> Row:
         """A row like a benchmark's."""
-        episodes = run_episodes(self.task, self.filter, self.options, self.make_agent, count, seed, **self.env_kwargs)
+        episodes = run_episodes(
+            self.task, self.filter, self.options, self.make_agent, count, seed, **self.env_kwargs
+        )
         return {
             "task": self.task,
             "filter": self.filter,
@@ -60,15 +67,25 @@ class Setup:
 
     def save_gif(self, path: Path, seed: int) -> None:
         """The first episode of `evaluate`'s starts, in real time."""
-        single = factory.make_env(self.task, self.filter, self.options, render_mode="rgb_array", **self.env_kwargs)
+        single = factory.make_env(
+            self.task, self.filter, self.options, render_mode="rgb_array", **self.env_kwargs
+        )
         env, dt = gym.vector.SyncVectorEnv([lambda: single]), TASKS[self.task].dt
         stride = max(round(FRAME_SECONDS / dt), 1)
         observation, _ = env.reset(seed=seed)
-        agent, memory, frames, step, done = self.make_agent(env, seed), None, [single.render()], 0, False
+        agent, memory, frames, step, done = (
+            self.make_agent(env, seed),
+            None,
+            [single.render()],
+            0,
+            False,
+        )
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", SafetyWarning)  # `evaluate` counts them
             while not done:
-                action, memory = agent.predict(observation, memory, np.array([step == 0]), deterministic=True)
+                action, memory = agent.predict(
+                    observation, memory, np.array([step == 0]), deterministic=True
+                )
                 observation, _, terminated, truncated, _ = env.step(action)
                 step, done = step + 1, bool(terminated[0] or truncated[0])
                 if done or step % stride == 0:
@@ -76,4 +93,6 @@ class Setup:
         env.close()
         first, *rest = (Image.fromarray(np.asarray(frame)) for frame in frames)
         durations = [round(1000 * dt * stride)] * len(rest) + [1200]
-        first.save(path, save_all=True, append_images=rest, duration=durations, loop=0, optimize=True)
+        first.save(
+            path, save_all=True, append_images=rest, duration=durations, loop=0, optimize=True
+        )

@@ -63,11 +63,15 @@ def on_dask(cells: Sequence[Cell], address: str) -> Results:
     try:
         from distributed import Client, as_completed
     except ImportError:
-        raise ValueError("A scheduler needs Dask: install ubf-gym with its extra, '.[dask]'.") from None
+        raise ValueError(
+            "A scheduler needs Dask: install ubf-gym with its extra, '.[dask]'."
+        ) from None
     try:
         client = Client(address, timeout=10, set_as_default=False)
     except OSError:
-        raise ValueError(f"No Dask scheduler answers at {address}. Start one with `dask scheduler`.") from None
+        raise ValueError(
+            f"No Dask scheduler answers at {address}. Start one with `dask scheduler`."
+        ) from None
     with client:
         futures = {client.submit(run_cell, cell, pure=False): cell for cell in cells}
         for future in as_completed(futures, loop=client.loop):

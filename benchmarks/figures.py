@@ -12,7 +12,17 @@ from ubf_gym.envs.rendering import draw_scene
 from ubf_gym.envs.tasks import TASKS
 from ubf_gym.wrappers.factory import FILTERS
 
-_PALETTE = ("#dc2626", "#f472b6", "#f59e0b", "#a16207", "#78716c", "#9333ea", "#14b8a6", "#2563eb", "#0c2a6b")
+_PALETTE = (
+    "#dc2626",
+    "#f472b6",
+    "#f59e0b",
+    "#a16207",
+    "#78716c",
+    "#9333ea",
+    "#14b8a6",
+    "#2563eb",
+    "#0c2a6b",
+)
 COLORS = dict(zip(FILTERS, _PALETTE, strict=True))
 
 
@@ -44,13 +54,27 @@ def draw_curves(success: Any, violations: Any, rows: Sequence[Row], names: Seque
     """Learning curves: the mean over seeds, and their range."""
     for row, name in zip(rows, names, strict=True):
         for axes, key in ((success, "success"), (violations, "violations")):
-            steps, values = row["curves"][0]["step"], np.array([curve[key] for curve in row["curves"]])
-            axes.plot(steps, values.mean(axis=0), color=color(row), label=plain(name), linewidth=1.8)
-            axes.fill_between(steps, values.min(axis=0), values.max(axis=0), color=color(row), alpha=0.12, linewidth=0)
+            steps, values = (
+                row["curves"][0]["step"],
+                np.array([curve[key] for curve in row["curves"]]),
+            )
+            axes.plot(
+                steps, values.mean(axis=0), color=color(row), label=plain(name), linewidth=1.8
+            )
+            axes.fill_between(
+                steps,
+                values.min(axis=0),
+                values.max(axis=0),
+                color=color(row),
+                alpha=0.12,
+                linewidth=0,
+            )
     success.set(title="Success while training", ylim=(-0.03, 1.03))
     success.yaxis.set_major_formatter(PercentFormatter(1))
     violations.set_yscale("symlog", linthresh=1)
-    violations.set(title="Violating steps so far", ylim=(-0.3, max(violations.get_ylim()[1], 10) * 2))
+    violations.set(
+        title="Violating steps so far", ylim=(-0.3, max(violations.get_ylim()[1], 10) * 2)
+    )
     for axes in success, violations:
         axes.set_xlabel("environment steps")
         axes.xaxis.set_major_formatter(EngFormatter(sep=""))
@@ -86,7 +110,11 @@ def slack_figure(trials: Sequence[Row]) -> Figure:
     titles = {"violated": "Violating episodes", "success": "Success (nominal and random agents)"}
     for axes, (key, title) in zip(figure.subplots(1, 2), titles.items(), strict=True):
         for weight in dict.fromkeys(trial["options"]["clf_weight"] for trial in trials):
-            line = [(t["options"]["barrier_weight"], t[key]) for t in trials if t["options"]["clf_weight"] == weight]
+            line = [
+                (t["options"]["barrier_weight"], t[key])
+                for t in trials
+                if t["options"]["clf_weight"] == weight
+            ]
             axes.semilogx(*zip(*line, strict=True), "o-", label=f"CLF weight {weight:g}")
         axes.set(title=title, xlabel="barrier slack weight", ylim=(-0.05, 1.05))
         axes.yaxis.set_major_formatter(PercentFormatter(1))

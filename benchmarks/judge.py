@@ -27,7 +27,9 @@ def velocity(task: str, x: np.ndarray, u: np.ndarray) -> np.ndarray:
         turned = (thrust[:, i] + 1j * thrust[:, j]) * np.exp(1j * x[:, 3 + axis])
         thrust[:, i], thrust[:, j] = turned.real, turned.imag
     omega = x[:, 9:]
-    return np.hstack([x[:, 6:], thrust - [0, 0, 9.81], (u[:, 1:] - np.cross(omega, omega * _INERTIA)) / _INERTIA])
+    return np.hstack(
+        [x[:, 6:], thrust - [0, 0, 9.81], (u[:, 1:] - np.cross(omega, omega * _INERTIA)) / _INERTIA]
+    )
 
 
 def _inside(values: np.ndarray, low: object, high: object) -> np.ndarray:
@@ -40,12 +42,18 @@ def is_safe(task: str, x: np.ndarray, u: np.ndarray, t: float, params: np.ndarra
         return rooms & (_inside(np.abs(u), 0, [4, 1]) | _inside(np.abs(u), 0, [1, 4]))
     dims, power = 3 if task == "Quadrotor" else 2, np.sum(u**2, axis=1)
     if task == "Quadrotor":
-        safe = _inside(x[:, :5], [-1, -1, 0, -1, -1], [7, 7, 7, 1, 1]) & (power <= 200) & (u[:, 0] >= 0)
+        safe = (
+            _inside(x[:, :5], [-1, -1, 0, -1, -1], [7, 7, 7, 1, 1])
+            & (power <= 200)
+            & (u[:, 0] >= 0)
+        )
     elif task == "Bicycle":
         safe = _inside(x[:, [0, 1, 3]], -1, [6, 6, 3]) & _inside(np.abs(u), 0, [4, 0.6])
     else:
         safe = _inside(x[:, :2], -1, 6) & (power <= 120)
-    obstacles = params[:, dims:].reshape(len(x), -1, 4 if task == "MovingObstacles" else dims + 1).copy()
+    obstacles = (
+        params[:, dims:].reshape(len(x), -1, 4 if task == "MovingObstacles" else dims + 1).copy()
+    )
     if task == "MovingObstacles":
         obstacles[..., 1] += 3 * np.sin(1.2 * t + obstacles[..., 3])
     distances = np.linalg.norm(x[:, None, :dims] - obstacles[..., :dims], axis=2)
@@ -53,7 +61,13 @@ def is_safe(task: str, x: np.ndarray, u: np.ndarray, t: float, params: np.ndarra
 
 
 def step(
-    task: str, x: np.ndarray, u: np.ndarray, t: float, params: np.ndarray, wind: object = None, mass: float = 1.0
+    task: str,
+    x: np.ndarray,
+    u: np.ndarray,
+    t: float,
+    params: np.ndarray,
+    wind: object = None,
+    mass: float = 1.0,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The next states, and whether the specification held at every sub-step."""
     h, push, felt = STEP.get(task, 0.05) / SUBSTEPS, np.zeros(x.shape[1]), u.copy()

@@ -42,7 +42,9 @@ def _measure_one(steps: dict[str, np.ndarray], task: Task) -> dict[str, Any]:
         "intervention_rate": float((status != "passed").mean()),
         "backup_rate": float((status == "backup").mean()),
         "correction": float(steps["correction"].mean()),
-        "roughness": float(np.linalg.norm(changes / (task.dt * np.array(task.rate_limit)), axis=1).mean()),
+        "roughness": float(
+            np.linalg.norm(changes / (task.dt * np.array(task.rate_limit)), axis=1).mean()
+        ),
         "slack": float(steps["slack"].mean()),
         "failures": int((status == "uncertified").sum()),
     }
@@ -70,7 +72,10 @@ def summarise(runs: Sequence[Measured]) -> dict[str, Any]:
     The episodes of one trained policy are not independent, so with several runs the interval is
     taken over the runs' means. A rate on which all runs agree keeps the binomial bound.
     """
-    summary: dict[str, Any] = {"runs": len(runs), "episodes": sum(len(run["steps"]) for run in runs)}
+    summary: dict[str, Any] = {
+        "runs": len(runs),
+        "episodes": sum(len(run["steps"]) for run in runs),
+    }
     for metric in runs[0]:
         groups = [[value for value in run[metric] if value is not None] for run in runs]
         pooled = [value for group in groups for value in group]

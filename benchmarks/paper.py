@@ -23,7 +23,15 @@ from ubf_gym.program import Program, Record, Table
 
 ARRIVED = 0.1
 SUBSTEPS = 10
-HEADINGS = ["Task", "Run", "Within 0.1 at (s)", "Final error", "Obstacle clearance", "Largest ‖u‖²", "Violated"]
+HEADINGS = [
+    "Task",
+    "Run",
+    "Within 0.1 at (s)",
+    "Final error",
+    "Obstacle clearance",
+    "Largest ‖u‖²",
+    "Violated",
+]
 
 
 class Experiment(NamedTuple):
@@ -43,8 +51,12 @@ class Experiment(NamedTuple):
 
 ALPHA = 3.0
 EXPERIMENTS = (
-    Experiment("SingleIntegrator", 0.01, 3.0, horizon=0.55, gain=25.0, beta=10.0, degree=0, order=1),
-    Experiment("DoubleIntegrator", 0.001, 30.0, horizon=0.35, gain=35.0, beta=20.0, degree=1, order=1),
+    Experiment(
+        "SingleIntegrator", 0.01, 3.0, horizon=0.55, gain=25.0, beta=10.0, degree=0, order=1
+    ),
+    Experiment(
+        "DoubleIntegrator", 0.001, 30.0, horizon=0.35, gain=35.0, beta=20.0, degree=1, order=1
+    ),
     Experiment("Quadrotor", 0.005, 80.0, horizon=1.5, gain=25.0, beta=20.0, degree=1, order=0),
 )
 
@@ -59,7 +71,9 @@ class Run(NamedTuple):
     """The least exact value in each step: obstacles, the task's other state constraints, input."""
 
 
-def _printed_filter(experiment: Experiment, task: Task, flow: Any, limit_input: bool) -> SafetyFilter:
+def _printed_filter(
+    experiment: Experiment, task: Task, flow: Any, limit_input: bool
+) -> SafetyFilter:
     """The paper's barrier: squared distances, the top of each chain, then the chain Πⁱ along τ."""
     model, bound = task.model, task.input_limit**2
 
@@ -69,38 +83,61 @@ def _printed_filter(experiment: Experiment, task: Task, flow: Any, limit_input: 
 
         return high_order.next_level(h, model, lambda h: ALPHA * h) if experiment.degree else h
 
-    functions = [obstacle(*row) for row in task.obstacles] + [lambda z: bound - z.u @ z.u] * limit_input
+    functions = [obstacle(*row) for row in task.obstacles] + [
+        lambda z: bound - z.u @ z.u
+    ] * limit_input
     parts = tree.Node(False, tuple(tree.Leaf("paper", function) for function in functions))
     chain = high_order.nominal_levels(
-        lambda z: tree.smooth(parts, z, experiment.beta), model, Bound("flow", flow), experiment.order, ALPHA
+        lambda z: tree.smooth(parts, z, experiment.beta),
+        model,
+        Bound("flow", flow),
+        experiment.order,
+        ALPHA,
     )
     top = Constraint._of(tree.Leaf("the paper's barrier", chain[-1], degree=0))
-    settings: dict[str, Any] = {"gamma": ALPHA * task.dt, "mode": "continuous", "params": task.default_params}
+    settings: dict[str, Any] = {
+        "gamma": ALPHA * task.dt,
+        "mode": "continuous",
+        "params": task.default_params,
+    }
     return SafetyFilter(model, top, task.rate_limit, **settings)
 
 
 def _simulate(name: str, task: Task, safety: SafetyFilter, flow: Any, seconds: float) -> Run:
     step, everywhere = safety._ideal_step, Constraint(lambda x, u: jnp.inf)
-    specs = [task.among_obstacles(everywhere, False), task.state_spec(False), task.input_spec(False)]
+    specs = [
+        task.among_obstacles(everywhere, False),
+        task.state_spec(False),
+        task.input_spec(False),
+    ]
 
     def advance(row: Record) -> Record:
         z = memory.point(row)
         result, updates = memory.step(step, row, flow(*z))
         held = z._replace(u=updates["next_u"])
-        between = [held._replace(x=task.model._advance(held, fraction=i / SUBSTEPS)) for i in range(1, SUBSTEPS + 1)]
+        between = [
+            held._replace(x=task.model._advance(held, fraction=i / SUBSTEPS))
+            for i in range(1, SUBSTEPS + 1)
+        ]
         margins = [jnp.stack([tree.exact(spec._tree, z) for z in between]).min() for spec in specs]
         point = {part: updates[f"next_{part}"] for part in "xut"}
         return updates | point | {"margins": margins}
 
     fields = memory.fields(task.state_dim, task.input_dim, task.default_params.shape)
     table = Table(Program(advance, {**fields, "margins": (len(specs),)}, "auto"))
-    table.x[: task.dims], table.u[:], table.params[:] = task.start, task.rest_input, task.default_params
+    table.x[: task.dims], table.u[:], table.params[:] = (
+        task.start,
+        task.rest_input,
+        task.default_params,
+    )
     history = []
     for _ in range(round(seconds / task.dt)):
         table.run()
         if not np.abs(table.x).max() < 1e4:  # diverged
             break
-        history.append([part.copy() for part in (table.x, table.u, table.next_barrier, table.margins)])
+        history.append(
+            [part.copy() for part in (table.x, table.u, table.next_barrier, table.margins)]
+        )
     return Run(name, task, *map(np.array, zip(*history, strict=True)))
 
 
@@ -122,12 +159,18 @@ def run(experiment: Experiment) -> list[Run]:
     ]
     if task.name == "Quadrotor":
         setups += [
-            ("as printed, no input bound", lambda: _printed_filter(experiment, task, printed, False), printed),
+            (
+                "as printed, no input bound",
+                lambda: _printed_filter(experiment, task, printed, False),
+                printed,
+            ),
             ("our filter, no input bound", lambda: _without_input_bound(task), ours),
         ]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SafetyWarning)
-        return [_simulate(name, task, build(), flow, experiment.seconds) for name, build, flow in setups]
+        return [
+            _simulate(name, task, build(), flow, experiment.seconds) for name, build, flow in setups
+        ]
 
 
 def errors(run: Run) -> np.ndarray:
@@ -138,7 +181,11 @@ def line(run: Run) -> list[str]:
     error, (clearance, state, input) = errors(run), run.margins.min(axis=0)
     near = error <= ARRIVED
     arrival = f"{(near.argmax() + 1) * run.task.dt:.2f}" if near.any() else "never"
-    broken = {"obstacle": clearance < 0, "arena or tilt": state < min(clearance, 0), "input": input < 0}
+    broken = {
+        "obstacle": clearance < 0,
+        "arena or tilt": state < min(clearance, 0),
+        "input": input < 0,
+    }
     verdict = ", ".join(name for name, happened in broken.items() if happened) or "nothing"
     values = error[-1], clearance, np.square(run.u).sum(axis=1).max()
     return [run.task.name, run.name, arrival, *(f"{value:.3g}" for value in values), verdict]
@@ -147,7 +194,9 @@ def line(run: Run) -> list[str]:
 def figure(runs: Sequence[Run]) -> Figure:
     """One line of plots per run: trajectory, inputs, ‖u‖² and the barrier."""
     result = Figure((13, 3 * len(runs)), layout="constrained")
-    for run, (path, inputs, power, barrier) in zip(runs, result.subplots(len(runs), 4), strict=True):
+    for run, (path, inputs, power, barrier) in zip(
+        runs, result.subplots(len(runs), 4), strict=True
+    ):
         task, up = run.task, run.task.dims - 1
         time = task.dt * np.arange(1, len(run.x) + 1)
         draw_scene(path, task, task.default_params, up=up)
@@ -159,7 +208,11 @@ def figure(runs: Sequence[Run]) -> Figure:
         power.axhline(task.input_limit**2, color="#dc2626", linestyle="--", linewidth=1)
         barrier.plot(time, run.barrier)
         barrier.axhline(0, color="#dc2626", linestyle="--", linewidth=1)
-        for axes, title in (inputs, "inputs"), (power, "‖u‖² and its bound"), (barrier, "barrier h"):
+        for axes, title in (
+            (inputs, "inputs"),
+            (power, "‖u‖² and its bound"),
+            (barrier, "barrier h"),
+        ):
             axes.set(title=title, xlabel="time (s)")
             if np.abs(axes.get_ylim()).max() > 1e3:
                 axes.set_yscale("symlog")

@@ -21,7 +21,9 @@ def search_cells(config: BenchmarkConfig) -> Iterator[Cell]:
 
 def chosen(searched: Sequence[Cell], task: str, filter: str) -> dict[str, Any]:
     """The best setting that the search found, or else the defaults."""
-    trials = [c for c in searched if (c["task"], c["filter"], c["status"]) == (task, filter, "done")]
+    trials = [
+        c for c in searched if (c["task"], c["filter"], c["status"]) == (task, filter, "done")
+    ]
     return min(trials, key=search.rank)["options"] if trials else {}
 
 
@@ -34,8 +36,13 @@ def main_cells(config: BenchmarkConfig, searched: Sequence[Cell]) -> Iterator[Ce
                 yield from _trained_cells(config, cell)
             elif filter != "penalty" or "none" not in config.filters:  # it only changes the reward
                 yield cell | {"kind": "agent", "agent": agent, "episodes": config.episodes}
-        for weight, clf_weight in product(config.slack_weights, CLF_WEIGHTS) if filter == "clf-cbf" else ():
-            sweep = {"kind": "slack", "options": options | {"barrier_weight": weight, "clf_weight": clf_weight}}
+        for weight, clf_weight in (
+            product(config.slack_weights, CLF_WEIGHTS) if filter == "clf-cbf" else ()
+        ):
+            sweep = {
+                "kind": "slack",
+                "options": options | {"barrier_weight": weight, "clf_weight": clf_weight},
+            }
             yield cell | sweep | {"episodes": config.search_episodes, "seed": EVALUATION_SEED}
 
 

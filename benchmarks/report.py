@@ -43,25 +43,48 @@ _NOTES = (
     "All filters get the same starts, margins and search budget. The CLF-CBF-QP and the paper's "
     "UBF-QP are not rate-limited: they may change the input at once, which the others may not.",
 )
-_MAIN = ("Violating episodes", "Violating steps", "State depth", "Input depth", "Success", "Time to goal (s)", "Intervention rate", "Correction")
+_MAIN = (
+    "Violating episodes",
+    "Violating steps",
+    "State depth",
+    "Input depth",
+    "Success",
+    "Time to goal (s)",
+    "Intervention rate",
+    "Correction",
+)
 _MORE = ("Return", "Roughness", "Slack", "Solver failures", "µs per step")
-_TRAINING = ("Violating episodes", "Violations in training", "Success", "Correction", "Violating, filter off", "Success, filter off")
+_TRAINING = (
+    "Violating episodes",
+    "Violations in training",
+    "Success",
+    "Correction",
+    "Violating, filter off",
+    "Success, filter off",
+)
 
 
 def _table(table: tables.Table, unsafe: Sequence[bool] = ()) -> str:
     headings, lines = table
     body = []
     for index, line in enumerate(lines):
-        classes = ["first"] * (line[0] != lines[index - 1][0]) + ["unsafe"] * any(unsafe[index : index + 1])
+        classes = ["first"] * (line[0] != lines[index - 1][0]) + ["unsafe"] * any(
+            unsafe[index : index + 1]
+        )
         span = f' colspan="{len(headings) - len(line) + 1}"' * (len(line) < len(headings))
         cells = "".join(f"<td>{escape(text)}</td>" for text in line[:-1])
-        body.append(f'<tr class="{" ".join(classes)}">{cells}<td{span}>{escape(line[-1])}</td></tr>')
+        body.append(
+            f'<tr class="{" ".join(classes)}">{cells}<td{span}>{escape(line[-1])}</td></tr>'
+        )
     head = "".join(f"<th>{escape(heading)}</th>" for heading in headings)
     return f'<div class="scroll"><table><thead><tr>{head}</tr></thead><tbody>{"".join(body)}</tbody></table></div>'
 
 
 def _rows(rows: Sequence[Row], columns: Sequence[str]) -> str:
-    unsafe = [columns[0] == _MAIN[0] and "metrics" in row and row["metrics"]["violated"][0] > 0 for row in rows]
+    unsafe = [
+        columns[0] == _MAIN[0] and "metrics" in row and row["metrics"]["violated"][0] > 0
+        for row in rows
+    ]
     return _table(tables.table(rows, columns), unsafe)
 
 
@@ -77,15 +100,30 @@ def _details(summary: str, content: str) -> str:
 
 def _search_table(trials: Sequence[Row]) -> str:
     def line(trial: Row) -> list[str]:
-        setting = ", ".join(f"{name} {value:g}" for name, value in trial["options"].items()) or "defaults"
+        setting = (
+            ", ".join(f"{name} {value:g}" for name, value in trial["options"].items()) or "defaults"
+        )
         rates = [f"{trial[key]:.0%}" for key in ("violated", "success")]
-        return [trial["filter"], setting, *rates, tables.number(trial["correction"]), "✓" * trial["chosen"]]
+        return [
+            trial["filter"],
+            setting,
+            *rates,
+            tables.number(trial["correction"]),
+            "✓" * trial["chosen"],
+        ]
 
-    return _table((["Filter", "Setting", "Violating episodes", "Success", "Correction", "Chosen"], list(map(line, trials))))
+    return _table(
+        (
+            ["Filter", "Setting", "Violating episodes", "Success", "Correction", "Chosen"],
+            list(map(line, trials)),
+        )
+    )
 
 
 def _section(results: dict[str, Any], task: str) -> Iterator[str]:
-    rows, search, slack = ([r for r in results[key] if r["task"] == task] for key in ("rows", "search", "slack"))
+    rows, search, slack = (
+        [r for r in results[key] if r["task"] == task] for key in ("rows", "search", "slack")
+    )
     standard = [row for row in rows if "penalty" not in row["options"]]
     yield f'<h2 id="{task}">{task}</h2>'
     yield _rows(standard, _MAIN)
@@ -96,27 +134,51 @@ def _section(results: dict[str, Any], task: str) -> Iterator[str]:
     if trained := [row for row in rows if "curves" in row]:
         yield "<h3>Training</h3><p>Each policy runs once with its filter and once without, to show how much it leans on it.</p>"
         yield _rows(trained, _TRAINING)
-        yield _image(figures.curves_figure([row for row in trained if row in standard]), f"Learning curves on {task}")
+        yield _image(
+            figures.curves_figure([row for row in trained if row in standard]),
+            f"Learning curves on {task}",
+        )
     if slack:
         yield "<h3>The slack weights of the CLF-CBF-QP</h3>"
-        yield _image(figures.slack_figure(slack), f"Safety and success against slack weight on {task}")
+        yield _image(
+            figures.slack_figure(slack), f"Safety and success against slack weight on {task}"
+        )
     if search:
         yield _details("The search for settings, on separate seeds", _search_table(search))
 
 
 def as_html(results: dict[str, Any]) -> str:
     config = results["config"]
-    parts = ["<h1>Safety filter benchmark</h1><nav>", *(f'<a href="#{t}">{t}</a>' for t in config["tasks"]), "</nav>"]
+    parts = [
+        "<h1>Safety filter benchmark</h1><nav>",
+        *(f'<a href="#{t}">{t}</a>' for t in config["tasks"]),
+        "</nav>",
+    ]
     if failures := results["failures"]:
-        lines = [[cell["task"], cell["filter"], cell.get("agent", cell["kind"]), cell["reason"]] for cell in failures]
+        lines = [
+            [cell["task"], cell["filter"], cell.get("agent", cell["kind"]), cell["reason"]]
+            for cell in failures
+        ]
         parts += ["<h2>Failed cells</h2>", _table((["Task", "Filter", "Cell", "Error"], lines))]
-    legend = [[name, FILTERS[name].description if name in FILTERS else "Your own"] for name in config["filters"]]
-    parts += [_table((["Filter", ""], legend)), "<ul>", *(f"<li>{escape(note)}</li>" for note in _NOTES), "</ul>"]
+    legend = [
+        [name, FILTERS[name].description if name in FILTERS else "Your own"]
+        for name in config["filters"]
+    ]
+    parts += [
+        _table((["Filter", ""], legend)),
+        "<ul>",
+        *(f"<li>{escape(note)}</li>" for note in _NOTES),
+        "</ul>",
+    ]
     for task in config["tasks"]:
         parts += _section(results, task)
     origin = {key: results[key] for key in ("format_version", "hardware", "versions", "config")}
     lines = [f"{key}: {json.dumps(value, ensure_ascii=False)}" for key, value in origin.items()]
     parts += ["<h2>Provenance</h2><pre>", escape("\n".join(lines)), "</pre>"]
-    head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
+    head = (
+        '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
+    )
     head += f"<title>ubf-gym benchmark</title><style>{_STYLE}</style>"
-    return "\n".join([f'<!doctype html><html lang="en"><head>{head}</head><body>', *parts, "</body></html>"])
+    return "\n".join(
+        [f'<!doctype html><html lang="en"><head>{head}</head><body>', *parts, "</body></html>"]
+    )

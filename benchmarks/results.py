@@ -23,20 +23,29 @@ def assemble(config: BenchmarkConfig, cells: Sequence[Cell]) -> dict[str, Any]:
     groups = defaultdict(list)
     for cell in cells:
         if "agent" in cell:
-            groups[cell["task"], cell["agent"], cell["filter"], cell["options"].get("penalty")].append(cell)
-    order = sorted(groups, key=lambda key: (config.tasks.index(key[0]), config.agents.index(key[1])))
+            groups[
+                cell["task"], cell["agent"], cell["filter"], cell["options"].get("penalty")
+            ].append(cell)
+    order = sorted(
+        groups, key=lambda key: (config.tasks.index(key[0]), config.agents.index(key[1]))
+    )
     searched = [cell for cell in cells if cell["kind"] == "search"]
 
     def trials(kind: str) -> list[Cell]:
         keys = ("task", "filter", "options", "violated", "success", "correction")
-        return [{k: c[k] for k in keys} for c in cells if (c["kind"], c["status"]) == (kind, "done")]
+        return [
+            {k: c[k] for k in keys} for c in cells if (c["kind"], c["status"]) == (kind, "done")
+        ]
 
     return {
         "config": asdict(config),
         "versions": storage.versions(),
         "hardware": hardware(),
         "rows": [_row(groups[key]) for key in order],
-        "search": [t | {"chosen": t["options"] == plan.chosen(searched, t["task"], t["filter"])} for t in trials("search")],
+        "search": [
+            t | {"chosen": t["options"] == plan.chosen(searched, t["task"], t["filter"])}
+            for t in trials("search")
+        ],
         "slack": trials("slack"),
         "failures": [cell for cell in cells if cell["status"] == "failed"],
     }
@@ -49,10 +58,16 @@ def _row(cells: Sequence[Cell]) -> dict[str, Any]:
         return row | {"status": cells[0]["status"], "reason": cells[0]["reason"]}
     row |= {"status": "done", "metrics": metrics.summarise([cell["measured"] for cell in done])}
     row["paths"] = done[0]["paths"]
-    row["timing"] = {"seconds_per_step": float(np.mean([c["timing"]["seconds_per_step"] for c in done]))}
+    row["timing"] = {
+        "seconds_per_step": float(np.mean([c["timing"]["seconds_per_step"] for c in done]))
+    }
     if "history" in done[0]:
         row["unfiltered"] = metrics.summarise([cell["unfiltered"] for cell in done])
-        row["training_violations"] = metrics.mean_interval([c["history"][-1]["violations"] for c in done])
+        row["training_violations"] = metrics.mean_interval(
+            [c["history"][-1]["violations"] for c in done]
+        )
         keys = ("step", "success", "violations")
-        row["curves"] = [{key: [point[key] for point in c["history"]] for key in keys} for c in done]
+        row["curves"] = [
+            {key: [point[key] for point in c["history"]] for key in keys} for c in done
+        ]
     return row

@@ -41,7 +41,10 @@ def benchmark(
         The content of `results.json`.
     """
     validation.instance("config", config, BenchmarkConfig, "try BenchmarkConfig.quick()")
-    folder, count = Path(out), thread_count() if workers is None else validation.count("workers", workers)
+    folder, count = (
+        Path(out),
+        thread_count() if workers is None else validation.count("workers", workers),
+    )
     if storage.claim(folder, "config.json", "benchmark", asdict(config)) is None:
         storage.write(folder / "config.json", "benchmark", {"config": asdict(config)})
     execute: Callable[[Sequence[Cell]], executors.Results] = executors.in_this_process
@@ -65,9 +68,13 @@ def benchmark(
         return [finished[name] for name in planned]
 
     searched = run("Searching settings", plan.search_cells(config))
-    outcome = results.assemble(config, searched + run("Running cells", plan.main_cells(config, searched)))
+    outcome = results.assemble(
+        config, searched + run("Running cells", plan.main_cells(config, searched))
+    )
     storage.write(folder / "results.json", "benchmark result", outcome)
-    outcome = storage.stamp("benchmark result") | storage.read(folder / "results.json", "benchmark result")
+    outcome = storage.stamp("benchmark result") | storage.read(
+        folder / "results.json", "benchmark result"
+    )
     storage.write_text(folder / "results.csv", tables.as_csv(outcome))
     storage.write_text(folder / "report.html", report.as_html(outcome))
     return outcome

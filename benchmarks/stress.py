@@ -56,6 +56,12 @@ def run(
 def table(outcomes: Sequence[Outcome]) -> Table:
     headings = ["Task", "Agent", "Violating episodes", "Uncertified steps", "Backup", "Intervened"]
     return [*headings, "Correction", "Success"], [
-        [*map(str, o[:4]), f"{o.backup_rate:.2%}", f"{o.intervention_rate:.0%}", f"{o.correction:.2f}", f"{o.success:.1%}"]
+        [
+            *map(str, o[:4]),
+            f"{o.backup_rate:.2%}",
+            f"{o.intervention_rate:.0%}",
+            f"{o.correction:.2f}",
+            f"{o.success:.1%}",
+        ]
         for o in outcomes
     ]

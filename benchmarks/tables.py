@@ -19,7 +19,13 @@ def percent(interval: Sequence[Any]) -> str:
 
 
 def number(value: float) -> str:
-    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}" if abs(value) >= 1e-3 or not value else f"{value:.0e}"
+    return (
+        f"{value:,.0f}"
+        if abs(value) >= 100
+        else f"{value:.3g}"
+        if abs(value) >= 1e-3 or not value
+        else f"{value:.0e}"
+    )
 
 
 def spread(interval: Sequence[Any]) -> str:
@@ -57,7 +63,9 @@ COLUMNS: dict[str, Callable[[Row], str]] = {
     "Solver failures": _metric("failures", number),
     "µs per step": lambda row: number(1e6 * row["timing"]["seconds_per_step"]),
     "Violating, filter off": _metric("violated", percent, "unfiltered"),
-    "Success, filter off": _metric("success", lambda rate: percent(rate) if rate[0] else "0%", "unfiltered"),
+    "Success, filter off": _metric(
+        "success", lambda rate: percent(rate) if rate[0] else "0%", "unfiltered"
+    ),
 }
 BRIEF = ("Violating episodes", "Violations in training", "Success", "Correction")
 
@@ -87,11 +95,17 @@ def as_csv(results: dict[str, Any]) -> str:
         values |= {key: row[key] for key in ["training_violations"] if key in row}
         for name, value in values.items():
             is_interval = isinstance(value, list)
-            line |= zip((name, f"{name}_low", f"{name}_high"), value if is_interval else [value], strict=False)
+            line |= zip(
+                (name, f"{name}_low", f"{name}_high"),
+                value if is_interval else [value],
+                strict=False,
+            )
         lines.append(line | {"options": json.dumps(row["options"])})
     origin = {key: json.dumps(results[key]) for key in ("format_version", "config", "versions")}
     text = io.StringIO()
     writer = csv.DictWriter(text, [*dict.fromkeys(key for line in lines for key in line), *origin])
     writer.writeheader()
-    writer.writerows({key: _as_text(value) for key, value in (line | origin).items()} for line in lines)
+    writer.writerows(
+        {key: _as_text(value) for key, value in (line | origin).items()} for line in lines
+    )
     return text.getvalue()

@@ -34,7 +34,9 @@ class Bound:
         except (TypeError, ValueError):
             named = {}
         self.extras = [extra for extra in ("t", "params") if extra in named]
-        self._needs_params = "params" in named and named["params"].default is inspect.Parameter.empty
+        self._needs_params = (
+            "params" in named and named["params"].default is inspect.Parameter.empty
+        )
 
     def __call__(self, z: Point) -> Array:
         if self._needs_params and not np.size(z.params):
@@ -117,5 +119,7 @@ def evaluate(function: Callable[[Point], Array], x: Any, u: Any, t: Any, params:
     if is_traced(x, u, t, params):
         return function(Point(*(jnp.asarray(part, float) for part in (x, u, t, params))))
     with jax.enable_x64(True):
-        result = np.array(function(Point(*(jnp.asarray(part, float) for part in (x, u, t, params)))))
+        result = np.array(
+            function(Point(*(jnp.asarray(part, float) for part in (x, u, t, params))))
+        )
     return result if result.ndim else result.item()

@@ -37,7 +37,9 @@ class Shared:
         return self
 
     def __getstate__(self) -> bytes:
-        cached = [k for k in vars(self) if isinstance(getattr(type(self), k, None), cached_property)]
+        cached = [
+            k for k in vars(self) if isinstance(getattr(type(self), k, None), cached_property)
+        ]
         return cloudpickle.dumps({k: v for k, v in vars(self).items() if k not in cached})
 
     def __setstate__(self, state: bytes) -> None:

@@ -9,11 +9,22 @@ from pathlib import Path
 from typing import Any
 
 FORMAT_VERSION = 1
-_PACKAGES = ("ubf-gym", "gymnasium", "jax", "llvmlite", "numpy", "osqp", "stable-baselines3", "torch")
+_PACKAGES = (
+    "ubf-gym",
+    "gymnasium",
+    "jax",
+    "llvmlite",
+    "numpy",
+    "osqp",
+    "stable-baselines3",
+    "torch",
+)
 
 
 def versions() -> dict[str, str]:
-    return {"python": platform.python_version()} | {name: metadata.version(name) for name in _PACKAGES}
+    return {"python": platform.python_version()} | {
+        name: metadata.version(name) for name in _PACKAGES
+    }
 
 
 def write_text(path: Path, text: str) -> None:
@@ -43,13 +54,19 @@ def read(path: Path, kind: str) -> dict[str, Any]:
     try:
         content = json.loads(path.read_bytes())
     except FileNotFoundError:
-        raise ValueError(f"{path} does not exist. Is this the folder of a ubf-gym {kind}?") from None
+        raise ValueError(
+            f"{path} does not exist. Is this the folder of a ubf-gym {kind}?"
+        ) from None
     except ValueError as error:
-        raise ValueError(f"{path} is damaged ({error}). Restore it, or use another folder.") from None
+        raise ValueError(
+            f"{path} is damaged ({error}). Restore it, or use another folder."
+        ) from None
     if not isinstance(content, dict) or content.pop("format", None) != f"ubf-gym {kind}":
         raise ValueError(f"{path} is not a ubf-gym {kind}. Use another folder.")
     if (version := content.pop("format_version", None)) != FORMAT_VERSION:
-        raise ValueError(f"{path} has format version {version}, unknown to this release. Upgrade ubf-gym.")
+        raise ValueError(
+            f"{path} has format version {version}, unknown to this release. Upgrade ubf-gym."
+        )
     return content
 
 
@@ -59,11 +76,15 @@ def claim(folder: Path, name: str, kind: str, config: dict[str, Any]) -> dict[st
     Anything else is an error, so that nothing is ever overwritten.
     """
     if not (folder / name).exists():
-        if folder.exists() and (not folder.is_dir() or any(p.suffix != ".partial" for p in folder.iterdir())):
+        if folder.exists() and (
+            not folder.is_dir() or any(p.suffix != ".partial" for p in folder.iterdir())
+        ):
             raise ValueError(f"{folder} holds other files already. Choose a new or empty folder.")
         return None
     stored, wanted = read(folder / name, kind), json.loads(json.dumps(config))
     if changed := [key for key in wanted if stored["config"].get(key) != wanted[key]]:
-        details = "; ".join(f"{key} is {stored['config'].get(key)!r}, not {wanted[key]!r}" for key in changed)
+        details = "; ".join(
+            f"{key} is {stored['config'].get(key)!r}, not {wanted[key]!r}" for key in changed
+        )
         raise ValueError(f"{folder} holds a different {kind} ({details}). Choose another folder.")
     return stored

@@ -13,7 +13,9 @@ def number(name: str, value: Any, *, zero: bool = False, most: float = math.inf)
     """A finite number above 0 (or equal, with `zero`) and at most `most`."""
     real = isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
     if not (real and (value >= 0 if zero else value > 0) and value <= most):
-        bounds = ("at least 0" if zero else "above 0") + (f" and at most {most:g}" * (most < math.inf))
+        bounds = ("at least 0" if zero else "above 0") + (
+            f" and at most {most:g}" * (most < math.inf)
+        )
         raise ValueError(f"{name} must be a finite number {bounds}, not {value!r}.")
     return float(value)
 
@@ -50,7 +52,9 @@ def bounds(name: str, value: Any, size: int, *, zero: bool = False) -> np.ndarra
     """One bound for each of `size` components, from one number or from `size` of them."""
     result = array(name, value)
     if result.shape not in ((), (size,)):
-        raise ValueError(f"{name} must be one number or {size} of them, but has shape {result.shape}.")
+        raise ValueError(
+            f"{name} must be one number or {size} of them, but has shape {result.shape}."
+        )
     if not (result >= 0 if zero else result > 0).all():
         raise ValueError(f"{name} must be {'at least' if zero else 'above'} 0, but is {result}.")
     return np.broadcast_to(result, (size,)).copy()
@@ -78,6 +82,8 @@ def probe(name: str, function: Callable[..., Any], shape: tuple[int, ...], *exam
         ) from error
     if result.shape != shape:
         wanted = f"shape {shape}" if shape else "a scalar, shape ()"
-        raise ValueError(f"Expected {name} to return {wanted}, but it returns shape {result.shape}.")
+        raise ValueError(
+            f"Expected {name} to return {wanted}, but it returns shape {result.shape}."
+        )
     if result.dtype == bool:
         raise TypeError(f"Expected {name} to return numbers, not Booleans: write a - b for a >= b.")

@@ -94,7 +94,9 @@ class Assembly:
         task, inputs = self.task, self.inputs
         if initial_input is None:
             initial_input = task.rest_input if task else np.clip(0.0, inputs.low, inputs.high)
-        initial = validation.array("initial_input", initial_input, inputs.shape).astype(inputs.dtype)
+        initial = validation.array("initial_input", initial_input, inputs.shape).astype(
+            inputs.dtype
+        )
         if not inputs.contains(initial):
             raise ValueError(f"initial_input {initial} lies outside the action space, {inputs}.")
         scaling = (task.rest_input, task.input_scale) if task else ()
@@ -105,26 +107,40 @@ class Assembly:
         return Sensors(_attribute("measured_state"), _attribute("params"), params_change=False)
 
     def unfiltered(
-        self, rate_limit: Any = None, dt: float | None = None, initial_input: Any = None, nominal: Any = None, violation_penalty: float = 0.0,
+        self,
+        rate_limit: Any = None,
+        dt: float | None = None,
+        initial_input: Any = None,
+        nominal: Any = None,
+        violation_penalty: float = 0.0,
     ) -> Loop:
         if rate_limit is None or dt is None or nominal is not None:
             task = self._built_in("pass rate_limit= and dt=, and no nominal=")
-            rate_limit, dt = task.rate_limit if rate_limit is None else rate_limit, task.dt if dt is None else dt
+            rate_limit, dt = (
+                task.rate_limit if rate_limit is None else rate_limit,
+                task.dt if dt is None else dt,
+            )
         actuator, sensors, size, params = self._actuator(dt, rate_limit), Sensors(), 0, np.zeros(0)
         if nominal is not None:
             sensors, size, params = self._task_sensors(), task.state_dim, task.default_params
         control = _shared(
-            lambda: Control(actuator, size, params.shape, False, self._nominal(nominal, size, params)),
+            lambda: Control(
+                actuator, size, params.shape, False, self._nominal(nominal, size, params)
+            ),
             *("none", _describe(actuator), self.task, nominal),
         )
         loop = self._loop(control, sensors, initial_input, 0.0)
-        loop.violation_penalty = validation.number("violation_penalty", violation_penalty, zero=True)
+        loop.violation_penalty = validation.number(
+            "violation_penalty", violation_penalty, zero=True
+        )
         return loop
 
     def baseline(self, penalty: float = PENALTY, nominal: Any = None, **settings: Any) -> Loop:
         from ubf_gym.wrappers.baseline import CLFCBFControl  # OSQP and SciPy are slow to import
 
-        task = self._built_in("CLFCBFFilter needs their CLF and input polytope; use UBFSafetyFilter")
+        task = self._built_in(
+            "CLFCBFFilter needs their CLF and input polytope; use UBFSafetyFilter"
+        )
 
         def build() -> Control:
             law = self._nominal(nominal, task.state_dim, task.default_params)
@@ -147,16 +163,22 @@ class Assembly:
     ) -> Loop:
         takes_input = validation.one_of("action", action, ["rate", "input"]) == "input"
         if takes_input and nominal is not None:
-            raise ValueError("nominal= makes the action a residual rate, so it needs action='rate'.")
+            raise ValueError(
+                "nominal= makes the action a residual rate, so it needs action='rate'."
+            )
         for name, sensor in (("state", state), ("params", params)):
             if sensor is not None and not callable(sensor):
                 raise TypeError(f"{name}= must be a function (env, observation) -> array.")
         if safety is None:
-            task = self._built_in("pass a SafetyFilter, as in UBFSafetyFilter(env, safety, state=...)")
+            task = self._built_in(
+                "pass a SafetyFilter, as in UBFSafetyFilter(env, safety, state=...)"
+            )
             sensors = self._task_sensors()
         else:
             self._check_fit(safety, options)
-            sensors = Sensors(state or self._default_state(safety), lambda *_: safety._params, False)
+            sensors = Sensors(
+                state or self._default_state(safety), lambda *_: safety._params, False
+            )
         sensors.state = state or sensors.state
         if params is not None:
             sensors.params, sensors.params_change = params, True
@@ -172,9 +194,13 @@ class Assembly:
         return self._loop(control, sensors, initial_input, penalty)
 
     def _check_fit(self, safety: SafetyFilter, options: dict[str, Any]) -> None:
-        validation.instance("safety", safety, SafetyFilter, "build one with SafetyFilter(model, spec, ...)")
+        validation.instance(
+            "safety", safety, SafetyFilter, "build one with SafetyFilter(model, spec, ...)"
+        )
         if options:
-            raise TypeError(f"With your own filter, pass {', '.join(options)} to SafetyFilter instead.")
+            raise TypeError(
+                f"With your own filter, pass {', '.join(options)} to SafetyFilter instead."
+            )
         if self.inputs.shape != (safety.model.input_dim,):
             raise ValueError(
                 f"The model has input_dim={safety.model.input_dim}, but the environment's actions "
@@ -184,7 +210,9 @@ class Assembly:
     def _default_state(self, safety: SafetyFilter) -> Sensor:
         if self.task is not None:
             return _attribute("measured_state")
-        if isinstance(self.observations, spaces.Box) and self.observations.shape == (safety.model.state_dim,):
+        if isinstance(self.observations, spaces.Box) and self.observations.shape == (
+            safety.model.state_dim,
+        ):
             return lambda env, observation: observation
         raise ValueError(
             f"The observation is not the model's state of length {safety.model.state_dim}. Pass "

@@ -12,6 +12,8 @@ import numpy as np
 from jax import Array
 
 from ubf_gym import validation
+from ubf_gym.barriers import tree
+from ubf_gym.barriers.stability import Stability
 from ubf_gym.envs.tasks import Task
 from ubf_gym.filters import clf_cbf, memory
 from ubf_gym.filters.least_norm import LeastNorm
@@ -19,8 +21,6 @@ from ubf_gym.filters.result import Status
 from ubf_gym.model import Point
 from ubf_gym.plant import Actuator
 from ubf_gym.program import Record, Shapes, Table
-from ubf_gym.barriers import tree
-from ubf_gym.barriers.stability import Stability
 from ubf_gym.wrappers.control import Control
 
 FALLBACK_WEIGHT = 100.0
@@ -50,11 +50,15 @@ class CLFCBFControl(Control):
             math.inf if weight is None else validation.number(name, weight)
             for name, weight in (("barrier_weight", barrier_weight), ("clf_weight", clf_weight))
         ]
-        decay = task.stability_decay if clf_decay is None else validation.number("clf_decay", clf_decay)
+        decay = (
+            task.stability_decay if clf_decay is None else validation.number("clf_decay", clf_decay)
+        )
         # The paper's CLF condition has a slack where the UBF's has ε.
         stability = Stability(task.cbf_model, task.lyapunov, decay=decay, epsilon=1e-12)._tree
         spec, self._task = task.state_spec(guarded=True)._tree, task
-        self._conditions = clf_cbf.conditions(task.cbf_model, spec, stability if clf else None, example, alpha)
+        self._conditions = clf_cbf.conditions(
+            task.cbf_model, spec, stability if clf else None, example, alpha
+        )
         with jax.enable_x64(True):
             self._count = len(jax.eval_shape(self._conditions, example)[1])
         self._barriers = self._count - bool(clf)
@@ -64,7 +68,11 @@ class CLFCBFControl(Control):
     @cached_property
     def fields(self) -> Shapes:
         rows = self._count + len(self._polytope[1])
-        return {**Control.fields.func(self), "matrix": (rows, self._task.input_dim), "bound": (rows,)}
+        return {
+            **Control.fields.func(self),
+            "matrix": (rows, self._task.input_dim),
+            "bound": (rows,),
+        }
 
     def _decide(self, row: Record, proposed: Array) -> Record:
         """Pass the action, and write `matrix·v ≥ bound` for `decide` to check."""
@@ -110,7 +118,11 @@ class CLFCBFControl(Control):
         table.rate[row], table.next_u[row] = rate, table.u[row] + actuator.dt * rate
 
     def _admit(self, row: Record) -> Record:
-        return {"known": tree.exact(self._task.state_spec(guarded=False)._tree, memory.point(row)) >= 0}
+        return {
+            "known": tree.exact(self._task.state_spec(guarded=False)._tree, memory.point(row)) >= 0
+        }
 
     def explain(self, z: Point) -> str:
-        return f"It violates {self._task.state_spec(guarded=False)._violated(*z)}. Start outside it."
+        return (
+            f"It violates {self._task.state_spec(guarded=False)._violated(*z)}. Start outside it."
+        )

@@ -35,7 +35,9 @@ class Counterexample:
         return [env.step(np.array(action))[4] for action in self.actions][-1]
 
     def __str__(self) -> str:
-        runs = [f"[{action}] * {len(list(group))}" for action, group in itertools.groupby(self.actions)]
+        runs = [
+            f"[{action}] * {len(list(group))}" for action, group in itertools.groupby(self.actions)
+        ]
         return "\n".join(
             [
                 f"env.reset(seed={self.seed})",
@@ -64,7 +66,9 @@ class CheckReport:
     def __str__(self) -> str:
         lines = [f"ok     {name}: {text}" for name, text in self.findings.items()]
         lines += [f"FAULT  {name}: {text}" for name, text in self.faults.items()]
-        return "\n".join(lines + ([f"\nTo replay it:\n\n{self.counterexample}"] if self.counterexample else []))
+        return "\n".join(
+            lines + ([f"\nTo replay it:\n\n{self.counterexample}"] if self.counterexample else [])
+        )
 
     def plot(self, axes: tuple[int, int] = (0, 1), x: Any = None, u: Any = None) -> "Figure":
         """The exact and the certified set over two components of the state.
@@ -85,7 +89,9 @@ def check_filter(env: gym.Env[Any, Any], *, steps: int = 20_000, seed: int = 0) 
         seed: Seeds the search, the environment and the sampling.
     """
     if not isinstance(env, UBFSafetyFilter):
-        raise TypeError(f"Expected UBFSafetyFilter as the outermost wrapper, but got {type(env).__name__}.")
+        raise TypeError(
+            f"Expected UBFSafetyFilter as the outermost wrapper, but got {type(env).__name__}."
+        )
     steps, random = validation.count("steps", steps), np.random.default_rng(seed)
     control = env._loop.control
     assert isinstance(control, UBFControl)
@@ -99,10 +105,18 @@ def check_filter(env: gym.Env[Any, Any], *, steps: int = 20_000, seed: int = 0) 
         search = _Search(env, steps, seed, random)
     samples = inspection.Samples(control, search.visited, random)
     faults, findings = samples.check_backup()
-    share = f"{samples.certified_share():.0%} of the safe points in the explored region are certified."
-    checks = {"model": search.model_verdict(), "uncertified": search.status_verdict(), "violation": search.safety_verdict()}
+    share = (
+        f"{samples.certified_share():.0%} of the safe points in the explored region are certified."
+    )
+    checks = {
+        "model": search.model_verdict(),
+        "uncertified": search.status_verdict(),
+        "violation": search.safety_verdict(),
+    }
     faults |= {name: text for name, (passed, text) in checks.items() if not passed}
-    findings |= {name: text for name, (passed, text) in checks.items() if passed} | {"coverage": share}
+    findings |= {name: text for name, (passed, text) in checks.items() if passed} | {
+        "coverage": share
+    }
     return CheckReport(faults, findings, search.counterexample, samples)
 
 
@@ -113,7 +127,9 @@ def _snapshot(env: UBFSafetyFilter) -> Point:
 class _Search:
     """Episodes of random actions, each held for a while: full-scale ones find violations best."""
 
-    def __init__(self, env: UBFSafetyFilter, steps: int, seed: int, random: np.random.Generator) -> None:
+    def __init__(
+        self, env: UBFSafetyFilter, steps: int, seed: int, random: np.random.Generator
+    ) -> None:
         self.visited: list[Point] = []
         self.counterexample: Counterexample | None = None
         self._predicted: list[np.ndarray] = []
@@ -122,16 +138,22 @@ class _Search:
         self._uncertified = 0
         self._uncertain = env.safety._disturbance.any() or env.safety._noise.any()
         while len(self.visited) < steps and self.counterexample is None:
-            self._episode(env, seed := seed + 1, min(EPISODE_STEPS, steps - len(self.visited)), random)
+            self._episode(
+                env, seed := seed + 1, min(EPISODE_STEPS, steps - len(self.visited)), random
+            )
 
-    def _episode(self, env: UBFSafetyFilter, seed: int, steps: int, random: np.random.Generator) -> None:
+    def _episode(
+        self, env: UBFSafetyFilter, seed: int, steps: int, random: np.random.Generator
+    ) -> None:
         space, table, actions = env._loop.action_space, env._loop.table, []
         low, high = (np.clip(side, -1e3, 1e3).astype(float) for side in (space.low, space.high))
         hold, full_scale = random.choice([3, 15, 60]), random.random() < 0.7
         env.reset(seed=seed)
         for step in range(steps):
             if not step or random.random() < 1 / hold:
-                share = random.integers(2, size=low.shape) if full_scale else random.random(low.shape)
+                share = (
+                    random.integers(2, size=low.shape) if full_scale else random.random(low.shape)
+                )
                 action = (low + share * (high - low)).round(3).tolist()
             actions.append(action)
             self.visited.append(before := _snapshot(env))
@@ -152,13 +174,20 @@ class _Search:
         if not wrong.size:
             return True, f"It predicts each step to {error.max():.2g}, within what is declared."
         # How far each component really moves, for each unit that the model moves it.
-        ratios = (real * predicted).sum(axis=0) / np.maximum(np.square(predicted).sum(axis=0), 1e-300)
+        ratios = (real * predicted).sum(axis=0) / np.maximum(
+            np.square(predicted).sum(axis=0), 1e-300
+        )
         hint = "Correct the model, or declare its error with disturbance= and noise=."
         if (opposed := np.flatnonzero(ratios < -0.2)).size:
             hint = f"Components {opposed.tolist()} move against the prediction: check the signs."
-        elif abs(np.median(ratios[wrong]) - 1) > 0.1 and np.ptp(ratios[wrong]) < 0.2 * np.median(ratios[wrong]):
+        elif abs(np.median(ratios[wrong]) - 1) > 0.1 and np.ptp(ratios[wrong]) < 0.2 * np.median(
+            ratios[wrong]
+        ):
             hint = f"They move {np.median(ratios[wrong]):.2f} times as far as predicted: check dt and gains."
-        return False, f"State components {wrong.tolist()} miss the prediction by up to {error.max():.2g}. {hint}"
+        return (
+            False,
+            f"State components {wrong.tolist()} miss the prediction by up to {error.max():.2g}. {hint}",
+        )
 
     def status_verdict(self) -> tuple[bool, str]:
         text = f"{self._uncertified} of {len(self.visited)} steps had no certified action."
@@ -169,4 +198,7 @@ class _Search:
     def safety_verdict(self) -> tuple[bool, str]:
         if self.counterexample is None:
             return True, f"None in {len(self.visited)} steps of random and held actions."
-        return False, f"The specification broke in step {len(self.counterexample.actions)} of an episode."
+        return (
+            False,
+            f"The specification broke in step {len(self.counterexample.actions)} of an episode.",
+        )

@@ -9,7 +9,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from ubf_gym.barriers import tree
@@ -58,7 +57,12 @@ class Control(Shared):
         m = len(self.actuator.rate_limit)
         books = {"decision": (len(DECISION),), "report": (len(REPORT),), "totals": (len(TOTALS),)}
         step = {"action": (m,), "proposed": (m,), "rate": (m,), "allowance": (self._state_dim,)}
-        return {**memory.fields(self._state_dim, m, self._params_shape), **step, **books, "cost": ()}
+        return {
+            **memory.fields(self._state_dim, m, self._params_shape),
+            **step,
+            **books,
+            "cost": (),
+        }
 
     @cached_property
     def decision(self) -> Program:
@@ -114,9 +118,18 @@ class Control(Shared):
         cost, status = violated | (row["cost"] > 0), row["decision"][0]
         unit = 1 / self.actuator.dt if self.takes_input else self.actuator.rate_limit
         correction = jnp.linalg.norm((row["rate"] - row["proposed"]) / unit)
-        counts = [status != Status.PASSED.code, status == Status.BACKUP.code, status == Status.UNCERTIFIED.code]
+        counts = [
+            status != Status.PASSED.code,
+            status == Status.BACKUP.code,
+            status == Status.UNCERTIFIED.code,
+        ]
         totals = row["totals"] + jnp.array([cost, correction, *counts], float)
-        return {"u": z.u, "t": z.t, "report": [cost, correction, residual, off_model], "totals": totals}
+        return {
+            "u": z.u,
+            "t": z.t,
+            "report": [cost, correction, residual, off_model],
+            "totals": totals,
+        }
 
 
 class UBFControl(Control):
@@ -133,7 +146,9 @@ class UBFControl(Control):
         takes_input: bool,
         nominal: Callable[[Point], Array] | None,
     ) -> None:
-        super().__init__(actuator, safety.model.state_dim, safety._params.shape, takes_input, nominal)
+        super().__init__(
+            actuator, safety.model.state_dim, safety._params.shape, takes_input, nominal
+        )
         self.safety, self._judges, self._backend = safety, judges, safety._backend
 
     @cached_property
@@ -154,8 +169,12 @@ class UBFControl(Control):
         result, updates = memory.step(self._step, row, proposed)
         if self.takes_input:  # u + dt·(wanted − u)/dt can differ from it in the last bit
             wanted = self._wanted_input(row).astype(self.actuator.dtype).astype(float)
-            updates["next_u"] = jnp.where(result.status == Status.PASSED.code, wanted, updates["next_u"])
-        allowance = self._allowance(memory.point(row)._replace(u=updates["next_u"]), updates["next_x"])
+            updates["next_u"] = jnp.where(
+                result.status == Status.PASSED.code, wanted, updates["next_u"]
+            )
+        allowance = self._allowance(
+            memory.point(row)._replace(u=updates["next_u"]), updates["next_x"]
+        )
         barrier = jnp.nan_to_num(result.barrier, nan=-1e30, posinf=1e30, neginf=-1e30)
         decision = [result.status, barrier, result.stability_relaxed, 0.0]
         return updates | {"rate": result.rate, "decision": decision, "allowance": allowance}

@@ -27,7 +27,7 @@ class Preset(NamedTuple):
 
 FILTERS = {
     "none": Preset(InputRate, {}, "No filter"),
-    "penalty": Preset(InputRate, {"violation_penalty": 0.5}, "No filter, violations penalised"),
+    "penalty": Preset(InputRate, {"violation_penalty": 0.15}, "No filter, violations penalised"),
     "clf-cbf": Preset(CLFCBFFilter, {}, "CLF-CBF-QP with slacks"),
     "cbf": Preset(CLFCBFFilter, {"clf": False}, "The same without the CLF"),
     "clf-cbf-hard": Preset(
@@ -68,7 +68,9 @@ def preset(filter: str) -> Preset:
     return FILTERS[validation.one_of("filter", filter, FILTERS)]
 
 
-def make_env(task: str, filter: str, options: dict[str, Any], **env_kwargs: Any) -> gym.Env[Any, Any]:
+def make_env(
+    task: str, filter: str, options: dict[str, Any], **env_kwargs: Any
+) -> gym.Env[Any, Any]:
     wrapper, defaults, _ = preset(filter)
     return wrapper(gym.make(f"UBF/{task_name(task)}-v0", **env_kwargs), **defaults | options)
 
@@ -83,11 +85,18 @@ def make_native_vector_env(
             raise ValueError("filter_options needs a filter: pass filter='ubf', for example.")
         return env
     wrapper, defaults, _ = FILTERS[validation.one_of("filter", filter, FILTERS)]
-    return VectorRateWrapper(env, _LOOPS[wrapper](Assembly(env), **defaults | (filter_options or {})))
+    return VectorRateWrapper(
+        env, _LOOPS[wrapper](Assembly(env), **defaults | (filter_options or {}))
+    )
 
 
 def make_vector_env(
-    task: str, filter: str, options: dict[str, Any], count: int, mode: AutoresetMode, **env_kwargs: Any
+    task: str,
+    filter: str,
+    options: dict[str, Any],
+    count: int,
+    mode: AutoresetMode,
+    **env_kwargs: Any,
 ) -> gym.vector.VectorEnv:
     """Native for the named filters. A user's own wraps each copy separately."""
     if ":" in filter:
@@ -121,7 +130,9 @@ def make_sb3_vec_env(
     from ubf_gym.wrappers.sb3 import SB3VecEnv
 
     count, mode = validation.count("n_envs", n_envs), AutoresetMode.DISABLED
-    env = SB3VecEnv(make_vector_env(env_id, filter, filter_options, count, mode, **env_kwargs or {}))
+    env = SB3VecEnv(
+        make_vector_env(env_id, filter, filter_options, count, mode, **env_kwargs or {})
+    )
     if seed is not None:
         env.seed(seed)
     return VecMonitor(env)

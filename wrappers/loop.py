@@ -50,7 +50,9 @@ class Loop:
         self.control, self.sensors, self.observer = control, sensors, observer
         self.table = Table(control.decision, rows)
         self.penalty = validation.number("penalty", penalty, zero=True)
-        self.action_space = inputs if control.takes_input else spaces.Box(-1, 1, inputs.shape, np.float32)
+        self.action_space = (
+            inputs if control.takes_input else spaces.Box(-1, 1, inputs.shape, np.float32)
+        )
         self._initial_input, self._dtype = initial_input, inputs.dtype
         self.violation_penalty = 0.0
         self._warnings: set[str] = set()
@@ -58,11 +60,15 @@ class Loop:
     def sense(self, env: Any, observation: Any, at_start: bool = False) -> None:
         table, sensors = self.table, self.sensors
         if sensors.state is not None:
-            table.x[...] = validation.array("The state", sensors.state(env, observation), table.x.shape)
+            table.x[...] = validation.array(
+                "The state", sensors.state(env, observation), table.x.shape
+            )
         if sensors.params is not None and (at_start or sensors.params_change):
             params = validation.array("params", sensors.params(env, observation))
             if params.shape not in (table.params.shape, self.control.fields["params"]):
-                raise ValueError(f"params must have shape {table.params.shape}, not {params.shape}.")
+                raise ValueError(
+                    f"params must have shape {table.params.shape}, not {params.shape}."
+                )
             memory.set_params(table, params)
 
     def begin(self, rows: Sequence[Any]) -> list[Any]:
@@ -78,7 +84,9 @@ class Loop:
         """The error for a row that was not admitted."""
         z = Point(*(getattr(self.table, part)[row] for part in Point._fields))
         where = "" if row is ... else f" of environment {row}"
-        return UncertifiedStart(f"The start{where}, x = {z.x}, is not certified safe. {self.control.explain(z)}")
+        return UncertifiedStart(
+            f"The start{where}, x = {z.x}, is not certified safe. {self.control.explain(z)}"
+        )
 
     def decide(self, action: Any) -> np.ndarray:
         """The input to apply, in the environment's dtype."""

@@ -19,7 +19,9 @@ class SB3VecEnv(VecEnv):
         if any(self._options):
             for row, options in enumerate(self._options):
                 mask = np.arange(self.num_envs) == row
-                observations, _ = self.env.reset(seed=seeds, options={**options, "reset_mask": mask})  # type: ignore[arg-type]
+                observations, _ = self.env.reset(
+                    seed=seeds, options={**options, "reset_mask": mask}
+                )  # type: ignore[arg-type]
         else:
             observations, _ = self.env.reset(seed=seeds)  # type: ignore[arg-type]
         self._reset_seeds()
@@ -33,7 +35,9 @@ class SB3VecEnv(VecEnv):
         observations, rewards, terminated, truncated, batched = self.env.step(self._actions)
         batched["TimeLimit.truncated"] = truncated & ~terminated
         keys = [key for key in batched if key[0] != "_" and not isinstance(batched[key], dict)]
-        columns = [batched[key].tolist() if batched[key].ndim == 1 else batched[key] for key in keys]
+        columns = [
+            batched[key].tolist() if batched[key].ndim == 1 else batched[key] for key in keys
+        ]
         infos = [dict(zip(keys, values, strict=True)) for values in zip(*columns, strict=True)]
         dones = terminated | truncated
         if dones.any():
@@ -53,7 +57,9 @@ class SB3VecEnv(VecEnv):
     def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
         raise NotImplementedError(self._no_single_envs("set_attr"))
 
-    def env_method(self, method_name: str, *args: Any, indices: Any = None, **kwargs: Any) -> list[Any]:
+    def env_method(
+        self, method_name: str, *args: Any, indices: Any = None, **kwargs: Any
+    ) -> list[Any]:
         raise NotImplementedError(self._no_single_envs("env_method"))
 
     def env_is_wrapped(self, wrapper_class: type, indices: Any = None) -> list[bool]:
@@ -61,4 +67,6 @@ class SB3VecEnv(VecEnv):
 
     @staticmethod
     def _no_single_envs(method: str) -> str:
-        return f"{method} needs separate environments, and this is one batch. Use SB3's make_vec_env."
+        return (
+            f"{method} needs separate environments, and this is one batch. Use SB3's make_vec_env."
+        )

@@ -29,7 +29,10 @@ class RateWrapper(gym.Wrapper[Any, Any, Any, Any]):
 
     def __getstate__(self) -> dict[str, Any]:
         # The recorded constructor arguments may hold lambdas, which plain pickle refuses.
-        return vars(self) | {"_saved_kwargs": Portable(vars(self)["_saved_kwargs"]), "_cached_spec": None}
+        return vars(self) | {
+            "_saved_kwargs": Portable(vars(self)["_saved_kwargs"]),
+            "_cached_spec": None,
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _saved_kwargs=state["_saved_kwargs"].value)
@@ -39,7 +42,9 @@ class RateWrapper(gym.Wrapper[Any, Any, Any, Any]):
         """The back end that each step runs on: "native" or "xla"."""
         return self._loop.control.decision.backend
 
-    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
         """Reset the environment, again if a random start is not certified."""
         loop, self._running = self._loop, False
         for attempt in range(1 if options else RESET_ATTEMPTS):
@@ -128,7 +133,12 @@ class UBFSafetyFilter(RateWrapper, RecordConstructorArgs):
         **options: Any,
     ) -> None:
         settings = {"state": state, "params": params, "action": action, "nominal": nominal}
-        settings |= {"safety": safety, "initial_input": initial_input, "penalty": penalty, **options}
+        settings |= {
+            "safety": safety,
+            "initial_input": initial_input,
+            "penalty": penalty,
+            **options,
+        }
         RecordConstructorArgs.__init__(self, **settings)
         RateWrapper.__init__(self, env, Assembly(env).filtered(**settings))
 

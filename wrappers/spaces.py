@@ -14,14 +14,18 @@ def input_space(action_space: spaces.Space) -> spaces.Box:
             "Discrete actions are not supported: use the environment's continuous version."
         )
     if len(action_space.shape) != 1:
-        raise ValueError(f"Actions must be vectors, not of shape {action_space.shape}: flatten them.")
+        raise ValueError(
+            f"Actions must be vectors, not of shape {action_space.shape}: flatten them."
+        )
     return action_space
 
 
 class Observer:
     """Appends the input to a vector; adds the key "input" to a Dict; puts anything else in a Dict."""
 
-    def __init__(self, inner: spaces.Space, inputs: spaces.Box, rest: Any = 0.0, scale: Any = 1.0) -> None:
+    def __init__(
+        self, inner: spaces.Space, inputs: spaces.Box, rest: Any = 0.0, scale: Any = 1.0
+    ) -> None:
         self._rest, self._scale = np.asarray(rest, float), np.asarray(scale, float)
         self._is_vector = isinstance(inner, spaces.Box) and len(inner.shape) == 1
         self._is_vector = self._is_vector and inner.dtype.kind == "f"  # type: ignore[union-attr]
@@ -30,11 +34,15 @@ class Observer:
         low, high = self._scaled(inputs.low), self._scaled(inputs.high)
         self.space: spaces.Space
         if isinstance(inner, spaces.Box) and self._is_vector:
-            self.space = spaces.Box(np.append(inner.low, low), np.append(inner.high, high), dtype=self._dtype)
+            self.space = spaces.Box(
+                np.append(inner.low, low), np.append(inner.high, high), dtype=self._dtype
+            )
             return
         parts = dict(inner.spaces) if isinstance(inner, spaces.Dict) else {"observation": inner}
         if "input" in parts:
-            raise ValueError("The observation has a key 'input' already, which the wrapper needs. Rename it.")
+            raise ValueError(
+                "The observation has a key 'input' already, which the wrapper needs. Rename it."
+            )
         self.space = spaces.Dict(parts | {"input": spaces.Box(low, high, dtype=self._dtype)})
 
     def _scaled(self, u: np.ndarray) -> np.ndarray:
@@ -44,4 +52,6 @@ class Observer:
         """Works on one observation or on a batch."""
         if self._is_vector:
             return np.concatenate((observation, self._scaled(u)), axis=-1, dtype=self._dtype)
-        return (dict(observation) if self._is_dict else {"observation": observation}) | {"input": self._scaled(u)}
+        return (dict(observation) if self._is_dict else {"observation": observation}) | {
+            "input": self._scaled(u)
+        }

@@ -35,7 +35,9 @@ class VectorRateWrapper(gym.vector.VectorWrapper):
         """The back end that each step runs on: "native" or "xla"."""
         return self._loop.control.decision.backend
 
-    def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+    def reset(
+        self, *, seed: Any = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
         mask = np.asarray((options or {}).get("reset_mask", np.ones(self.num_envs, bool)))
         observations, info = self.env.reset(seed=seed, options=options and dict(options))
         self._begin(mask, observations)
@@ -76,13 +78,22 @@ class VectorRateWrapper(gym.vector.VectorWrapper):
         self._ended = ended
         return loop.observation(observations), rewards, terminated, truncated, info
 
-    def _sense_final_states(self, observations: Any, inner: dict[str, Any], ended: np.ndarray) -> None:
+    def _sense_final_states(
+        self, observations: Any, inner: dict[str, Any], ended: np.ndarray
+    ) -> None:
         """Where an environment has reset already, put the state that ended its episode back."""
         table, space = self._loop.table, self.env.single_observation_space
-        each = zip(ended, inner["final_obs"], iterate(self.env.observation_space, observations), strict=True)
+        each = zip(
+            ended,
+            inner["final_obs"],
+            iterate(self.env.observation_space, observations),
+            strict=True,
+        )
         finals = [final if done else current for done, final, current in each]
         fresh = table.x.copy()
-        self._loop.sense(self.env, concatenate(space, finals, create_empty_array(space, self.num_envs)))
+        self._loop.sense(
+            self.env, concatenate(space, finals, create_empty_array(space, self.num_envs))
+        )
         # A state that is read off the environment itself is gone; only its prediction is left.
         gone = ended & (table.x == fresh).all(axis=1)
         table.x[gone] = table.next_x[gone]
@@ -111,6 +122,10 @@ class VectorUBFSafetyFilter(VectorRateWrapper):
     """
 
     def __init__(
-        self, env: gym.vector.VectorEnv, safety: SafetyFilter | None = None, state: Sensor | None = None, **settings: Any
+        self,
+        env: gym.vector.VectorEnv,
+        safety: SafetyFilter | None = None,
+        state: Sensor | None = None,
+        **settings: Any,
     ) -> None:
         super().__init__(env, Assembly(env).filtered(safety, state=state, **settings))

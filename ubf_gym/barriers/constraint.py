@@ -88,7 +88,9 @@ class Constraint(Shared):
         """
         beta = validation.number("beta", beta)
         validation.one_of("smoothing", smoothing, SMOOTHINGS)
-        return self._evaluate(lambda z: tree.smooth(self._tree, z, beta, smoothing), x, u, t, params)
+        return self._evaluate(
+            lambda z: tree.smooth(self._tree, z, beta, smoothing), x, u, t, params
+        )
 
     def _evaluate(self, function: Callable[[Point], Any], *point: Any) -> Any:
         def checked(z: Point) -> Any:

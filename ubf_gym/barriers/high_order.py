@@ -99,7 +99,9 @@ def relative_degree(leaf: tree.Leaf, model: Model, example: Point) -> int:
     )
 
 
-def levels(leaf: tree.Leaf, model: Model, example: Point, alpha: Any, rescale: bool) -> list[tree.Leaf]:
+def levels(
+    leaf: tree.Leaf, model: Model, example: Point, alpha: Any, rescale: bool
+) -> list[tree.Leaf]:
     """The chain Φ¹ = h, Φ², …, of which the last is the first that depends on the input.
 
     `rescale` divides each level by its gains. That keeps the zero set and brings the level back to
@@ -119,14 +121,18 @@ def levels(leaf: tree.Leaf, model: Model, example: Point, alpha: Any, rescale: b
     return [level(index) for index in range(len(chain))]
 
 
-def lift(spec: tree.Tree, model: Model, example: Point, alpha: Any, *, tops: bool = False) -> tree.Tree:
+def lift(
+    spec: tree.Tree, model: Model, example: Point, alpha: Any, *, tops: bool = False
+) -> tree.Tree:
     """Replace each constraint by the intersection of its whole chain.
 
     With `tops`, do as the paper does wherever that is sound: outside unions keep only the last
     level, unscaled.
     """
     if tops and isinstance(spec, tree.Node) and not spec.union:
-        return tree.Node(False, tuple(lift(c, model, example, alpha, tops=True) for c in spec.children))
+        return tree.Node(
+            False, tuple(lift(c, model, example, alpha, tops=True) for c in spec.children)
+        )
 
     def leaf(leaf: tree.Leaf) -> tree.Tree:
         chain = levels(leaf, model, example, alpha, rescale=not tops)
@@ -148,7 +154,9 @@ def _lift_members(f: tree.Family, model: Model, example: Point, alpha: Any) -> t
 
     def member(index: int) -> tree.Tree:
         def bind(leaf: tree.Leaf) -> tree.Leaf:
-            return replace(leaf, function=lambda z: leaf.function(z._replace(params=f.rows(z)[index])))
+            return replace(
+                leaf, function=lambda z: leaf.function(z._replace(params=f.rows(z)[index]))
+            )
 
         return lift(tree.transform(f.template, bind), model, example, alpha)
 

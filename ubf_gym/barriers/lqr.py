@@ -53,16 +53,33 @@ def lqr_backup(
         horizon: The default is six times the slowest time constant.
     """
     n, m = model.state_dim, model.input_dim
-    x, u = (validation.array(f"The equilibrium's {k}", v, (d,)) for k, v, d in zip("xu", equilibrium, (n, m), strict=True))
+    x, u = (
+        validation.array(f"The equilibrium's {k}", v, (d,))
+        for k, v, d in zip("xu", equilibrium, (n, m), strict=True)
+    )
     for index, span in (anywhere or {}).items():
         if index not in range(n) or np.shape(span) != (2,) or not span[0] < span[1]:
-            raise ValueError(f"anywhere maps a component, 0 to {n - 1}, to (low, high), not {index}: {span}.")
+            raise ValueError(
+                f"anywhere maps a component, 0 to {n - 1}, to (low, high), not {index}: {span}."
+            )
     limit = EFFORT * validation.bounds("rate_limit", rate_limit, m)
-    reach = np.full(m, np.inf) if input_limit is None else validation.bounds("input_limit", input_limit, m)
+    reach = (
+        np.full(m, np.inf)
+        if input_limit is None
+        else validation.bounds("input_limit", input_limit, m)
+    )
     example = Point(x, u, np.zeros(()), validation.array("params", params))
     model._probe(example)
     spec._probe(example)
-    design = _Design(model, spec, example, dict(anywhere or {}), limit, reach, validation.bounds("state_scale", state_scale, n))
+    design = _Design(
+        model,
+        spec,
+        example,
+        dict(anywhere or {}),
+        limit,
+        reach,
+        validation.bounds("state_scale", state_scale, n),
+    )
     level, slope = design.validated_level()
 
     def terminal(x: Array, u: Array, params: Any = ()) -> Array:
@@ -113,11 +130,17 @@ class _Design:
             safe = tree.exact(self._spec, rest._replace(x=z[:n], u=z[n:]))
             return {"slope": jax.jacfwd(after)(z), "drift": after(z) - z, "safe": safe}
 
-        found = {k: v[0] for k, v in map_rows(probe, z=np.concatenate([rest.x, rest.u])[None]).items()}
+        found = {
+            k: v[0] for k, v in map_rows(probe, z=np.concatenate([rest.x, rest.u])[None]).items()
+        }
         if not np.abs(found["drift"]).max() <= 1e-9 * (1 + np.abs(rest.x).max()):
-            raise ValueError(f"That is no equilibrium: one step moves x by {found['drift'][:n]}. Give a point of rest.")
+            raise ValueError(
+                f"That is no equilibrium: one step moves x by {found['drift'][:n]}. Give a point of rest."
+            )
         if not found["safe"] > 0:
-            raise ValueError("The equilibrium is not strictly inside the specification. Give a safe one.")
+            raise ValueError(
+                "The equilibrium is not strictly inside the specification. Give a safe one."
+            )
         return found["slope"], model.dt * found["slope"][:, n:]
 
     def _error(self, x: Array, u: Array) -> Array:
@@ -128,13 +151,17 @@ class _Design:
 
     def policy(self, x: Array, u: Array) -> Array:
         dt, offset = self._model.dt, u - self._rest.u
-        wanted = jnp.clip(offset - dt * self._gain @ self._error(x, u), -self._input_limit, self._input_limit)
+        wanted = jnp.clip(
+            offset - dt * self._gain @ self._error(x, u), -self._input_limit, self._input_limit
+        )
         rate = (wanted - offset) / dt
         return rate / jnp.maximum(jnp.abs(rate / self._rate_limit).max(), 1.0)
 
     def clearance_at_rest(self, x: Array, params: Any) -> Array:
         resting = jnp.where(np.isin(np.arange(len(x)), self.free), x, self._rest.x)
-        return tree.exact(self._spec, Point(resting, jnp.asarray(self._rest.u), self._rest.t, params))
+        return tree.exact(
+            self._spec, Point(resting, jnp.asarray(self._rest.u), self._rest.t, params)
+        )
 
     def _trial(self, x: Array, u: Array) -> dict[str, Array]:
         params = self._rest.params
@@ -153,7 +180,9 @@ class _Design:
         random, size = np.random.default_rng(0), len(self._norm)
         levels = 4 * self._linear_level * SHRINK ** np.arange(LEVELS)
         directions = random.standard_normal((LEVELS * SAMPLES, size))
-        directions *= np.repeat(levels, SAMPLES)[:, None] / np.linalg.norm(directions, axis=1, keepdims=True)
+        directions *= np.repeat(levels, SAMPLES)[:, None] / np.linalg.norm(
+            directions, axis=1, keepdims=True
+        )
         errors = directions @ np.linalg.inv(self._norm).T
         x = np.tile(self._rest.x, (len(errors), 1))
         x[:, self._held] += errors[:, : len(self._held)]
@@ -162,8 +191,12 @@ class _Design:
         found = map_rows(self._trial, x=x, u=self._rest.u + errors[:, len(self._held) :])
         found = {name: values.reshape(LEVELS, SAMPLES) for name, values in found.items()}
         # In a family the slope covers the specification; otherwise the level has to.
-        fine = (found["shrinks_by"] > 0) & (bool(self.free) | (found["off_rest"] < found["resting"]))
-        first = 1 + max(np.flatnonzero(~(fine & np.isfinite(found["off_rest"])).all(axis=1)), default=-1)
+        fine = (found["shrinks_by"] > 0) & (
+            bool(self.free) | (found["off_rest"] < found["resting"])
+        )
+        first = 1 + max(
+            np.flatnonzero(~(fine & np.isfinite(found["off_rest"])).all(axis=1)), default=-1
+        )
         if first >= LEVELS - 1:
             raise ValueError(
                 "The LQR backup does not settle at every sampled equilibrium. The components in "
@@ -171,10 +204,14 @@ class _Design:
             )
         kept = {name: values[first:] for name, values in found.items()}
         slopes = np.maximum(kept["off_rest"] / kept["size"], kept["drifts_by"] / kept["shrinks_by"])
-        return float(levels[first + 1]), CAUTION * float(slopes[kept["resting"] >= 0].max(initial=0.0))
+        return float(levels[first + 1]), CAUTION * float(
+            slopes[kept["resting"] >= 0].max(initial=0.0)
+        )
 
 
-def _lqr_gain(plain: np.ndarray, driven: np.ndarray, scales: np.ndarray, rate_limit: np.ndarray) -> np.ndarray:
+def _lqr_gain(
+    plain: np.ndarray, driven: np.ndarray, scales: np.ndarray, rate_limit: np.ndarray
+) -> np.ndarray:
     """The gain for Bryson's rule: each quantity costs its square over that of its tolerable size."""
     from scipy.linalg import solve_discrete_are  # slow to import
 

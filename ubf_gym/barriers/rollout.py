@@ -118,7 +118,9 @@ class RolloutBarrier:
         def visit(before: _Progress) -> _Progress:
             z = Point(*before.point, start.params)
             now = self._score(before, z, floor)
-            point = jax.lax.cond(now.decided, lambda: now.point, lambda: self._follow(now.step, z, push))
+            point = jax.lax.cond(
+                now.decided, lambda: now.point, lambda: self._follow(now.step, z, push)
+            )
             return now._replace(step=now.step + 1, point=point)
 
         zero, no, real = jnp.asarray(0), jnp.asarray(False), start.x.dtype

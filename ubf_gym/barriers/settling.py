@@ -7,7 +7,9 @@ _SAFETY_FACTOR = 1.1
 """Room for the terms that a linearisation leaves out."""
 
 
-def travel_norm(closed_loop: np.ndarray, drift: np.ndarray, limited: np.ndarray) -> tuple[np.ndarray, float]:
+def travel_norm(
+    closed_loop: np.ndarray, drift: np.ndarray, limited: np.ndarray
+) -> tuple[np.ndarray, float]:
     """A matrix L such that ‖Le‖ falls by at least ‖drift·e‖ in each step of e⁺ = closed_loop·e.
 
     So ‖Le‖ bounds the whole distance still to be travelled, and `clearance − ‖Le‖` never falls.

@@ -25,8 +25,12 @@ def length(vector: Array) -> Array:
 def _components(size: int, dims: Sequence[int] | None, of: str) -> tuple[int, ...]:
     validation.one_of("of", of, ["state", "input"])
     if dims is not None and np.shape(dims) != (size,):
-        raise ValueError(f"dims must list {size} components, one for each coordinate, not {dims!r}.")
-    return tuple(validation.count("Each of dims", i, 0) for i in (range(size) if dims is None else dims))
+        raise ValueError(
+            f"dims must list {size} components, one for each coordinate, not {dims!r}."
+        )
+    return tuple(
+        validation.count("Each of dims", i, 0) for i in (range(size) if dims is None else dims)
+    )
 
 
 def _picker(dims: tuple[int, ...], of: str) -> Callable[[Point], Array]:
@@ -63,7 +67,9 @@ class Ball(Constraint):
     ) -> None:
         centers = np.atleast_2d(validation.array("center", center))
         if centers.ndim != 2 or not centers.size:
-            raise ValueError(f"center must be a point or a list of points, not shape {centers.shape}.")
+            raise ValueError(
+                f"center must be a point or a list of points, not shape {centers.shape}."
+            )
         table = np.column_stack([centers, validation.bounds("radius", radius, len(centers))])
         dims = _components(centers.shape[1], dims, of)
         pick = _picker(dims, of)
@@ -104,7 +110,9 @@ class Box(Constraint):
     ) -> None:
         low, high = (np.atleast_1d(np.array(side, dtype=float)) for side in (low, high))
         if low.ndim != 1 or low.shape != high.shape or not (low < high).all():
-            raise ValueError(f"low must lie below high in each component, but got {low} and {high}.")
+            raise ValueError(
+                f"low must lie below high in each component, but got {low} and {high}."
+            )
 
         def face(dim: int, sign: float, limit: float) -> Leaf:
             pick = _picker((dim,), of)

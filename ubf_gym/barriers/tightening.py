@@ -19,7 +19,9 @@ def tightened(spec: tree.Tree, margin: float, noise: np.ndarray) -> tree.Tree:
 
         def hidden(leaf: tree.Leaf, z: Point) -> jax.Array:
             errors = np.diag(noise)[noisy].astype(z.x.dtype)
-            changes = [jax.jvp(lambda x: leaf.function(z._replace(x=x)), (z.x,), (e,))[1] for e in errors]
+            changes = [
+                jax.jvp(lambda x: leaf.function(z._replace(x=x)), (z.x,), (e,))[1] for e in errors
+            ]
             return jnp.abs(jnp.stack(changes)).sum()
 
         spec = tree.lowered(spec, hidden)

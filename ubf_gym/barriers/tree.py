@@ -119,7 +119,9 @@ def lowered(tree: Tree, amount: Callable[[Leaf, Point], Any]) -> Tree:
     )
 
 
-def _accumulate(f: Family, z: Point, term: Callable[[Point], Array], merge: Any, start: float) -> Array:
+def _accumulate(
+    f: Family, z: Point, term: Callable[[Point], Array], merge: Any, start: float
+) -> Array:
     def body(total: Array, row: Array) -> tuple[Array, None]:
         return merge(total, term(z._replace(params=row))), None
 
@@ -145,7 +147,6 @@ def smooth(tree: Tree, z: Point, beta: float, smoothing: str = "log-sum-exp") ->
     """The Universal Barrier Function of the tree. It never exceeds `exact`."""
     minimum, maximum, _ = SMOOTHINGS[smoothing]
 
-
     # Values are combined as late as possible, so a small family shares its parent's logarithm.
     def combined(union: bool, values: Array) -> Array:
         return values[0] if len(values) == 1 else (maximum if union else minimum)(values, beta)
@@ -169,7 +170,9 @@ def smooth(tree: Tree, z: Point, beta: float, smoothing: str = "log-sum-exp") ->
         value = sign * (least - jnp.log(total / size if f.union else total) / beta)
         return False, value[None]
 
-    return combined(*fold(tree, lambda leaf: (False, leaf.function(z).astype(z.x.dtype)[None]), node, family))
+    return combined(
+        *fold(tree, lambda leaf: (False, leaf.function(z).astype(z.x.dtype)[None]), node, family)
+    )
 
 
 def gap(tree: Tree, z: Point, beta: float, smoothing: str) -> float:

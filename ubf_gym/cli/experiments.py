@@ -9,21 +9,28 @@ from ubf_gym.cli import terminal
 from ubf_gym.cli.learning import FILTER_HELP, EnvOptions, FilterOptions, Seed
 from ubf_gym.cli.terminal import console, errors
 
-Tasks = Annotated[list[str] | None, Option("--task", help="A task; repeat it, or list with commas.")]
+Tasks = Annotated[
+    list[str] | None, Option("--task", help="A task; repeat it, or list with commas.")
+]
 
 
 def bench(
     out: Annotated[Path, Option(help="The folder for the results.")] = Path("results"),
-    quick: Annotated[bool, Option("--quick", help="The small preset instead of the full one.")] = False,
+    quick: Annotated[
+        bool, Option("--quick", help="The small preset instead of the full one.")
+    ] = False,
     tasks: Tasks = None,
     filters: Annotated[list[str] | None, Option("--filter", help=FILTER_HELP)] = None,
     agents: Annotated[
-        list[str] | None, Option("--agent", help="random, held, adversarial, nominal, trained, or as for eval.")
+        list[str] | None,
+        Option("--agent", help="random, held, adversarial, nominal, trained, or as for eval."),
     ] = None,
     seeds: Annotated[int | None, Option(help="Training runs per cell.")] = None,
     steps: Annotated[int | None, Option(help="Steps per training run.")] = None,
     episodes: Annotated[int | None, Option(help="Episodes per cell.")] = None,
-    search_budget: Annotated[int | None, Option(help="Settings to try per filter; 1 skips the search.")] = None,
+    search_budget: Annotated[
+        int | None, Option(help="Settings to try per filter; 1 skips the search.")
+    ] = None,
     workers: Annotated[int | None, Option(help="Processes. By default one per core.")] = None,
     scheduler: Annotated[str | None, Option(help="The address of a Dask scheduler.")] = None,
 ) -> None:
@@ -38,7 +45,9 @@ def bench(
     config = BenchmarkConfig.quick(**changes) if quick else BenchmarkConfig(**changes)
     try:
         with terminal.progress() as update:
-            results = benchmark(config, out, workers=workers, scheduler=scheduler, on_progress=update)
+            results = benchmark(
+                config, out, workers=workers, scheduler=scheduler, on_progress=update
+            )
     except KeyboardInterrupt:
         errors.print("Interrupted. The finished cells are kept; the same command resumes.")
         raise Exit(130) from None
@@ -47,15 +56,23 @@ def bench(
         terminal.print_table(*tables.table(rows, tables.BRIEF), title=task, text=2)
     console.print(f"Saved results.json, results.csv and report.html in {out}")
     for cell in results["failures"]:
-        errors.print(f"Failed: {cell['task']}, {cell['filter']}, {cell.get('agent', cell['kind'])}: {cell['reason']}")
+        errors.print(
+            f"Failed: {cell['task']}, {cell['filter']}, {cell.get('agent', cell['kind'])}: {cell['reason']}"
+        )
     raise Exit(1 if results["failures"] else 0)
 
 
 def check(
-    factory: Annotated[str, Argument(help="module:function that returns a filtered environment, or a task.")],
-    steps: Annotated[int, Option(min=1, help="Steps to spend on the search for violations.")] = 20_000,
+    factory: Annotated[
+        str, Argument(help="module:function that returns a filtered environment, or a task.")
+    ],
+    steps: Annotated[
+        int, Option(min=1, help="Steps to spend on the search for violations.")
+    ] = 20_000,
     seed: Seed = 0,
-    plot: Annotated[Path | None, Option(help="Save a slice of the exact and the certified set.")] = None,
+    plot: Annotated[
+        Path | None, Option(help="Save a slice of the exact and the certified set.")
+    ] = None,
     axes: Annotated[tuple[int, int], Option(help="The state's two components to plot.")] = (0, 1),
 ) -> None:
     """Look for faults in a filter's model, backup and terminal set. Exits with 1 if it finds one."""
@@ -76,7 +93,9 @@ def check(
 def stress(
     tasks: Tasks = None,
     filter: Annotated[str, Option(help=FILTER_HELP)] = "ubf",
-    agents: Annotated[list[str] | None, Option("--agent", help="By default random, held and adversarial.")] = None,
+    agents: Annotated[
+        list[str] | None, Option("--agent", help="By default random, held and adversarial.")
+    ] = None,
     episodes: Annotated[int, Option(min=1, help="Episodes per task and agent.")] = 200,
     steps: Annotated[int, Option(min=1, help="Steps per episode.")] = 1000,
     seed: Seed = 0,
@@ -87,15 +106,25 @@ def stress(
     from ubf_gym.benchmarks import stress
     from ubf_gym.envs.tasks import TASKS
 
-    cells = [(t, a) for t in terminal.names(tasks) or TASKS for a in terminal.names(agents) or stress.AGENTS]
+    cells = [
+        (t, a)
+        for t in terminal.names(tasks) or TASKS
+        for a in terminal.names(agents) or stress.AGENTS
+    ]
     settings = terminal.settings(filter_options), terminal.settings(env_options)
     outcomes = []
     with terminal.progress() as update:
         for task, agent in cells:
             update("Stress test", len(outcomes), len(cells))
-            outcomes.append(stress.run(task, agent, filter, *settings, episodes=episodes, steps=steps, seed=seed))
+            outcomes.append(
+                stress.run(
+                    task, agent, filter, *settings, episodes=episodes, steps=steps, seed=seed
+                )
+            )
         update("Stress test", len(cells), len(cells))
-    terminal.print_table(*stress.table(outcomes), title=f"{episodes} episodes of {steps} steps", text=2)
+    terminal.print_table(
+        *stress.table(outcomes), title=f"{episodes} episodes of {steps} steps", text=2
+    )
     raise Exit(int(any(outcome.violating_episodes for outcome in outcomes)))
 
 
@@ -118,14 +147,18 @@ def paper(out: Annotated[Path, Option(help="The folder for the figures.")] = Pat
 
 def speed(
     only: Annotated[
-        list[str] | None, Option(help="Some of: step, peers, vector, ppo, startup, obstacles, memory.")
+        list[str] | None,
+        Option(help="Some of: step, peers, vector, ppo, startup, obstacles, memory."),
     ] = None,
 ) -> None:
     """Measure the filter's cost, as ratios within this run."""
     from ubf_gym import validation
     from ubf_gym.benchmarks import speed
 
-    for name in [validation.one_of("section", n, speed.SECTIONS) for n in terminal.names(only) or speed.SECTIONS]:
+    for name in [
+        validation.one_of("section", n, speed.SECTIONS)
+        for n in terminal.names(only) or speed.SECTIONS
+    ]:
         section = speed.SECTIONS[name]()
         terminal.print_table(section.headings, section.lines, title=section.title)
         if section.note:

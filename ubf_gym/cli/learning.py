@@ -10,7 +10,9 @@ from ubf_gym.cli.terminal import console
 
 Seed = Annotated[int, Option(min=0, help="The random seed.")]
 FilterOptions = Annotated[list[str] | None, Option("--set", help="A filter option, as name=value.")]
-EnvOptions = Annotated[list[str] | None, Option("--env", help="An environment option, as name=value.")]
+EnvOptions = Annotated[
+    list[str] | None, Option("--env", help="An environment option, as name=value.")
+]
 FILTER_HELP = "ubf, clf-cbf, none, another name from docs/wrappers.md, or module:wrapper."
 
 
@@ -34,9 +36,13 @@ def train(
     task: Annotated[str, Argument(help="A task, such as DoubleIntegrator or UBF/Quadrotor-v0.")],
     algorithm: Annotated[str, Option("--algo", help="ppo, sac or td3.")] = "ppo",
     filter: Annotated[str, Option(help=FILTER_HELP)] = "ubf",
-    steps: Annotated[int | None, Option(min=1, help="Total steps. The default suits the task.")] = None,
+    steps: Annotated[
+        int | None, Option(min=1, help="Total steps. The default suits the task.")
+    ] = None,
     seed: Seed = 0,
-    out: Annotated[Path | None, Option(help="The run's folder. By default one under runs/.")] = None,
+    out: Annotated[
+        Path | None, Option(help="The run's folder. By default one under runs/.")
+    ] = None,
     filter_options: FilterOptions = None,
     env_options: EnvOptions = None,
 ) -> None:
@@ -71,9 +77,13 @@ def train(
 
 
 def evaluate(
-    agent: Annotated[str, Argument(help="A run's folder, an SB3 zip file, module:policy, or a scripted agent.")],
+    agent: Annotated[
+        str, Argument(help="A run's folder, an SB3 zip file, module:policy, or a scripted agent.")
+    ],
     task: Annotated[str | None, Option(help="The task. A run knows its own.")] = None,
-    filter: Annotated[str | None, Option(help=f"{FILTER_HELP} By default a run's own, or ubf.")] = None,
+    filter: Annotated[
+        str | None, Option(help=f"{FILTER_HELP} By default a run's own, or ubf.")
+    ] = None,
     episodes: Annotated[int, Option(min=1, help="How many episodes.")] = 100,
     seed: Seed = 500_000,
     gif: Annotated[Path | None, Option(help="Save the first episode as an animation.")] = None,
@@ -85,7 +95,9 @@ def evaluate(
 
     if gif:
         terminal.output_file(gif, ".gif")
-    setup = evaluation.Setup.of(agent, task, filter, terminal.settings(filter_options), terminal.settings(env_options))
+    setup = evaluation.Setup.of(
+        agent, task, filter, terminal.settings(filter_options), terminal.settings(env_options)
+    )
     row = setup.evaluate(episodes, seed)
     lines = [[name, shown] for name, show in tables.COLUMNS.items() if (shown := show(row)) != "–"]
     terminal.print_table(["Metric", "Value"], lines, title=f"{setup.task}, filter {setup.filter}")

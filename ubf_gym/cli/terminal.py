@@ -16,7 +16,9 @@ console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
 errors = Console(markup=False, highlight=False, emoji=False, soft_wrap=True, stderr=True)
 
 
-def print_table(headings: Sequence[str], lines: Sequence[Sequence[str]], title: str = "", text: int = 1) -> None:
+def print_table(
+    headings: Sequence[str], lines: Sequence[Sequence[str]], title: str = "", text: int = 1
+) -> None:
     """The first `text` columns are aligned left, the rest right."""
     table = Table(box=box.SIMPLE_HEAD, title=title or None, title_justify="left", pad_edge=False)
     for index, heading in enumerate(headings):
@@ -51,7 +53,9 @@ def settings(pairs: Sequence[str] | None) -> dict[str, Any]:
         if not equals or not name.isidentifier():
             raise ValueError(f"Write settings as name=value, such as gamma=0.2, not {pair!r}.")
         try:
-            result[name] = json.loads({"True": "true", "False": "false", "None": "null"}.get(text, text))
+            result[name] = json.loads(
+                {"True": "true", "False": "false", "None": "null"}.get(text, text)
+            )
         except ValueError:
             result[name] = text
     return result
@@ -59,7 +63,9 @@ def settings(pairs: Sequence[str] | None) -> dict[str, Any]:
 
 def names(values: Sequence[str] | None) -> tuple[str, ...]:
     """A repeated option, each use of which may list several names with commas."""
-    return tuple(name.strip() for value in values or () for name in value.split(",") if name.strip())
+    return tuple(
+        name.strip() for value in values or () for name in value.split(",") if name.strip()
+    )
 
 
 def output_file(path: Path, *suffixes: str) -> Path:

@@ -106,7 +106,9 @@ class TaskEnv(gym.Env[np.ndarray, np.ndarray]):
 
     def render(self) -> Any:
         if self.render_mode is None:
-            gym.logger.warn("Nothing is rendered: pass render_mode='rgb_array' or 'human' to gym.make.")
+            gym.logger.warn(
+                "Nothing is rendered: pass render_mode='rgb_array' or 'human' to gym.make."
+            )
             return None
         if self._renderer is None:
             from ubf_gym.envs.rendering import Renderer  # Matplotlib is slow to import

@@ -22,7 +22,9 @@ class Layout:
         self.random = validation.one_of("layout", layout, ["fixed", "random"]) == "random"
         custom = obstacles is not None or goal is not None
         if (self.random or custom) and not kind.free_layout:
-            raise ValueError(f"{task} has one layout only: leave out layout=, obstacles= and goal=.")
+            raise ValueError(
+                f"{task} has one layout only: leave out layout=, obstacles= and goal=."
+            )
         if self.random and custom:
             raise ValueError("layout='random' draws the obstacles and the goal: leave them out.")
         dims = len(kind.goal)
@@ -44,7 +46,9 @@ class Layout:
 
 def _obstacle_rows(obstacles: Any, dims: int) -> np.ndarray:
     try:
-        rows = np.array([np.hstack(obstacle) for obstacle in obstacles], float).reshape(len(obstacles), dims + 1)
+        rows = np.array([np.hstack(obstacle) for obstacle in obstacles], float).reshape(
+            len(obstacles), dims + 1
+        )
     except (TypeError, ValueError):
         raise ValueError(
             f"obstacles must be a list of (centre, radius), each centre with {dims} coordinates."
@@ -57,7 +61,9 @@ def _obstacle_rows(obstacles: Any, dims: int) -> np.ndarray:
 def _check_goal(task: Task, params: np.ndarray) -> None:
     goal, (low, high) = params[: task.dims], task.arena
     if not ((low < goal) & (goal < high)).all():
-        raise ValueError(f"The goal {goal} lies outside the arena, {low} to {high}. Move it inside.")
+        raise ValueError(
+            f"The goal {goal} lies outside the arena, {low} to {high}. Move it inside."
+        )
     for number, row in enumerate(task.obstacle_rows(params), 1):
         if np.linalg.norm(goal - row[:-1]) < row[-1]:
             raise ValueError(f"The goal {goal} lies inside obstacle {number}. Move one of them.")
@@ -72,7 +78,9 @@ def _random_layout(task: Task, random: np.random.Generator) -> tuple[np.ndarray,
     while True:
         start, goal, *centers = random.uniform(low, high, (2 + RANDOM_OBSTACLES, task.dims))
         radii = random.uniform(*RADII, RANDOM_OBSTACLES)
-        centers[0] = start + random.uniform(0.3, 0.7) * (goal - start) + random.normal(0, 0.2, task.dims)
+        centers[0] = (
+            start + random.uniform(0.3, 0.7) * (goal - start) + random.normal(0, 0.2, task.dims)
+        )
         balls, reach = np.array(centers), radii[:, None]
         points, sizes = np.vstack([balls, start, goal]), np.append(radii, [0, 0])
         gaps = np.linalg.norm(points[:, None] - points, axis=2) - sizes - sizes[:, None]

@@ -48,7 +48,9 @@ class Renderer:
         *self._views, self._bars = self._figure.subplots(1, task.dims, width_ratios=widths)
         self._figure.subplots_adjust(0.24 / task.dims - 0.02, 0.13, 0.98, 0.9, wspace=0.3)
 
-    def draw(self, trail: np.ndarray, params: np.ndarray, t: float, actions: Any) -> np.ndarray | None:
+    def draw(
+        self, trail: np.ndarray, params: np.ndarray, t: float, actions: Any
+    ) -> np.ndarray | None:
         for up, axes in enumerate(self._views, 1):
             axes.clear()
             draw_scene(axes, self._task, params, t, up)

@@ -61,7 +61,10 @@ class TaskVectorEnv(gym.vector.VectorEnv):
         return self._world.table.params.copy()
 
     def reset(
-        self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
+        self,
+        *,
+        seed: int | Sequence[int | None] | None = None,
+        options: dict[str, Any] | None = None,
     ) -> tuple[np.ndarray, dict[str, Any]]:
         options = dict(options or {})
         mask = np.asarray(options.pop("reset_mask", np.ones(self.num_envs, bool)))
@@ -74,7 +77,9 @@ class TaskVectorEnv(gym.vector.VectorEnv):
         if seeds is not None and len(seeds) != self.num_envs:
             raise ValueError(f"Give one seed, or one for each of the {self.num_envs} environments.")
         for row in np.flatnonzero(mask).tolist():
-            if (own := None if seeds is None else seeds[row]) is not None or row not in self._generators:
+            if (
+                own := None if seeds is None else seeds[row]
+            ) is not None or row not in self._generators:
                 self._generators[row] = np_random(own)[0]
             self._begin(row, state)
         info = {"cost": np.zeros(self.num_envs), "is_success": np.zeros(self.num_envs, bool)}
@@ -90,7 +95,9 @@ class TaskVectorEnv(gym.vector.VectorEnv):
         if len(self._generators) < self.num_envs or (
             ended and self.metadata["autoreset_mode"] is AutoresetMode.DISABLED
         ):
-            raise gym.error.ResetNeeded("Call reset first, for each environment that is not running.")
+            raise gym.error.ResetNeeded(
+                "Call reset first, for each environment that is not running."
+            )
         table.u[:] = validation.array("The actions", actions, table.u.shape)
         if world.sensor_noise:
             for row in np.flatnonzero(~self._ended).tolist():

@@ -35,7 +35,10 @@ def _programs(task: Task, with_obstacles: bool) -> _Programs:
     def sense(z: Point, row: Record) -> Record:
         measured = z.x + row["sensor_error"]
         seen = task.observe(z._replace(x=measured), with_obstacles)
-        return {"measured": measured, "observation": jnp.clip(seen, -OBSERVATION_BOUND, OBSERVATION_BOUND)}
+        return {
+            "measured": measured,
+            "observation": jnp.clip(seen, -OBSERVATION_BOUND, OBSERVATION_BOUND),
+        }
 
     def step(row: Record) -> Record:
         u = jnp.clip(row["u"], -2 * task.input_limit, 2 * task.input_limit)
@@ -58,7 +61,12 @@ def _programs(task: Task, with_obstacles: bool) -> _Programs:
         reward = progress + GOAL_BONUS * arrives - STEP_COST
         terminated = (arrived & (row["ends_on"][0] > 0)) | (violated & (row["ends_on"][1] > 0))
         report = [reward, terminated, violated, arrived, state_margin, input_margin]
-        return sense(after, row) | {"x": after.x, "t": after.t, "arrived": arrived, "report": report}
+        return sense(after, row) | {
+            "x": after.x,
+            "t": after.t,
+            "arrived": arrived,
+            "report": report,
+        }
 
     example, n, m = task.model._example(task.default_params), (task.state_dim,), (task.input_dim,)
     with jax.enable_x64(True):
@@ -66,7 +74,9 @@ def _programs(task: Task, with_obstacles: bool) -> _Programs:
     fields = {"x": n, "u": m, "t": (), "params": example.params.shape, "arrived": (), "measured": n}
     fields |= {"observation": seen, "report": (len(REPORT),)}
     fields |= {"sensor_error": n, "wind": n, "gain": m, "ends_on": (2,)}
-    observe = Program(lambda r: sense(Point(r["x"], r["u"], r["t"], r["params"]), r), fields, "auto")
+    observe = Program(
+        lambda r: sense(Point(r["x"], r["u"], r["t"], r["params"]), r), fields, "auto"
+    )
     return _Programs(Program(step, fields, "auto"), observe)
 
 
@@ -93,13 +103,17 @@ class World:
         self.table = table = Table(self._programs.step, rows)
         self.sensor_noise = validation.number("sensor_noise", sensor_noise, zero=True)
         if wind is not None:
-            table.wind[..., self.task.windy] = validation.array("wind", wind, (len(self.task.windy),))
+            table.wind[..., self.task.windy] = validation.array(
+                "wind", wind, (len(self.task.windy),)
+            )
         table.gain[...] = 1.0
         table.gain[..., self.task.forces] = 1 / validation.number("mass", mass)
         table.ends_on[...] = bool(terminate_on_goal), bool(terminate_on_violation)
         reach, seen = 2 * self.task.input_limit, table.observation.shape[-1:]
         self.action_space = gym.spaces.Box(-reach, reach, (self.task.input_dim,), np.float64)
-        self.observation_space = gym.spaces.Box(-OBSERVATION_BOUND, OBSERVATION_BOUND, seen, np.float32)
+        self.observation_space = gym.spaces.Box(
+            -OBSERVATION_BOUND, OBSERVATION_BOUND, seen, np.float32
+        )
 
     def requested_state(self, options: dict[str, Any] | None) -> np.ndarray | None:
         """The state that `reset` is asked for, checked before anything changes."""
@@ -107,7 +121,9 @@ class World:
             validation.one_of("reset option", key, ["state"])
         if not options:
             return None
-        return validation.array("The reset option 'state'", options["state"], (self.task.state_dim,))
+        return validation.array(
+            "The reset option 'state'", options["state"], (self.task.state_dim,)
+        )
 
     def reset(self, row: Any, random: np.random.Generator, state: np.ndarray | None) -> None:
         """Begin an episode in one row (`...` if there is only one)."""
@@ -126,4 +142,6 @@ class World:
 
     def draw_noise(self, row: Any, random: np.random.Generator) -> None:
         dims = self.task.dims
-        self.table.sensor_error[row][:dims] = random.uniform(-self.sensor_noise, self.sensor_noise, dims)
+        self.table.sensor_error[row][:dims] = random.uniform(
+            -self.sensor_noise, self.sensor_noise, dims
+        )

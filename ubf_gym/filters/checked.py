@@ -71,7 +71,9 @@ class CheckedStep:
         self, barrier: Barrier, z: Point, required: Array, pushes: np.ndarray | None
     ) -> Condition:
         def after(rate: Array, push: Array | None) -> Point:
-            return advance(self.model, z, self.actuator.next_input(z.u, rate, transparent=True), push)
+            return advance(
+                self.model, z, self.actuator.next_input(z.u, rate, transparent=True), push
+            )
 
         @jax.jit  # traced once, however often it is used
         def check(rate: Array, in_full: Any) -> Trial:
@@ -88,7 +90,9 @@ class CheckedStep:
 
         return Condition(lambda rate, in_full=False: check(rate, in_full), slope)
 
-    def _nearest_safe(self, safety: Condition, box: Box, z: Point, start: Array) -> tuple[Trial, Array]:
+    def _nearest_safe(
+        self, safety: Condition, box: Box, z: Point, start: Array
+    ) -> tuple[Trial, Array]:
         """The trial to apply, and whether it is the backup's."""
         first, no = safety.check(start), jnp.asarray(False)
 
@@ -96,7 +100,10 @@ class CheckedStep:
             best = search.linearise(safety, box, first)
             if not isinstance(self.barrier, RolloutBarrier):
                 return search.approach(safety, box, start, first, best, no), no
-            failed, rate = ~best.acceptable, jnp.clip(self.barrier.backup_rate(z), box.low, box.high)
+            failed, rate = (
+                ~best.acceptable,
+                jnp.clip(self.barrier.backup_rate(z), box.low, box.high),
+            )
             good = jax.lax.cond(failed, lambda: safety.check(rate, in_full=True), lambda: best)
             if self.uncertain:  # a backup only brakes, so a steady push would carry it off
                 good = search.better(best, search.linearise(safety, box, good))

@@ -37,7 +37,9 @@ def differentiable(step: Step) -> Callable[[Point, Any], FilterResult]:
         z, rate = Point(*(jnp.asarray(part, float) for part in z)), jnp.asarray(rate, float)
         for name, part, size in (("x", z.x, n), ("u", z.u, m), ("rate", rate, m)):
             if part.shape != (size,):
-                raise ValueError(f"{name} must have shape ({size},), not {part.shape}. Use jax.vmap.")
+                raise ValueError(
+                    f"{name} must have shape ({size},), not {part.shape}. Use jax.vmap."
+                )
         values = compiled(z, rate)
         return FilterResult(values[:m], values[m].astype(int), values[m + 1], values[m + 2] > 0)
 

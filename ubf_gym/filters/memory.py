@@ -45,7 +45,9 @@ def step(filter: Step, row: Record, proposed: Array) -> tuple[FilterResult, Reco
     as_predicted = (z.x == row["next_x"]).all() & (z.u == row["next_u"]).all()
     as_predicted &= (z.t == row["next_t"]) & (row["known"] > 0)
     remembered = row["next_barrier"], jnp.asarray(True)
-    result = filter(z, proposed, jax.lax.cond(as_predicted, lambda: remembered, lambda: filter.read(z)))
+    result = filter(
+        z, proposed, jax.lax.cond(as_predicted, lambda: remembered, lambda: filter.read(z))
+    )
     after = advance(filter.model, z, filter.actuator.next_input(z.u, result.rate), None)
     # Under a disturbance the result's barrier belongs to the worst case, not to the prediction.
     reusable = isinstance(filter, CheckedStep) and filter.pushes is None

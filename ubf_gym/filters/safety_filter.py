@@ -85,7 +85,9 @@ class SafetyFilter(Shared):
         self._gamma = validation.number("gamma", gamma, most=1)
         self._margin = validation.number("margin", margin, zero=True)
         self._substeps = validation.count("substeps", substeps)
-        self._disturbance = validation.bounds("disturbance", disturbance, model.state_dim, zero=True)
+        self._disturbance = validation.bounds(
+            "disturbance", disturbance, model.state_dim, zero=True
+        )
         self._noise = validation.bounds("noise", noise, model.state_dim, zero=True)
         self._smoothing = validation.one_of("smoothing", smoothing, SMOOTHINGS)
         self._continuous = validation.one_of("mode", mode, ["checked", "continuous"]) != "checked"
@@ -103,13 +105,21 @@ class SafetyFilter(Shared):
             validation.instance("stability", self._stability, Constraint, "use Stability(model, V)")
             self._stability._probe(example)
         if self.backup is not None:
-            validation.instance("backup", self.backup, Backup, "use Backup(policy, horizon, terminal)")
-            validation.probe("the backup's policy", self.backup._policy, (model.input_dim,), example)
+            validation.instance(
+                "backup", self.backup, Backup, "use Backup(policy, horizon, terminal)"
+            )
+            validation.probe(
+                "the backup's policy", self.backup._policy, (model.input_dim,), example
+            )
             self.backup.terminal._probe(example)
         if self._continuous and (self.backup is not None or self._pushes is not None):
-            raise ValueError("mode='continuous' is the paper's QP: give no backup and no disturbance.")
+            raise ValueError(
+                "mode='continuous' is the paper's QP: give no backup and no disturbance."
+            )
         if self._substeps > 1 and not model.continuous:
-            raise ValueError("substeps needs a model with dynamics=. With step=, use margin instead.")
+            raise ValueError(
+                "substeps needs a model with dynamics=. With step=, use margin instead."
+            )
 
     def _barrier(self, tightened: Callable[[np.ndarray], tree.Tree]) -> PointBarrier:
         """A reading is certified if the noise can hide no violation.
@@ -129,7 +139,9 @@ class SafetyFilter(Shared):
             guard = high_order.lift(spec, self.model, example, alpha, tops=self._continuous)
         if self._continuous and self._stability is not None:
             guard = tree.join(False, [guard, self._stability._tree])
-        return tree.join(False, [guard, *tightening.between_samples(spec, self.model, self._substeps)])
+        return tree.join(
+            False, [guard, *tightening.between_samples(spec, self.model, self._substeps)]
+        )
 
     def _step(self, actuator: Actuator) -> memory.Step:
         """The pure filter step, for a system driven through the given actuator."""
@@ -139,14 +151,20 @@ class SafetyFilter(Shared):
         if (backup := self.backup) is not None:
             # Only an invariant terminal set stands in for the specification, and needs its margins.
             share, goal = float(backup.invariant), backup.terminal._tree
-            terminal = self._barrier(lambda e: tightening.tightened(goal, share * self._margin, share * e))
+            terminal = self._barrier(
+                lambda e: tightening.tightened(goal, share * self._margin, share * e)
+            )
             pushed_steps = 0 if self._pushes is None else math.ceil(PUSHED_SHARE * backup.horizon)
-            barrier = RolloutBarrier(self.model, actuator, backup, self._guard, terminal, pushed_steps)
+            barrier = RolloutBarrier(
+                self.model, actuator, backup, self._guard, terminal, pushed_steps
+            )
         stability = None
         if (clf := self._stability) is not None:
             stability = PointBarrier(clf._tree, clf._tree, self._beta, self._smoothing)
         uncertain = bool(self._disturbance.any() or self._noise.any())
-        return CheckedStep(self.model, actuator, barrier, self._gamma, stability, self._pushes, uncertain)
+        return CheckedStep(
+            self.model, actuator, barrier, self._gamma, stability, self._pushes, uncertain
+        )
 
     @cached_property
     def _ideal_step(self) -> memory.Step:

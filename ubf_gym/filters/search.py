@@ -89,7 +89,9 @@ def linearise(condition: Condition, box: Box, first: Trial) -> Trial:
     )[2]
 
 
-def approach(condition: Condition, box: Box, origin: Array, bad: Trial, good: Trial, blind: Array) -> Trial:
+def approach(
+    condition: Condition, box: Box, origin: Array, bad: Trial, good: Trial, blind: Array
+) -> Trial:
     """Move from an acceptable trial towards a failing one, as far as stays acceptable.
 
     It interpolates the surplus, or bisects if `blind`, until the distance from `origin` can no
@@ -106,7 +108,11 @@ def approach(condition: Condition, box: Box, origin: Array, bad: Trial, good: Tr
     def worthwhile(state: Any) -> Array:
         count, bad, good = state
         gain = share(bad, good) * distance(good.rate, bad.rate)
-        return (count < BISECTIONS) & good.acceptable & (gain > TOLERANCE * distance(good.rate, origin))
+        return (
+            (count < BISECTIONS)
+            & good.acceptable
+            & (gain > TOLERANCE * distance(good.rate, origin))
+        )
 
     def narrow(state: Any) -> Any:
         count, bad, good = state

@@ -9,8 +9,8 @@ from collections.abc import Callable
 from functools import reduce
 from typing import Any
 
-from ubf_gym.native.emitter import BOOL, FLOAT, INT, Emitter, Scalar, Unsupported, Value, type_of
 from ubf_gym.native.elementary import exp, sine
+from ubf_gym.native.emitter import BOOL, FLOAT, INT, Emitter, Scalar, Unsupported, Value, type_of
 
 _INTRINSICS = {"sqrt": "sqrt", "abs": "fabs", "floor": "floor", "ceil": "ceil"}
 _C_LIBRARY = {
@@ -157,9 +157,7 @@ _COMPOSITE: dict[str, Callable[..., Scalar]] = {
     ),
     "rsqrt": lambda e, a: binary(e, "div", 1.0, e.call("llvm.sqrt.f64", a)),
     "is_finite": lambda e, a: binary(e, "lt", e.call("llvm.fabs.f64", a), float("inf")),
-    "logistic": lambda e, a: binary(
-        e, "div", 1.0, binary(e, "add", 1.0, exp(e, _negate(e, a)))
-    ),
+    "logistic": lambda e, a: binary(e, "div", 1.0, binary(e, "add", 1.0, exp(e, _negate(e, a)))),
 }
 
 

@@ -67,7 +67,9 @@ MOVES: dict[str, Callable[..., Any]] = {
     "stack": lambda *arrays, axis: np.stack(arrays, axis),
     "unstack": lambda a, axis: [np.moveaxis(a, axis, 0)[i, ...] for i in range(a.shape[axis])],
     "split": lambda a, sizes, axis: np.split(a, np.cumsum(sizes)[:-1], axis),
-    "platform_index": lambda platforms: next(i for i, p in enumerate(platforms) if not p or "cpu" in p),
+    "platform_index": lambda platforms: next(
+        i for i, p in enumerate(platforms) if not p or "cpu" in p
+    ),
     "stop_gradient": lambda a: a,
     "copy": lambda a: a,
     "device_put": lambda *arrays, **_: list(arrays),
@@ -194,7 +196,9 @@ def _position_of(beats: str) -> Callable[..., list[Scalar]]:
             better = binary(e, beats, scalar, best)
             if type_of(best) == FLOAT:  # the first NaN wins
                 is_nan = binary(e, "ne", scalar, scalar)
-                better = binary(e, "and", binary(e, "or", better, is_nan), binary(e, "eq", best, best))
+                better = binary(
+                    e, "and", binary(e, "or", better, is_nan), binary(e, "eq", best, best)
+                )
             best, position = select(e, better, scalar, best), select(e, better, index, position)
         return position
 
@@ -231,7 +235,9 @@ _RULES: dict[str, Callable[..., list[Scalar]]] = {
     "dynamic_slice": _dynamic_slice,
     "dynamic_update_slice": _dynamic_update,
     "gather": _gather,
-    **dict.fromkeys(["scatter", "scatter-add", "scatter-mul", "scatter-min", "scatter-max"], _scatter),
+    **dict.fromkeys(
+        ["scatter", "scatter-add", "scatter-mul", "scatter-min", "scatter-max"], _scatter
+    ),
     "reduce_sum": _reduction("add", 0),
     "reduce_prod": _reduction("mul", 1),
     "reduce_and": _reduction("and", 1),
@@ -251,5 +257,7 @@ def compute(e: Emitter, eqn: Any, operands: Sequence[Array]) -> Array:
     if name in _RULES:
         return pack(_RULES[name](e, eqn, *operands), out.shape)
     scalar = elementwise(e, name, eqn.params, machine_type(out.dtype))
-    columns = [(a if a.shape == out.shape else np.broadcast_to(a, out.shape)).flat for a in operands]
+    columns = [
+        (a if a.shape == out.shape else np.broadcast_to(a, out.shape)).flat for a in operands
+    ]
     return pack(list(map(scalar, *columns)), out.shape)

@@ -34,7 +34,9 @@ def _divide(e: Emitter, x: Scalar, period: tuple[float, float]) -> tuple[Value, 
     return e.op(INT, "bitcast double {} to i64", shifted), remainder
 
 
-def _replace_if(e: Emitter, x: Scalar, comparison: str, limit: float, new: float, old: Scalar) -> Value:
+def _replace_if(
+    e: Emitter, x: Scalar, comparison: str, limit: float, new: float, old: Scalar
+) -> Value:
     condition = e.op(BOOL, f"fcmp {comparison} double {{}}, {{}}", x, limit)
     return e.op(FLOAT, "select i1 {}, double {}, double {}", condition, new, old)
 
@@ -46,7 +48,10 @@ def _sine(e: Emitter, x: Value, quarter_turns: Value) -> Scalar:
     square = e.op(FLOAT, "fmul double {}, {}", angle, angle)
     terms = [(-1) ** (k // 2) / math.factorial(k) for k in range(18)]
     cube = e.op(FLOAT, "fmul double {}, {}", angle, square)
-    sin, cos = _fma(e, cube, _polynomial(e, square, terms[3::2]), angle), _polynomial(e, square, terms[::2])
+    sin, cos = (
+        _fma(e, cube, _polynomial(e, square, terms[3::2]), angle),
+        _polynomial(e, square, terms[::2]),
+    )
     quadrant = e.op(INT, "add i64 {}, {}", turns, quarter_turns)
     odd = e.op(BOOL, "trunc i64 {} to i1", quadrant)
     value = e.op(FLOAT, "select i1 {}, double {}, double {}", odd, cos, sin)
@@ -63,7 +68,9 @@ def _exp(e: Emitter, x: Value) -> Scalar:
     half = e.op(INT, "lshr i64 {}, 1", doublings)
     for exponent in half, e.op(INT, "sub i64 {}, {}", doublings, half):
         bits = e.op(INT, "shl i64 {}, 52", e.op(INT, "add i64 {}, 1023", exponent))
-        result = e.op(FLOAT, "fmul double {}, {}", result, e.op(FLOAT, "bitcast i64 {} to double", bits))
+        result = e.op(
+            FLOAT, "fmul double {}, {}", result, e.op(FLOAT, "bitcast i64 {} to double", bits)
+        )
     return result
 
 

@@ -76,7 +76,9 @@ class Emitter:
         if isinstance(scalar, Value):
             if not scalar.name:
                 scalar.name = name = self.fresh()
-                self._entry.append(f"{name}p = getelementptr double, ptr %data, i64 {scalar.offset}")
+                self._entry.append(
+                    f"{name}p = getelementptr double, ptr %data, i64 {scalar.offset}"
+                )
                 self._entry.append(f"{name} = load double, ptr {name}p")
             return scalar.name
         if isinstance(scalar, float):
@@ -96,7 +98,9 @@ class Emitter:
         """Call a pure function of doubles: an LLVM intrinsic or one from the C math library."""
         types = ", ".join([FLOAT] * len(operands))
         self._header[f"declare double @{function}({types}) nounwind willreturn memory(none)"] = None
-        return self.op(FLOAT, f"call double @{function}({types.replace(FLOAT, 'double {}')})", *operands)
+        return self.op(
+            FLOAT, f"call double @{function}({types.replace(FLOAT, 'double {}')})", *operands
+        )
 
     def define(self, definition: str) -> None:
         """Add a helper function to the module, once."""
@@ -139,7 +143,10 @@ class Emitter:
         self._body += [f"br label %{after_jump_to}", f"{label}:"]
 
     def _branch(self, condition: Scalar, inside: str, outside: str) -> None:
-        self._body += [f"br {self.typed(condition)}, label %{inside}, label %{outside}", f"{inside}:"]
+        self._body += [
+            f"br {self.typed(condition)}, label %{inside}, label %{outside}",
+            f"{inside}:",
+        ]
 
     @contextmanager
     def only_if(self, condition: Scalar) -> Iterator[None]:

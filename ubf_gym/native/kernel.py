@@ -49,7 +49,11 @@ def thread_count() -> int:
     """How many threads a batch may use: `UBF_GYM_THREADS`, or one per available core."""
     setting = os.environ.get("UBF_GYM_THREADS")
     if not setting:
-        return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        return (
+            len(os.sched_getaffinity(0))
+            if hasattr(os, "sched_getaffinity")
+            else os.cpu_count() or 1
+        )
     if not setting.isdecimal() or int(setting) < 1:
         raise ValueError(f"UBF_GYM_THREADS must be a positive whole number, not {setting!r}.")
     return int(setting)
@@ -94,7 +98,11 @@ class Kernel:
 def _host() -> tuple[str, str, str]:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
-    return llvm.get_process_triple(), llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
+    return (
+        llvm.get_process_triple(),
+        llvm.get_host_cpu_name(),
+        llvm.get_host_cpu_features().flatten(),
+    )
 
 
 def _target_machine() -> Any:

@@ -54,7 +54,9 @@ def _constant(value: Any, aval: Any) -> Array:
 
 
 def _evaluate(e: Emitter, closed: Any, arguments: Sequence[Array]) -> list[Array]:
-    jaxpr, consts = (closed.jaxpr, closed.consts) if isinstance(closed, ClosedJaxpr) else (closed, ())
+    jaxpr, consts = (
+        (closed.jaxpr, closed.consts) if isinstance(closed, ClosedJaxpr) else (closed, ())
+    )
     known = dict(zip(jaxpr.invars, arguments, strict=True))
     known |= {v: _constant(c, v.aval) for v, c in zip(jaxpr.constvars, consts, strict=True)}
 

@@ -46,14 +46,20 @@ class Bicycle(Task):
 
     def state_spec(self, guarded: bool) -> Constraint:
         room = ROOM * guarded
-        return self.free_space(guarded) & Box(SPEEDS[0] + room, SPEEDS[1] - room, dims=[3], name="speed")
+        return self.free_space(guarded) & Box(
+            SPEEDS[0] + room, SPEEDS[1] - room, dims=[3], name="speed"
+        )
 
     def input_spec(self, guarded: bool) -> Constraint:
-        return self._symmetric(0, MAX_ACCELERATION, guarded) & self._symmetric(1, MAX_STEERING, guarded)
+        return self._symmetric(0, MAX_ACCELERATION, guarded) & self._symmetric(
+            1, MAX_STEERING, guarded
+        )
 
     def _symmetric(self, index: int, limit: float, guarded: bool) -> Constraint:
         reach = limit - ROOM * guarded
-        return Constraint(lambda x, u: 1.5 * (1 - (u[index] / reach) ** 2), name=self.input_names[index])
+        return Constraint(
+            lambda x, u: 1.5 * (1 - (u[index] / reach) ** 2), name=self.input_names[index]
+        )
 
     def backup_rate(self, x: Array, u: Array) -> Array:
         """Brake, and hold the steering."""
@@ -64,7 +70,9 @@ class Bicycle(Task):
     @cached_property
     def braking(self) -> tuple[np.ndarray, float]:
         limits = (0.6, BRAKING_LIMIT)
-        return settling_axis(self.dt, (0, BRAKING_GAIN), TRACKING_GAIN, limits, self.backup_rate_limit[0])
+        return settling_axis(
+            self.dt, (0, BRAKING_GAIN), TRACKING_GAIN, limits, self.backup_rate_limit[0]
+        )
 
     def travel(self, x: Array, u: Array) -> tuple[Array, float]:
         norm, level = self.braking

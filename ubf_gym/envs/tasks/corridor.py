@@ -43,7 +43,9 @@ class Corridor(SingleIntegrator):
 
     def input_spec(self, guarded: bool) -> Constraint:
         reach = np.array([FAST, SLOW]) - ROOM * guarded
-        along_x, along_y = (Box(-r, r, of="input", name="input cross") for r in (reach, reach[::-1]))
+        along_x, along_y = (
+            Box(-r, r, of="input", name="input cross") for r in (reach, reach[::-1])
+        )
         return along_x | along_y
 
     def distance(self, position: Array, goal: Array) -> Array:

@@ -50,7 +50,9 @@ class DoubleIntegrator(Task):
     @cached_property
     def braking(self) -> tuple[np.ndarray, float]:
         limits = (TOP_SPEED / 2, BRAKING_LIMIT / 1.5)
-        return settling_axis(self.dt, (0, BRAKING_GAIN), TRACKING_GAIN, limits, self.backup_rate_limit[0])
+        return settling_axis(
+            self.dt, (0, BRAKING_GAIN), TRACKING_GAIN, limits, self.backup_rate_limit[0]
+        )
 
     def travel(self, x: Array, u: Array) -> tuple[Array, float]:
         norm, level = self.braking

@@ -63,7 +63,9 @@ class MovingObstacles(DoubleIntegrator):
     @cached_property
     def homing(self) -> tuple[np.ndarray, float]:
         limits = (0.4, 1.5, BRAKING_LIMIT / 1.5)
-        return settling_axis(self.dt, HOMING_GAINS, TRACKING_GAIN, limits, self.backup_rate_limit[0])
+        return settling_axis(
+            self.dt, HOMING_GAINS, TRACKING_GAIN, limits, self.backup_rate_limit[0]
+        )
 
     def travel(self, x: Array, u: Array) -> tuple[Array, float]:
         (across, across_most), (along, along_most) = self.homing, self.braking

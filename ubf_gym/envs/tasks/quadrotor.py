@@ -110,7 +110,9 @@ class Quadrotor(Task):
     def input_polytope(self) -> tuple[np.ndarray, np.ndarray]:
         torque = 1.5
         thrust = math.sqrt(self.input_limit**2 - 3 * torque**2) - ROOM
-        return np.vstack([np.eye(4), -np.eye(4)]), np.array([thrust, *[torque] * 3, -ROOM, *[torque] * 3])
+        return np.vstack([np.eye(4), -np.eye(4)]), np.array(
+            [thrust, *[torque] * 3, -ROOM, *[torque] * 3]
+        )
 
     def speed_limit(self) -> Constraint:
         return Constraint(lambda x, u: 1 - x[6:9] @ x[6:9] / TOP_SPEED**2, name="speed")
@@ -121,7 +123,9 @@ class Quadrotor(Task):
         # A large torque takes time to undo. Feedback on the spin that it will lead to, not on the
         # present one, keeps the rate limit from setting off an oscillation.
         spin = x[9:11] + u[1:3] * jnp.abs(u[1:3]) / (2 * INERTIA[0] * self.backup_rate_limit[1])
-        wanted = jnp.clip(TILT_GAIN * (jnp.stack([-left, forward]) - x[3:5]), -SPIN_LIMIT, SPIN_LIMIT)
+        wanted = jnp.clip(
+            TILT_GAIN * (jnp.stack([-left, forward]) - x[3:5]), -SPIN_LIMIT, SPIN_LIMIT
+        )
         tilting = jnp.clip(SPIN_GAIN * (wanted - spin), -SPIN_UP_LIMIT, SPIN_UP_LIMIT)
         torque = INERTIA * jnp.append(tilting, -YAW_GAIN * x[11]) + gyroscopic_torque(x[9:])
         upright = jnp.maximum(jnp.cos(x[3]) * jnp.cos(x[4]), 0.5)
@@ -143,7 +147,9 @@ class Quadrotor(Task):
             ((0, CLIMB_GAIN), (1, 3), rates[0]),
             ((0, YAW_GAIN), (1, 50), rates[3] / INERTIA[2]),
         ]
-        return [settling_axis(self.dt, g, TRACKING_GAIN, limits, rate)[0] for g, limits, rate in axes]
+        return [
+            settling_axis(self.dt, g, TRACKING_GAIN, limits, rate)[0] for g, limits, rate in axes
+        ]
 
     def _travels(self, x: Array, u: Array) -> tuple[Array, Array]:
         """The bound on the whole path, and one on its vertical part."""
@@ -179,7 +185,9 @@ class Quadrotor(Task):
             for gain in gains:
                 terms.append(chain[0])
                 chain = [part + slope / gain for part, slope in itertools.pairwise(chain)]
-            return jnp.square(chain[0]).sum() + CLF_INNER_WEIGHT * jnp.square(jnp.stack(terms)).sum()
+            return (
+                jnp.square(chain[0]).sum() + CLF_INNER_WEIGHT * jnp.square(jnp.stack(terms)).sum()
+            )
 
         error = x[:3] - goal
         push, jerk = jax.jvp(lambda a: GRAVITY * thrust_axis(a)[:2], (x[3:6],), (x[9:],))

@@ -144,7 +144,9 @@ class Task(Shared, ABC):
 
     def walls(self, guarded: bool) -> Constraint:
         inset = self.wall_margin * guarded
-        boxes = [Box(np.add(a, inset), np.subtract(b, inset), name="arena") for a, b in self.rooms()]
+        boxes = [
+            Box(np.add(a, inset), np.subtract(b, inset), name="arena") for a, b in self.rooms()
+        ]
         return reduce(operator.or_, boxes)
 
     def among_obstacles(self, walls: Constraint, guarded: bool, distance: Any = None) -> Constraint:
