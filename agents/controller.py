@@ -5,6 +5,7 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -72,7 +73,11 @@ class Controller(Shared, ABC):
 
     def __call__(self, x: Any, u: Any, t: Any = 0.0, params: Any = ()) -> Any:
         """The rate of the input."""
-        return evaluate(self._rate, x, u, t, params)
+        return evaluate(self._compiled, x, u, t, params)
+
+    @cached_property
+    def _compiled(self) -> Callable[[Point], Array]:
+        return jax.jit(lambda z: self._rate(z))
 
     @cached_property
     def _programs(self) -> dict[int, Program]:

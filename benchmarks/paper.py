@@ -57,7 +57,7 @@ EXPERIMENTS = (
     Experiment(
         "DoubleIntegrator", 0.001, 30.0, horizon=0.35, gain=35.0, beta=20.0, degree=1, order=1
     ),
-    Experiment("Quadrotor", 0.005, 80.0, horizon=1.5, gain=25.0, beta=20.0, degree=1, order=0),
+    Experiment("Quadrotor", 0.005, 80.0, horizon=2.0, gain=25.0, beta=20.0, degree=1, order=0),
 )
 
 
@@ -113,7 +113,7 @@ def _simulate(name: str, task: Task, safety: SafetyFilter, flow: Any, seconds: f
 
     def advance(row: Record) -> Record:
         z = memory.point(row)
-        result, updates = memory.step(step, row, flow(*z))
+        _, updates = memory.step(step, row, flow(*z))
         held = z._replace(u=updates["next_u"])
         between = [
             held._replace(x=task.model._advance(held, fraction=i / SUBSTEPS))
@@ -203,7 +203,9 @@ def figure(runs: Sequence[Run]) -> Figure:
         path.plot(run.x[:, 0], run.x[:, up])
         path.set_title(run.name, fontweight="bold")
         inputs.plot(time, run.u, label=task.input_names, linewidth=1)
-        inputs.legend(fontsize=8)
+        inputs.legend(fontsize=8, loc="lower right", ncols=2)
+        if task.name == "Quadrotor":  # the torques are a hundredth of the thrust
+            inputs.set_yscale("symlog", linthresh=0.1)
         power.plot(time, np.square(run.u).sum(axis=1))
         power.axhline(task.input_limit**2, color="#dc2626", linestyle="--", linewidth=1)
         barrier.plot(time, run.barrier)

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from ubf_gym import validation
+from ubf_gym.precision import in_float64, is_traced, with_own_constants
 from ubf_gym.program import Shared
 
 
@@ -41,6 +43,9 @@ class Bound:
     def __call__(self, z: Point) -> Array:
         if self._needs_params and not np.size(z.params):
             raise ValueError("the function takes `params`, so pass params= with their values.")
+        return with_own_constants(self._call, z) if is_traced(z) else self._call(z)
+
+    def _call(self, z: Point) -> Array:
         return jnp.asarray(self.function(z.x, z.u, **{k: getattr(z, k) for k in self.extras}))
 
 
@@ -78,7 +83,11 @@ class Model(Shared):
 
     def step(self, x: Any, u: Any, t: float = 0.0, params: Any = ()) -> Any:
         """The state one step later, with `u` held. Works on arrays and inside JAX transforms."""
-        return evaluate(self._advance, x, u, t, params)
+        return evaluate(self._compiled, x, u, t, params)
+
+    @cached_property
+    def _compiled(self) -> Callable[[Point], Array]:
+        return jax.jit(lambda z: self._advance(z))
 
     def _example(self, params: np.ndarray) -> Point:
         return Point(np.zeros(self.state_dim), np.zeros(self.input_dim), np.zeros(()), params)
@@ -109,17 +118,12 @@ class Model(Shared):
         return z.x + dt / 6 * (k1 + k4 + 2 * (k2 + k3))
 
 
-def is_traced(*values: Any) -> bool:
-    """Whether we are inside a JAX transform of any of these values."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+def evaluate(function: Callable[[Point], Array], *point: Any) -> Any:
+    """Apply a function of (x, u, t, params) in float64: to NumPy, or inside a JAX transform."""
 
-
-def evaluate(function: Callable[[Point], Array], x: Any, u: Any, t: Any, params: Any) -> Any:
-    """Apply a function in float64 and return NumPy; inside a JAX transform, follow the caller."""
-    if is_traced(x, u, t, params):
-        return function(Point(*(jnp.asarray(part, float) for part in (x, u, t, params))))
+    if is_traced(point):
+        z = Point(*(jnp.asarray(part, float) for part in point))
+        return function(z) if jnp.result_type(float) == np.float64 else in_float64(function)(z)
     with jax.enable_x64(True):
-        result = np.array(
-            function(Point(*(jnp.asarray(part, float) for part in (x, u, t, params))))
-        )
+        result = np.array(function(Point(*(np.array(part, float) for part in point))))
     return result if result.ndim else result.item()

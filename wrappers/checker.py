@@ -13,6 +13,7 @@ from ubf_gym.filters.result import SafetyWarning
 from ubf_gym.model import Point
 from ubf_gym.wrappers import inspection
 from ubf_gym.wrappers.control import UBFControl
+from ubf_gym.wrappers.inspection import Verdict
 from ubf_gym.wrappers.loop import UncertifiedStart
 from ubf_gym.wrappers.single import UBFSafetyFilter
 
@@ -52,23 +53,25 @@ class Counterexample:
 class CheckReport:
     """What `check_filter` found. Print it for the details."""
 
-    faults: dict[str, str]
-    """Advice for each failed check: "model", "backup", "terminal", "start", "uncertified", "violation"."""
-    findings: dict[str, str]
-    """What each of the other checks measured."""
+    verdicts: dict[str, Verdict]
+    """For each check, its `level` ("ok", "warning" or "fault") and its `text`."""
     counterexample: Counterexample | None
     _samples: inspection.Samples = field(repr=False)
+
+    @property
+    def faults(self) -> list[str]:
+        """The names of the checks that failed."""
+        return [name for name, verdict in self.verdicts.items() if verdict.level == "fault"]
 
     @property
     def ok(self) -> bool:
         return not self.faults
 
     def __str__(self) -> str:
-        lines = [f"ok     {name}: {text}" for name, text in self.findings.items()]
-        lines += [f"FAULT  {name}: {text}" for name, text in self.faults.items()]
-        return "\n".join(
-            lines + ([f"\nTo replay it:\n\n{self.counterexample}"] if self.counterexample else [])
-        )
+        lines = [f"{level:<8}{name}: {text}" for name, (level, text) in self.verdicts.items()]
+        if self.counterexample:
+            lines.append(f"\nTo replay the violation:\n\n{self.counterexample}")
+        return "\n".join(lines)
 
     def plot(self, axes: tuple[int, int] = (0, 1), x: Any = None, u: Any = None) -> "Figure":
         """The exact and the certified set over two components of the state.
@@ -99,25 +102,21 @@ def check_filter(env: gym.Env[Any, Any], *, steps: int = 20_000, seed: int = 0) 
         env.reset(seed=seed)
     except UncertifiedStart as error:
         samples = inspection.Samples(control, [_snapshot(env)], random)
-        return CheckReport({"start": str(error)} | samples.check_backup()[0], {}, None, samples)
+        verdicts = {"start": Verdict("fault", str(error))} | samples.check_backup()
+        return CheckReport(verdicts, None, samples)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SafetyWarning)
         search = _Search(env, steps, seed, random)
     samples = inspection.Samples(control, search.visited, random)
-    faults, findings = samples.check_backup()
-    share = (
-        f"{samples.certified_share():.0%} of the safe points in the explored region are certified."
-    )
-    checks = {
+    share = f"{samples.certified_share():.0%} of the safe points in the explored box are certified."
+    verdicts = {
         "model": search.model_verdict(),
+        **samples.check_backup(),
+        "coverage": Verdict("ok", share),
         "uncertified": search.status_verdict(),
         "violation": search.safety_verdict(),
     }
-    faults |= {name: text for name, (passed, text) in checks.items() if not passed}
-    findings |= {name: text for name, (passed, text) in checks.items() if passed} | {
-        "coverage": share
-    }
-    return CheckReport(faults, findings, search.counterexample, samples)
+    return CheckReport(verdicts, search.counterexample, samples)
 
 
 def _snapshot(env: UBFSafetyFilter) -> Point:
@@ -136,7 +135,8 @@ class _Search:
         self._real: list[np.ndarray] = []
         self._allowed: list[np.ndarray] = []
         self._uncertified = 0
-        self._uncertain = env.safety._disturbance.any() or env.safety._noise.any()
+        safety = env.safety
+        self._proved = safety.backup and not (safety._disturbance.any() or safety._noise.any())
         while len(self.visited) < steps and self.counterexample is None:
             self._episode(
                 env, seed := seed + 1, min(EPISODE_STEPS, steps - len(self.visited)), random
@@ -167,38 +167,32 @@ class _Search:
             if info["cost"] or terminated or truncated:
                 return
 
-    def model_verdict(self) -> tuple[bool, str]:
+    def model_verdict(self) -> Verdict:
         predicted, real = np.array(self._predicted), np.array(self._real)
         error = np.abs(real - predicted)
         wrong = np.flatnonzero(~(error <= self._allowed).all(axis=0))
         if not wrong.size:
-            return True, f"It predicts each step to {error.max():.2g}, within what is declared."
+            return Verdict("ok", f"Its error, at most {error.max():.2g} a step, is as declared.")
         # How far each component really moves, for each unit that the model moves it.
-        ratios = (real * predicted).sum(axis=0) / np.maximum(
-            np.square(predicted).sum(axis=0), 1e-300
-        )
+        ratios = (real * predicted).sum(axis=0) / np.maximum((predicted**2).sum(axis=0), 1e-300)
+        typical = np.median(ratios[wrong])
         hint = "Correct the model, or declare its error with disturbance= and noise=."
         if (opposed := np.flatnonzero(ratios < -0.2)).size:
             hint = f"Components {opposed.tolist()} move against the prediction: check the signs."
-        elif abs(np.median(ratios[wrong]) - 1) > 0.1 and np.ptp(ratios[wrong]) < 0.2 * np.median(
-            ratios[wrong]
-        ):
-            hint = f"They move {np.median(ratios[wrong]):.2f} times as far as predicted: check dt and gains."
-        return (
-            False,
-            f"State components {wrong.tolist()} miss the prediction by up to {error.max():.2g}. {hint}",
-        )
+        elif abs(typical - 1) > 0.1 and np.ptp(ratios[wrong]) < 0.2 * typical:
+            hint = f"They move {typical:.2f} times as far as predicted: check dt."
+        misses = ", ".join(f"x[{i}] by {error[:, i].max():.2g}" for i in wrong)
+        return Verdict("fault", f"In one step it misses {misses}. {hint}")
 
-    def status_verdict(self) -> tuple[bool, str]:
+    def status_verdict(self) -> Verdict:
         text = f"{self._uncertified} of {len(self.visited)} steps had no certified action."
-        if self._uncertified and self._uncertain:
-            return True, f"{text} With a declared disturbance, these steps steer back."
-        return not self._uncertified, text
-
-    def safety_verdict(self) -> tuple[bool, str]:
-        if self.counterexample is None:
-            return True, f"None in {len(self.visited)} steps of random and held actions."
-        return (
-            False,
-            f"The specification broke in step {len(self.counterexample.actions)} of an episode.",
+        # Without a backup, or with a declared disturbance, such steps are expected.
+        return Verdict(
+            "ok" if not self._uncertified else "fault" if self._proved else "warning", text
         )
+
+    def safety_verdict(self) -> Verdict:
+        if self.counterexample is None:
+            return Verdict("ok", f"None in {len(self.visited)} steps of random and held actions.")
+        length = len(self.counterexample.actions)
+        return Verdict("fault", f"The specification broke in step {length} of an episode.")

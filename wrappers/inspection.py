@@ -1,7 +1,7 @@
 """Sample the region that a filter works in: its terminal set and its certified set."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,8 +21,15 @@ if TYPE_CHECKING:
 SAMPLES, PIXELS = 3000, 161
 HORIZONS = 4
 """For how many horizons the backup is followed from the terminal set."""
-Verdicts = tuple[dict[str, str], dict[str, str]]
-"""Faults, and findings."""
+CREEP = 0.1
+"""How far, in the constraints' units, a backup may creep on from a terminal set that only asks
+for rest. Rollouts end deep inside such a set, so a little is a warning and not a fault."""
+
+
+class Verdict(NamedTuple):
+    level: str
+    """ "ok", "warning" or "fault"."""
+    text: str
 
 
 class Samples:
@@ -33,6 +40,7 @@ class Samples:
     ) -> None:
         self._step, self._spec, self._start = control._step, control.safety.spec._tree, visited[0]
         self._random, self._size = random, control.safety.model.state_dim
+        self._margin = control.safety._margin
         picked = [visited[i] for i in random.integers(len(visited), size=SAMPLES)]
         self._visited = np.array([np.concatenate(z[:2]) for z in picked])
         self._when = {
@@ -57,13 +65,12 @@ class Samples:
         found = map_rows(self._classify, z=self._around(), **self._when)
         return float(found["certified"].sum() / max(found["safe"].sum(), 1))
 
-    def check_backup(self) -> Verdicts:
-        """Follow the backup from the boundary of the terminal set, where it is most likely to fail."""
+    def check_backup(self) -> dict[str, Verdict]:
+        """Follow the backup from the edge of the terminal set, where it is most likely to fail."""
         rollout = self._step.barrier
         if not isinstance(rollout, RolloutBarrier):
-            return {}, {
-                "backup": "There is none, so nothing guarantees that a safe step will exist."
-            }
+            text = "There is none, so nothing guarantees that a safe step will exist."
+            return {"backup": Verdict("warning", text)}
         found = map_rows(
             lambda z, far, share, t, params: self._follow_from_edge(
                 rollout, z, far, share, t, params
@@ -73,28 +80,11 @@ class Samples:
             share=np.where(self._random.random(SAMPLES) < 0.7, 1.0, self._random.random(SAMPLES)),
             **self._when,
         )
-        tested = found["tested"] > 0
-        if not tested.any():
-            return {
-                "backup": "It never reaches its terminal set safely. It must bring the system to rest."
-            }, {}
-        faults = {}
-        if (unsafe := tested & (found["unsafe"] > 0)).any():
-            faults["terminal"] = (
-                f"From {unsafe.sum()} of {tested.sum()} points of the terminal set, the backup breaks the "
-                f"specification, such as (x, u) = {found['edge'][unsafe][0].round(4).tolist()}. Shrink the "
-                "set, and ask it for more clearance than the backup still travels."
-            )
-        if (left := tested & (found["left"] > 0)).any():
-            faults["backup"] = (
-                f"From {left.sum()} of {tested.sum()} points of the terminal set, the backup leaves it, such as "
-                f"(x, u) = {found['edge'][left][0].round(4).tolist()}. Make the backup stop, and use a set that "
-                "it keeps, such as a level set of its Lyapunov function."
-            )
-        text = (
-            f"From all {tested.sum()} sampled points of the terminal set it stays inside, and safe."
-        )
-        return faults, {} if faults else {"backup": text}
+        found = {name: values[found["tested"] > 0] for name, values in found.items()}
+        if not len(found["edge"]):
+            text = "It never reaches its terminal set safely. It must bring the system to rest."
+            return {"backup": Verdict("fault", text)}
+        return _judge_terminal_set(found, rollout.backup.invariant)
 
     def _follow_from_edge(
         self, rollout: RolloutBarrier, z: Array, far: Array, share: Array, t: Array, params: Array
@@ -102,15 +92,15 @@ class Samples:
         def follow(point: Any) -> Any:
             return rollout._follow(jnp.asarray(0), Point(*point, params), None)
 
-        def safe(point: Any) -> Array:
-            return tree.exact(self._spec, Point(*point, params)) >= 0
+        def value(point: Any) -> Array:
+            return tree.exact(self._spec, Point(*point, params))
 
         def inside(point: Any) -> Array:
             return tree.exact(rollout.backup.terminal._tree, Point(*point, params)) >= 0
 
         def admitted(point: Any) -> Array:
             """Only a terminal set that is declared invariant has to vouch for the specification."""
-            return inside(point) if rollout.backup.invariant else inside(point) & safe(point)
+            return inside(point) & (rollout.backup.invariant | (value(point) >= self._margin))
 
         rest = jax.lax.fori_loop(
             0, rollout.backup.horizon, lambda _, p: follow(p), self._point(z, t, params)[:3]
@@ -127,16 +117,18 @@ class Samples:
         edge = along(share * jax.lax.fori_loop(0, 20, halve, 0.0))
 
         def watch(_: Array, state: Any) -> Any:
-            point, unsafe, left = state
-            return (after := follow(point)), unsafe | ~safe(after), left | ~inside(after)
+            point, lowest, left = state
+            after = follow(point)
+            return after, jnp.minimum(lowest, value(after)), left | ~inside(after)
 
-        start = edge, ~safe(edge), jnp.asarray(False)
-        _, unsafe, left = jax.lax.fori_loop(0, HORIZONS * rollout.backup.horizon, watch, start)
+        start = edge, value(edge), jnp.asarray(False)
+        end, lowest, left = jax.lax.fori_loop(0, HORIZONS * rollout.backup.horizon, watch, start)
         return {
             "tested": admitted(rest) & admitted(edge),
             "edge": jnp.concatenate(edge[:2]),
-            "unsafe": unsafe,
+            "depth": -lowest,
             "left": left,
+            "returned": inside(end),
         }
 
     def plot(self, axes: tuple[int, int], x: Any, u: Any) -> "Figure":
@@ -175,3 +167,31 @@ class Samples:
         legend = [Patch(color=color, label=name) for name, color in colors.items()]
         figure.legend(handles=legend, loc="outside lower center", ncols=3, frameon=False)
         return figure
+
+
+def _judge_terminal_set(found: dict[str, np.ndarray], invariant: bool) -> dict[str, Verdict]:
+    def some(failing: np.ndarray) -> str:
+        example = found["edge"][failing][0].round(4).tolist()
+        return f"From {failing.sum()} of {len(failing)} terminal points, such as (x, u) = {example}"
+
+    count, depth = len(found["edge"]), found["depth"].max()
+    verdicts = {
+        "terminal": Verdict("ok", f"The backup is safe from all {count} sampled points of it."),
+        "backup": Verdict("ok", "It stays inside the terminal set."),
+    }
+    if (unsafe := ~(found["depth"] <= 0)).any():
+        verdicts["terminal"] = Verdict(
+            "warning" if depth <= CREEP and not invariant else "fault",
+            f"{some(unsafe)}, the backup breaks the specification, by up to {depth:.2g}. Shrink "
+            "the set, or ask it for more clearance than the backup still travels.",
+        )
+    if (lost := found["returned"] == 0).any():
+        text = f"{some(lost)}, it leaves the terminal set for good. Make it stop the system."
+        verdicts["backup"] = Verdict("fault", text)
+    elif (left := found["left"] > 0).any():
+        verdicts["backup"] = Verdict(
+            "warning",
+            f"{some(left)}, it leaves the terminal set for a while, which can make a step "
+            "uncertified. A level set of the backup's Lyapunov function would not be left.",
+        )
+    return verdicts

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -70,7 +71,7 @@ class Constraint(Shared):
 
     def contains(self, x: Any, u: Any, t: float = 0.0, params: Any = ()) -> Any:
         """Whether the exact specification holds. False if any constraint is NaN."""
-        return self._evaluate(lambda z: tree.exact(self._tree, z) >= 0, x, u, t, params)
+        return evaluate(lambda z: self._compiled(z, 1.0, None), x, u, t, params) >= 0
 
     def barrier(
         self,
@@ -88,24 +89,21 @@ class Constraint(Shared):
         """
         beta = validation.number("beta", beta)
         validation.one_of("smoothing", smoothing, SMOOTHINGS)
-        return self._evaluate(
-            lambda z: tree.smooth(self._tree, z, beta, smoothing), x, u, t, params
-        )
+        return evaluate(lambda z: self._compiled(z, beta, smoothing), x, u, t, params)
 
-    def _evaluate(self, function: Callable[[Point], Any], *point: Any) -> Any:
-        def checked(z: Point) -> Any:
+    @cached_property
+    def _compiled(self) -> Callable[[Point, float, str | None], Any]:
+        def value(z: Point, beta: float, smoothing: str | None) -> Any:
             self._probe(Point(*(np.zeros(part.shape) for part in z)))
-            return function(z)
+            if smoothing is None:
+                return tree.exact(self._tree, z)
+            return tree.smooth(self._tree, z, beta, smoothing)
 
-        return evaluate(checked, *point)
+        return jax.jit(value, static_argnums=2)
 
     def _probe(self, example: Point) -> None:
-        """Check each function's shape, once for each shape of the arguments."""
-        probed, shapes = vars(self).setdefault("_probed", set()), tuple(map(np.shape, example))
-        if shapes not in probed:
-            for leaf, z in tree.leaves(self._tree, example):
-                validation.probe(f"the constraint '{leaf.name}'", leaf.function, (), z)
-            probed.add(shapes)
+        for leaf, z in tree.leaves(self._tree, example):
+            validation.probe(f"the constraint '{leaf.name}'", leaf.function, (), z)
 
     def _violated(self, *point: Any) -> str:
         """The names of the constraints that fail at a point; empty if the specification holds."""

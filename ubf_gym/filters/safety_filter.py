@@ -20,8 +20,9 @@ from ubf_gym.filters.checked import CheckedStep
 from ubf_gym.filters.continuous import ContinuousStep
 from ubf_gym.filters.differentiable import differentiable
 from ubf_gym.filters.result import STATUSES, UNCERTIFIED_ADVICE, FilterResult, SafetyWarning, Status
-from ubf_gym.model import Model, Point, is_traced
+from ubf_gym.model import Model, Point
 from ubf_gym.plant import Actuator
+from ubf_gym.precision import is_traced
 from ubf_gym.program import BACKENDS, Program, Record, Shapes, Shared, Table
 
 PUSHED_SHARE = 0.75

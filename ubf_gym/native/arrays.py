@@ -215,7 +215,7 @@ def _cumulative_sum(e: Emitter, eqn: Any, a: Array) -> list[Scalar]:
 def _dot(e: Emitter, eqn: Any, a: Array, b: Array) -> list[Scalar]:
     contracted, batched = eqn.params["dimension_numbers"]
     dtype = eqn.outvars[0].aval.dtype
-    if machine_type(dtype) == BOOL or any(v.aval.dtype != dtype for v in eqn.invars):
+    if {machine_type(v.aval.dtype) for v in eqn.invars} != {machine_type(dtype)} - {BOOL}:
         raise Unsupported("a matrix product of Booleans or of mixed types")
 
     def as_batch_of_rows(array: Array, summed: Any, batch: Any) -> Array:

@@ -76,7 +76,7 @@ class Quadrotor(Task):
     top_acceleration = input_limit + GRAVITY
     top_speed = TOP_SPEED + top_acceleration * dt / 2
     backup_seconds = 3.0
-    flow = (1.5, 40.0)
+    flow = (2.0, 40.0)
     stability_decay = 0.4
 
     def dynamics(self, x: Array, u: Array) -> Array:

@@ -1,0 +1,13 @@
+"""The filter's cost. Each figure is compared with another from the same run."""
+
+from ubf_gym.benchmarks.speed import sections
+
+SECTIONS = {
+    "step": sections.step,
+    "peers": sections.peers,
+    "vector": sections.vector,
+    "ppo": sections.ppo,
+    "startup": sections.startup,
+    "obstacles": sections.obstacles,
+    "memory": sections.memory,
+}

@@ -1,0 +1,189 @@
+"""The measurements, one table each."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from time import perf_counter
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+
+from ubf_gym.benchmarks.speed.timing import interleave, stepper
+from ubf_gym.wrappers.factory import make_env, make_sb3_vec_env
+
+TASKS = ("SingleIntegrator", "DoubleIntegrator", "Quadrotor")
+CBFPY_SETTINGS = {
+    "JAX_ENABLE_X64": "1",
+    "JAX_PLATFORMS": "cpu",
+    "XLA_FLAGS": "--xla_cpu_multi_thread_eigen=false",
+    "OPENBLAS_NUM_THREADS": "1",
+}
+
+
+class Section(NamedTuple):
+    title: str
+    headings: list[str]
+    lines: list[list[str]]
+    note: str = ""
+
+
+def _microseconds(seconds: Any) -> str:
+    return f"{1e6 * seconds:,.1f}"
+
+
+def _in_new_process(code: str, **variables: str) -> tuple[Any, float]:
+    """What the code prints as JSON on its last line, and the seconds until it did."""
+    start, command = perf_counter(), [sys.executable, "-u", "-c", code]
+    with subprocess.Popen(
+        command, stdout=subprocess.PIPE, text=True, env=os.environ | variables
+    ) as child:
+        lines = [(line, perf_counter() - start) for line in child.stdout or ()]
+    if child.returncode:
+        raise OSError(
+            f"A measurement's process ended with code {child.returncode}; see its error above."
+        )
+    return json.loads(lines[-1][0]), lines[-1][1]
+
+
+def _probe(module: str, call: str, **variables: str) -> Any:
+    code = f"import json, ubf_gym.benchmarks.speed.{module} as m; print(json.dumps(m.{call}))"
+    return _in_new_process(code, **variables)[0]
+
+
+def step() -> Section:
+    envs = {"Pendulum-v1": gym.make("Pendulum-v1")} | {
+        task: make_env(task, "ubf", {}) for task in TASKS
+    }
+    times = interleave({name: (stepper(env), 1200) for name, env in envs.items()})
+    base = times["Pendulum-v1"].mean()
+    lines = [
+        [
+            name,
+            *(
+                show(v)
+                for v in (t.mean(), np.percentile(t, 99))
+                for show in (_microseconds, lambda v: f"{v / base:.1f}")
+            ),
+        ]
+        for name, t in times.items()
+    ]
+    return Section(
+        "One wrapped step", ["", "Mean µs", "× Pendulum", "99th percentile µs", "× Pendulum"], lines
+    )
+
+
+def peers() -> Section:
+    seconds = _probe("peers", "measure()", **CBFPY_SETTINGS)
+    base = next(iter(seconds.values()))
+    lines = [
+        [name, _microseconds(s), f"{s / base:,.1f}"] if s else [name, "not installed"]
+        for name, s in seconds.items()
+    ]
+    note = (
+        "Each peer solves an easier problem: one QP at the present state, with no rate limit, no "
+        "rollout and no check of the next step. cbfpy has a box for the input's ball, the ubf "
+        "package no walls, and OSQP only one ready-made UBF-QP. Install the peers with the extra "
+        "'.[peers]'."
+    )
+    return Section(
+        "One filter call on the double integrator", ["", "Mean µs", "× ubf-gym"], lines, note
+    )
+
+
+def vector() -> Section:
+    count = 1024
+    work = {
+        task: (stepper(gym.make_vec(f"UBF/{task}-v0", count, filter="ubf")), 60)
+        for task in TASKS[:2]
+    }
+    work["Quadrotor"] = stepper(gym.make_vec("UBF/Quadrotor-v0", count, filter="ubf")), 10
+    times = interleave({"Pendulum-v1, single": (stepper(gym.make("Pendulum-v1")), 3000)} | work)
+    rates = {name: (count if name in TASKS else 1) / t.mean() for name, t in times.items()}
+    lines = [
+        [name, f"{r:,.0f}", f"{r / rates['Pendulum-v1, single']:.1f}"] for name, r in rates.items()
+    ]
+    return Section(
+        f"{count:,} filtered environments", ["", "Steps per second", "× Pendulum"], lines
+    )
+
+
+def ppo() -> Section:
+    import torch
+    from stable_baselines3 import PPO
+
+    def trainer(task: str, filter: str) -> Any:
+        settings: dict[str, Any] = {
+            "n_steps": 128,
+            "batch_size": 512,
+            "learning_rate": 1e-3,
+            "seed": 0,
+        }
+        env = make_sb3_vec_env(task, 32, filter=filter)
+        model = PPO("MlpPolicy", env, policy_kwargs={"log_std_init": -1}, device="cpu", **settings)
+
+        def iteration() -> float:
+            start = perf_counter()
+            model.learn(32 * 128, reset_num_timesteps=False)
+            return (perf_counter() - start) / (32 * 128)
+
+        return iteration, 1
+
+    torch.set_num_threads(1)
+    lines = []
+    for task in TASKS:
+        times = interleave({filter: trainer(task, filter) for filter in ("none", "ubf")}, rounds=12)
+        bare, filtered = (1 / t.mean() for t in times.values())
+        lines.append([task, f"{bare:,.0f}", f"{filtered:,.0f}", f"{filtered / bare:.0%}"])
+    return Section(
+        "PPO with 32 environments, steps per second", ["", "Unfiltered", "Filtered", "Kept"], lines
+    )
+
+
+def _cold_and_warm(code: str) -> list[float]:
+    with tempfile.TemporaryDirectory() as cache:
+        return [_in_new_process(code, UBF_GYM_CACHE=cache)[1] for _ in range(2)]
+
+
+def startup() -> Section:
+    code = (
+        "import gymnasium as gym; from ubf_gym.wrappers import UBFSafetyFilter;"
+        "env = UBFSafetyFilter(gym.make('UBF/{}-v0')); env.reset();"
+        "env.step(env.action_space.sample()); print(0)"
+    )
+    lines = [[task, *(f"{s:.1f}" for s in _cold_and_warm(code.format(task)))] for task in TASKS]
+    lines.append(
+        [
+            "import jax, gymnasium",
+            "",
+            f"{_in_new_process('import jax, gymnasium; print(0)')[1]:.1f}",
+        ]
+    )
+    return Section(
+        "Seconds from a new process to the first step", ["", "Empty cache", "Warm cache"], lines
+    )
+
+
+def obstacles() -> Section:
+    with tempfile.TemporaryDirectory() as cache:
+        results = _probe("probes", "obstacles()", UBF_GYM_CACHE=cache)
+    lines = [
+        [f"{count:,}", _microseconds(seconds), f"{seconds / results[0][1]:.1f}", f"{compiling:.1f}"]
+        for count, seconds, compiling in results
+    ]
+    return Section(
+        "Obstacles on the double integrator",
+        ["Obstacles", "Mean µs per step", "× first", "Compile s"],
+        lines,
+    )
+
+
+def memory() -> Section:
+    early, late = _probe("probes", "memory_over_time()")
+    values = {"One environment, after 10,000 steps": early, "The same, after 1,000,000 steps": late}
+    values["10,000 quadrotors"] = _probe("probes", "memory_of_many()")
+    return Section(
+        "Peak memory of the process", ["", "MiB"], [[k, f"{v:,.1f}"] for k, v in values.items()]
+    )

@@ -1,0 +1,209 @@
+import csv
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from systems import ROOT
+
+from ubf_gym.benchmarks import BenchmarkConfig, benchmark, metrics, report, tables
+from ubf_gym.benchmarks.episodes import Episodes
+from ubf_gym.envs.tasks import TASKS
+from ubf_gym.wrappers import InputRate
+
+SMALL = BenchmarkConfig(
+    tasks=["SingleIntegrator"],
+    filters=["none", "cbf", "ubf"],
+    agents=["random", "trained"],
+    episodes=4,
+    trained_episodes=4,
+    seeds=2,
+    steps=2048,
+    penalties=(),
+    search_budget=2,
+    search_episodes=2,
+)
+
+
+def without_timing(results):
+    return results | {"rows": [row | {"timing": None} for row in results["rows"]]}
+
+
+@pytest.fixture(scope="module")
+def serial(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("serial")
+    return folder, benchmark(SMALL, folder, workers=1)
+
+
+def test_metrics_on_a_known_trajectory():
+    steps = {
+        "state_margin": [0.5, -0.2, -0.1, 0.3, -9],
+        "input_margin": [0.5, 0.5, -0.4, 0.5, -9],
+        "is_success": [False, False, True, True, True],
+        "reward": [1, 2, 3, 4, 9],
+        "filter_status": ["passed", "corrected", "uncertified", "backup", "backup"],
+        "correction": [0, 0.2, 0.4, 1.0, 9],
+        "slack": [0, 0, 2, 0, 9],
+        "input": [[0.6, 0.8], [0.6, 0.8], [0.6, 0.3], [0.6, 0.3], [9, 9]],
+    }
+    episodes = Episodes(
+        {key: np.array(values)[:, None] for key, values in steps.items()},
+        np.array([4]),
+        None,
+        None,
+        0,
+    )
+    measured = {
+        key: values[0]
+        for key, values in metrics.measure(episodes, TASKS["SingleIntegrator"]()).items()
+    }
+    assert measured == pytest.approx(
+        {
+            **{
+                "steps": 4,
+                "violated": 1,
+                "violating_steps": 2,
+                "state_depth": 0.2,
+                "input_depth": 0.4,
+            },
+            **{"success": 1, "time_to_goal": 0.06, "return": 10, "intervention_rate": 0.75},
+            **{
+                "backup_rate": 0.25,
+                "correction": 0.4,
+                "roughness": 0.375,
+                "slack": 0.5,
+                "failures": 1,
+            },
+        }
+    )
+
+
+def test_intervals():
+    assert metrics.rate_interval(0, 200) == pytest.approx([0, 0, 1 - 0.05 ** (1 / 200)])
+    assert metrics.mean_interval([1, 2, 3]) == pytest.approx(
+        [2, 2 - 4.3027 / 3**0.5, 2 + 4.3027 / 3**0.5], abs=1e-4
+    )
+    runs = [{"steps": [1, 1], "return": [value, value]} for value in (1, 2, 3)]
+    assert metrics.summarise(runs)["return"] == metrics.mean_interval([1, 2, 3])  # over seeds
+
+
+def test_the_three_outputs(serial):
+    folder, results = serial
+    assert json.loads((folder / "results.json").read_text()) == results
+    assert (results["format_version"], results["failures"]) == (1, [])
+    rows = {(row["agent"], row["filter"]): row for row in results["rows"]}
+    assert (
+        rows["random", "none"]["metrics"]["violated"][0]
+        > 0
+        == rows["random", "ubf"]["metrics"]["violated"][0]
+    )
+    assert rows["trained", "ubf"]["unfiltered"]["episodes"] == 8
+    assert sorted(trial["filter"] for trial in results["search"]) == ["cbf", "cbf", "ubf", "ubf"]
+    assert len({tuple(row["paths"][0][0]) for row in rows.values()}) == 1  # the same starts
+    lines = list(csv.DictReader((folder / "results.csv").open()))
+    assert [line["format_version"] for line in lines] == ["1"] * 6
+    page = (folder / "report.html").read_text()
+    assert page.count("data:image/png") == page.count("src=") == 2
+
+
+def test_a_killed_parallel_run_resumes_to_the_serial_results(serial, tmp_path):
+    script = "import sys, test_benchmark as t; t.benchmark(t.SMALL, sys.argv[1], workers=2)"
+    child = subprocess.Popen([sys.executable, "-c", script, tmp_path], cwd=ROOT / "tests")
+    while len(list(tmp_path.glob("cells/*.json"))) < 2 and child.poll() is None:
+        time.sleep(0.02)
+    child.send_signal(signal.SIGKILL)
+    child.wait()
+    assert not (tmp_path / "results.json").exists()
+    kept = {path: path.stat().st_mtime_ns for path in tmp_path.glob("cells/*.json")}
+    assert without_timing(benchmark(SMALL, tmp_path, workers=2)) == without_timing(serial[1])
+    assert kept == {path: path.stat().st_mtime_ns for path in kept}
+
+
+def test_dask_gives_the_same_results(serial, tmp_path):
+    from distributed import LocalCluster
+
+    settings = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 2}
+    with LocalCluster(n_workers=2, **settings) as cluster:
+        results = benchmark(SMALL, tmp_path, scheduler=cluster.scheduler_address)
+    assert without_timing(results) == without_timing(serial[1])
+
+
+def test_another_configuration_is_never_overwritten(serial, tmp_path):
+    before = (serial[0] / "results.json").read_bytes()
+    with pytest.raises(ValueError, match="episodes is 4, not 5"):
+        benchmark(replace(SMALL, episodes=5), serial[0])
+    assert (serial[0] / "results.json").read_bytes() == before
+    (tmp_path / "report.html").write_text("mine")
+    with pytest.raises(ValueError, match="holds other files"):
+        benchmark(SMALL, tmp_path)
+
+
+def own_filter(env):
+    return InputRate(env)
+
+
+def broken_filter(env):
+    raise RuntimeError("<b>=broken</b>")
+
+
+def dying_filter(env):
+    os._exit(1)
+
+
+def test_own_filters_and_failures(tmp_path):
+    own = [f"test_benchmark:{name}_filter" for name in ("dying", "broken", "own")]
+    config = replace(
+        SMALL,
+        tasks=["Corridor"],
+        seeds=1,
+        steps=1,
+        filters=[*own, "cbf"],
+        agents=["adversarial"],
+        search_budget=1,
+    )
+    results = benchmark(config, tmp_path, workers=2)
+    assert [row["status"] for row in results["rows"]] == [
+        "failed",
+        "failed",
+        "done",
+        "inexpressible",
+    ]
+    page = (tmp_path / "report.html").read_text()
+    assert "cannot express this task" in page
+    assert "&lt;b&gt;=broken" in page
+
+
+def test_names_stay_text(serial):
+    results = serial[1] | {"rows": [serial[1]["rows"][0] | {"agent": "=1+<i>$^$"}]}
+    assert next(csv.DictReader(tables.as_csv(results).splitlines()))["agent"] == "'=1+<i>$^$"
+    assert "<i>" not in report.as_html(results)
+
+
+def test_a_benchmark_in_format_1_opens(tmp_path):
+    folder = shutil.copytree(ROOT / "tests" / "formats" / "1" / "benchmark", tmp_path / "old")
+    stored = json.loads((folder / "results.json").read_text())
+    assert (
+        benchmark(BenchmarkConfig(**stored["config"]), folder, workers=1)["rows"] == stored["rows"]
+    )
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"tasks": ["Quadcopter"]}, "SingleIntegrator, DoubleIntegrator, Quadrotor"),
+        ({"filters": ["ubff"]}, "clf-cbf-hard, ubf-paper"),
+        ({"agents": ["trianed"]}, "nominal, trained"),
+        ({"filters": ["nowhere:nothing"]}, "Cannot load"),
+        ({"tasks": "Quadrotor"}, "must be a list"),
+        ({"seeds": 0}, "seeds for SingleIntegrator"),
+    ],
+)
+def test_a_misspelt_name_lists_the_valid_ones(changes, message):
+    with pytest.raises(ValueError, match=message):
+        BenchmarkConfig(**changes)

@@ -1,0 +1,132 @@
+import ast
+import re
+import shutil
+import sys
+import zipfile
+
+import numpy as np
+import pytest
+from PIL import Image
+from systems import ROOT, python
+
+from ubf_gym import cli
+
+RUN = ROOT / "tests" / "formats" / "1" / "run"
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+
+    def call(command, expected=0):
+        monkeypatch.setattr(sys, "argv", ["ubf-gym", *command.split()])
+        with pytest.raises(SystemExit) as exit:
+            cli.main()
+        output = "".join(capsys.readouterr())
+        assert exit.value.code == expected, output
+        return output
+
+    return call
+
+
+def test_demo(run):
+    output = run("demo --steps 4096")
+    assert re.search(r"UBF filter +0 ", output)
+    assert re.search(r"Unfiltered +[1-9]", output)
+    assert Image.open("demo.png").width > 800
+
+
+def test_train_then_eval(run):
+    assert "runs/Corridor-ppo-ubf-0" in run("train UBF/Corridor-v0 --steps 2048 --set penalty=0.1")
+    assert re.search(r"Violating steps +0", run("eval runs/Corridor-ppo-ubf-0 --episodes 3"))
+    assert "different training run" in run("train Corridor --steps 2048", expected=2)
+
+
+def stand_still(observation):
+    return np.zeros(2)
+
+
+def test_eval_takes_every_kind_of_agent(run):
+    shutil.copytree(RUN, "run")
+    assert re.search(r"Success +100%", run("eval run --episodes 3 --gif flight.gif"))
+    assert Image.open("flight.gif").n_frames > 5
+    model = next(RUN.glob("checkpoint-*")).name
+    assert re.search(
+        r"Success +100%", run(f"eval run/{model}/model.zip --task SingleIntegrator --episodes 3")
+    )
+    assert re.search(r"Success +0%", run("eval test_cli:stand_still --task Corridor --episodes 2"))
+
+
+def test_check_and_stress_exit_with_their_verdict(run):
+    assert "fault" not in run("check systems:guarded_cart --steps 1000 --plot slice.png")
+    assert Image.open("slice.png").width > 300
+    assert "check dt" in run("check systems:cart_with_wrong_dt --steps 1000", expected=1)
+    run("stress --task Corridor --episodes 2 --steps 50")
+    run("stress --task Corridor --episodes 2 --steps 50 --filter none", expected=1)
+
+
+def test_bench_reports_a_failed_cell_and_goes_on(run):
+    filters = "--filter ubf,test_benchmark:broken_filter"
+    output = run(
+        f"bench --quick {filters} --agent random --search-budget 1 --workers 1", expected=1
+    )
+    assert "<b>=broken</b>" in output
+    assert re.search(r"random +ubf +0 \(<7.2%\)", output)
+
+
+def test_speed_prints_ratios(run):
+    assert re.search(r"Quadrotor +[\d,.]+ +[\d.]+", run("speed --only step"))
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("train Quadcopter", "Valid names: SingleIntegrator"),
+        ("train Quadrotor --algo dqn", "Valid names: ppo, sac, td3"),
+        ("train Quadrotor --set gamma", "name=value"),
+        ("eval random", "pass --task"),
+        ("eval . --task Corridor", "run.json does not exist"),
+        ("demo --out figure.txt", "ends in .png"),
+        ("check nowhere:nothing", "Cannot load"),
+        ("speed --only warp", "Valid names: step"),
+    ],
+)
+def test_mistakes_are_named(run, command, message):
+    assert message in run(command, expected=2)
+
+
+def test_the_wheel_holds_one_package_and_runs_anywhere(tmp_path):
+    source, site = tmp_path / "source", tmp_path / "site"
+    shutil.copytree(
+        ROOT, source, ignore=shutil.ignore_patterns(".*", "build", "*.egg-info", "runs", "results")
+    )
+    built = python(
+        "-c", "from setuptools import build_meta; build_meta.build_wheel('dist')", cwd=source
+    )
+    assert built.returncode == 0, built.stderr
+    with zipfile.ZipFile(next(source.glob("dist/*.whl"))) as wheel:
+        wheel.extractall(site)
+    assert {path.name.split("-")[0] for path in site.iterdir()} == {"ubf_gym"}
+    folders = ("ubf_gym", "wrappers", "agents", "benchmarks")
+    assert len(list(site.rglob("*.py"))) == sum(
+        len(list((ROOT / f).rglob("*.py"))) for f in folders
+    )
+    imported = python("-c", "import ubf_gym.wrappers as w; print(w.__file__)", cwd=site)
+    assert imported.stdout.startswith(str(site))
+
+
+def test_imports_point_the_way_that_the_architecture_page_says():
+    page = (ROOT / "docs" / "architecture.md").read_text()
+    layers = re.search(r"^    (cli → .*)$", page, re.MULTILINE)[1].split(" → ")
+    for folder in "ubf_gym", "wrappers", "agents", "benchmarks":
+        for path in (ROOT / folder).rglob("*.py"):
+            own = path.relative_to(ROOT / "ubf_gym" if folder == "ubf_gym" else ROOT).parts[0]
+            for node in ast.walk(ast.parse(path.read_text())):
+                if isinstance(node, ast.ImportFrom) and node.module.startswith("ubf_gym"):
+                    targets = node.module.split(".")[1:2] or [name.name for name in node.names]
+                    own = own.removesuffix(".py")
+                    if own != "__init__":
+                        assert all(layers.index(own) <= layers.index(t) for t in targets), (
+                            path,
+                            targets,
+                        )
