@@ -53,4 +53,4 @@ def build(algorithm: str, task: str, env: Any, seed: int) -> BaseAlgorithm:
     if algorithm == "td3":
         size = env.action_space.shape
         settings["action_noise"] = NormalActionNoise(np.zeros(size), np.full(size, 0.3))
-    return ALGORITHMS[algorithm]("MlpPolicy", env, seed=seed, device="cpu", **settings)  # type: ignore[call-arg]
+    return ALGORITHMS[algorithm]("MlpPolicy", env, seed=seed, device="cpu", **settings)

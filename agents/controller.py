@@ -90,10 +90,8 @@ class Controller(Shared, ABC):
         )
         if (x.shape, u.shape) != ((n,), (self._model.input_dim,)):
             raise ValueError("The observation is not the state and then the input: pass decode=.")
-        return {
-            "action": self._rate(Point(x, u, row["t"], params[0] if params else jnp.zeros(0)))
-            / self._limit
-        }
+        z = Point(x, u, row["t"], params[0] if params else jnp.zeros(0))
+        return {"action": self._rate(z) / np.asarray(self._limit)}
 
     def predict(
         self,

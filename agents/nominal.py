@@ -20,7 +20,7 @@ PREDICTOR_STEPS = 8
 
 
 def least_squares(matrix: Array, target: Array) -> Array:
-    """Solve by elimination on the normal equations, damped so that a singular matrix does no harm."""
+    """Solve by elimination on the normal equations, damped in case the matrix is singular."""
     normal = matrix.T @ matrix
     damping = 1e-9 * jnp.diag(normal) + 1e-12
     rows = list(jnp.column_stack([normal + jnp.diag(damping), matrix.T @ target]))

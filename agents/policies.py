@@ -34,27 +34,27 @@ def _load_sb3(path: Path) -> Any:
         ) from None
     for field, algorithm in (("clip_range", PPO), ("target_entropy", SAC), ("policy_delay", TD3)):
         if f'"{field}"' in fields:
-            return algorithm.load(path, device="cpu")  # type: ignore[attr-defined]
+            return algorithm.load(path, device="cpu")
     return A2C.load(path, device="cpu")
 
 
-def find_agent(name: str, also: str = "") -> Callable[[Any, int], Agent]:
+def find_agent(name: str, also: tuple[str, ...] = ()) -> Callable[[Any, int], Agent]:
     """What builds the agent from a vector environment and a seed.
 
     The name is a scripted agent's, a training run's folder, an SB3 model's file, or "module:policy"
-    for an object with `predict` or a function of one observation. `also` is one more valid name, for
-    the error message.
+    for an object with `predict` or a function of one observation. An error lists `also` as valid.
     """
     if name in SCRIPTED:
         return SCRIPTED[name]
+    agent: Any
     if (path := Path(name)).exists():
         agent = load_run(path).model if path.is_dir() else _load_sb3(path)
     elif ":" in name:
         agent = load(name)
     else:
         raise ValueError(
-            f"Unknown agent {name!r}. Give one of {', '.join([*SCRIPTED, also] if also else SCRIPTED)}, a run's folder, a model's "
-            "zip file, or module:policy."
+            f"Unknown agent {name!r}. Give one of {', '.join([*SCRIPTED, *also])}, a run's folder, "
+            "a model's zip file, or module:policy."
         )
     if not hasattr(agent, "predict") and not callable(agent):
         raise TypeError(f"{name} must have a predict method, or be a function of the observation.")

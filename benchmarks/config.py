@@ -69,7 +69,7 @@ class BenchmarkConfig:
             factory.preset(name)
         for name in self.agents:
             if name != TRAINED:
-                find_agent(name, also=TRAINED)
+                find_agent(name, also=(TRAINED,))
         validation.one_of("algorithm", self.algorithm, algorithms.ALGORITHMS)
         for name in ("episodes", "trained_episodes", "search_budget", "search_episodes"):
             validation.count(name, getattr(self, name))
@@ -89,7 +89,7 @@ class BenchmarkConfig:
 
     @classmethod
     def quick(cls, **changes: Any) -> Self:
-        """A few minutes: the double integrator, one short training run per filter, a small search."""
+        """A few minutes: the double integrator, one short training run per filter."""
         settings: dict[str, Any] = {
             "tasks": ("DoubleIntegrator",),
             "episodes": 40,

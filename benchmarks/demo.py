@@ -43,7 +43,8 @@ def table(rows: list[Row]) -> tables.Table:
 
 def figure(rows: list[Row]) -> Figure:
     result = Figure((10, 6.4), layout="constrained")
-    top, bottom = result.subfigures(2, 1, height_ratios=[1.2, 1])
+    halves: Any = result.subfigures(2, 1, height_ratios=[1.2, 1])
+    top, bottom = halves
     for axes, row in zip(top.subplots(1, len(rows)), rows, strict=True):
         violations = row["curves"][0]["violations"][-1]
         figures.draw_paths(

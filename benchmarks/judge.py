@@ -4,6 +4,8 @@ Each task's equations and constraints are written out again, and each step is in
 Runge-Kutta sub-steps. Arrays hold one episode per row.
 """
 
+from typing import Any
+
 import numpy as np
 
 SUBSTEPS = 10
@@ -32,8 +34,8 @@ def velocity(task: str, x: np.ndarray, u: np.ndarray) -> np.ndarray:
     )
 
 
-def _inside(values: np.ndarray, low: object, high: object) -> np.ndarray:
-    return np.all(np.greater_equal(values, low) & np.less_equal(values, high), axis=1)  # type: ignore[call-overload]
+def _inside(values: np.ndarray, low: Any, high: Any) -> np.ndarray:
+    return np.all(np.greater_equal(values, low) & np.less_equal(values, high), axis=1)
 
 
 def is_safe(task: str, x: np.ndarray, u: np.ndarray, t: float, params: np.ndarray) -> np.ndarray:
@@ -66,7 +68,7 @@ def step(
     u: np.ndarray,
     t: float,
     params: np.ndarray,
-    wind: object = None,
+    wind: Any = None,
     mass: float = 1.0,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The next states, and whether the specification held at every sub-step."""
@@ -74,7 +76,7 @@ def step(
     felt[:, : 1 if task in ("Quadrotor", "Bicycle") else 2] /= mass
     if wind is not None:
         first = {"Quadrotor": 6, "DoubleIntegrator": 2, "MovingObstacles": 2}.get(task, 0)
-        push[first : first + np.size(wind)] = wind  # type: ignore[arg-type]
+        push[first : first + np.size(wind)] = wind
     safe = np.ones(len(x), bool)
     for index in range(1, SUBSTEPS + 1):
         slopes = [velocity(task, x, felt) + push]

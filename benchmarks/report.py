@@ -77,7 +77,8 @@ def _table(table: tables.Table, unsafe: Sequence[bool] = ()) -> str:
             f'<tr class="{" ".join(classes)}">{cells}<td{span}>{escape(line[-1])}</td></tr>'
         )
     head = "".join(f"<th>{escape(heading)}</th>" for heading in headings)
-    return f'<div class="scroll"><table><thead><tr>{head}</tr></thead><tbody>{"".join(body)}</tbody></table></div>'
+    content = f"<thead><tr>{head}</tr></thead><tbody>{''.join(body)}</tbody>"
+    return f'<div class="scroll"><table>{content}</table></div>'
 
 
 def _rows(rows: Sequence[Row], columns: Sequence[str]) -> str:
@@ -91,7 +92,8 @@ def _rows(rows: Sequence[Row], columns: Sequence[str]) -> str:
 def _image(figure: Figure, description: str) -> str:
     data = io.BytesIO()
     figure.savefig(data, format="png", dpi=100, metadata={"Software": None})
-    return f'<img alt="{escape(description)}" src="data:image/png;base64,{base64.b64encode(data.getvalue()).decode()}">'
+    encoded = base64.b64encode(data.getvalue()).decode()
+    return f'<img alt="{escape(description)}" src="data:image/png;base64,{encoded}">'
 
 
 def _details(summary: str, content: str) -> str:
@@ -132,7 +134,8 @@ def _section(results: dict[str, Any], task: str) -> Iterator[str]:
         yield "<h3>Trajectories</h3><p>The first episodes of each cell, seen from above.</p>"
         yield _image(figures.paths_figure(drawn), f"Trajectories on {task}")
     if trained := [row for row in rows if "curves" in row]:
-        yield "<h3>Training</h3><p>Each policy runs once with its filter and once without, to show how much it leans on it.</p>"
+        yield "<h3>Training</h3>"
+        yield "<p>Each policy also runs without its filter, to show how much it leans on it.</p>"
         yield _rows(trained, _TRAINING)
         yield _image(
             figures.curves_figure([row for row in trained if row in standard]),
@@ -173,8 +176,8 @@ def as_html(results: dict[str, Any]) -> str:
     for task in config["tasks"]:
         parts += _section(results, task)
     origin = {key: results[key] for key in ("format_version", "hardware", "versions", "config")}
-    lines = [f"{key}: {json.dumps(value, ensure_ascii=False)}" for key, value in origin.items()]
-    parts += ["<h2>Provenance</h2><pre>", escape("\n".join(lines)), "</pre>"]
+    facts = [f"{key}: {json.dumps(value, ensure_ascii=False)}" for key, value in origin.items()]
+    parts += ["<h2>Provenance</h2><pre>", escape("\n".join(facts)), "</pre>"]
     head = (
         '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
     )

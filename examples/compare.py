@@ -28,7 +28,7 @@ class Referee(gym.Wrapper):
 
 
 def attack(env, steps, held):
-    """The violations under random actions, or under full-scale ones held for 40 steps on average."""
+    """The violations under random actions, or under full-scale ones held for about 40 steps."""
     random, space = np.random.default_rng(0), env.action_space
     action = space.high
     env.reset(seed=0)

@@ -1,4 +1,4 @@
-"""Drive `MountainCarContinuous-v0` to the flag and keep it off the left wall. The backup is automatic."""
+"""Drive `MountainCarContinuous-v0` to the flag, off the left wall, with an automatic backup."""
 
 import gymnasium as gym
 import jax.numpy as jnp

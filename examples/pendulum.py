@@ -1,4 +1,4 @@
-"""Swing up `Pendulum-v1` without ever turning faster than 6 rad/s. The backup is written by hand."""
+"""Swing up `Pendulum-v1` without ever turning faster than 6 rad/s, with a backup of its own."""
 
 import gymnasium as gym
 import jax.numpy as jnp

@@ -1,6 +1,7 @@
 import copy
 import pickle
 from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
 
 import jax.numpy as jnp
 import numpy as np
@@ -52,7 +53,7 @@ def test_ramming_is_stopped_and_the_barrier_decays_as_allowed(safety):
     assert 0.05 <= clearance.min() < 0.08
     assert np.linalg.norm(inputs, axis=1).max() <= 10
     assert "uncertified" not in {result.status for result in results}
-    for before, after in zip(results, results[1:], strict=False):
+    for before, after in pairwise(results):
         assert after.status == "backup" or after.barrier >= 0.7 * before.barrier - 1e-9
 
 

@@ -53,7 +53,7 @@ def test_a_discrete_model_is_lifted_by_differences():
 
 @pytest.mark.parametrize("mode", ["checked", "continuous"])
 def test_a_union_needs_each_whole_chain(mode):
-    """In the gap and rushing right, the top level for x ≥ 1 is positive, and x is in neither set."""
+    """In the gap and rushing right, the top level for x ≥ 1 is positive, yet x is in no set."""
     gap = Constraint(lambda x, u: -1 - x[0]) | Constraint(lambda x, u: x[0] - 1)
     safety = SafetyFilter(POINT_MASS, gap, 50, mode=mode)
     assert safety.certifies([[0, 0, 9, 0], [2, 0, 0, 0]], REST).tolist() == [False, True]

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from stable_baselines3 import PPO
-from systems import DT, Cart, cart_filter, cart_with_wrong_dt, guarded_cart, point_mass_filter
+from systems import DT, Cart, cart_filter, cart_with_wrong_dt, point_mass_filter
 
 from ubf_gym import Constraint, SafetyFilter, SafetyWarning
 from ubf_gym.wrappers import UBFSafetyFilter, check_filter

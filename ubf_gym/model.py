@@ -23,6 +23,10 @@ class Point(NamedTuple):
     t: Any
     params: Any
 
+    def moved(self, to: Any) -> "Point":
+        """At another (x, u, t). Loops carry only those three, so that `params` is not copied."""
+        return Point(to[0], to[1], to[2], self.params)
+
 
 class Bound:
     """A user's `f(x, u)` as a function of a `Point`. It gets `t` and `params` if it names them."""

@@ -69,7 +69,7 @@ class Assembly:
         if self.task is not None and self.inputs.high[0] != 2 * self.task.input_limit:
             raise ValueError(
                 "The task's actions have been changed by another wrapper. Apply only one of "
-                "UBFSafetyFilter, CLFCBFFilter and InputRate, before any wrapper that alters actions."
+                "UBFSafetyFilter, CLFCBFFilter and InputRate, before any that alters actions."
             )
 
     def _built_in(self, remedy: str) -> Task:

@@ -24,7 +24,7 @@ from ubf_gym.program import Record, Shapes, Table
 from ubf_gym.wrappers.control import Control
 
 FALLBACK_WEIGHT = 100.0
-"""Where the QP fails, it is solved again with slacks of this weight, at most, on every condition."""
+"""Where the QP fails, it is solved again with slacks of at most this weight everywhere."""
 
 
 class CLFCBFControl(Control):
@@ -65,11 +65,11 @@ class CLFCBFControl(Control):
         self._weights = np.repeat(weights, [self._barriers, bool(clf)])
         self._polytope = task.input_polytope()
 
-    @cached_property
+    @property
     def fields(self) -> Shapes:
         rows = self._count + len(self._polytope[1])
         return {
-            **Control.fields.func(self),
+            **super().fields,
             "matrix": (rows, self._task.input_dim),
             "bound": (rows,),
         }

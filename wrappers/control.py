@@ -52,7 +52,7 @@ class Control(Shared):
         self.actuator, self.takes_input, self._nominal = actuator, takes_input, nominal
         self._state_dim, self._params_shape, self._backend = state_dim, params_shape, "auto"
 
-    @cached_property
+    @property
     def fields(self) -> Shapes:
         m = len(self.actuator.rate_limit)
         books = {"decision": (len(DECISION),), "report": (len(REPORT),), "totals": (len(TOTALS),)}
@@ -108,11 +108,11 @@ class Control(Shared):
         return {"rate": proposed, "next_u": self.actuator.next_input(row["u"], proposed)}
 
     def _inspect(self, row: Record, z: Point) -> tuple[Any, Any, Any]:
-        """At the real next point: whether it violates, the model's error, and if that is too large."""
+        """Whether the real next point violates, the model's error, and whether it is too large."""
         return False, 0.0, False
 
     def _audit(self, row: Record) -> Record:
-        """Close the step, once `x` holds the real next state and `cost` the environment's verdict."""
+        """Close the step, once `x` is the real next state and `cost` the environment's own."""
         z = Point(row["x"], row["next_u"], row["t"] + self.actuator.dt, row["params"])
         violated, residual, off_model = self._inspect(row, z)
         cost, status = violated | (row["cost"] > 0), row["decision"][0]
@@ -133,7 +133,7 @@ class Control(Shared):
 
 
 class UBFControl(Control):
-    """Filters the rate. With `judges`, it also holds the real trajectory against the specification."""
+    """Filters the rate. With `judges`, it also checks the real states for violations."""
 
     has_barrier = True
     advice = UNCERTIFIED_ADVICE

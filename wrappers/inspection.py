@@ -89,22 +89,22 @@ class Samples:
     def _follow_from_edge(
         self, rollout: RolloutBarrier, z: Array, far: Array, share: Array, t: Array, params: Array
     ) -> Record:
+        origin = self._point(z, t, params)
+
         def follow(point: Any) -> Any:
-            return rollout._follow(jnp.asarray(0), Point(*point, params), None)
+            return rollout._follow(jnp.asarray(0), origin.moved(point), None)
 
         def value(point: Any) -> Array:
-            return tree.exact(self._spec, Point(*point, params))
+            return tree.exact(self._spec, origin.moved(point))
 
         def inside(point: Any) -> Array:
-            return tree.exact(rollout.backup.terminal._tree, Point(*point, params)) >= 0
+            return tree.exact(rollout.backup.terminal._tree, origin.moved(point)) >= 0
 
         def admitted(point: Any) -> Array:
             """Only a terminal set that is declared invariant has to vouch for the specification."""
             return inside(point) & (rollout.backup.invariant | (value(point) >= self._margin))
 
-        rest = jax.lax.fori_loop(
-            0, rollout.backup.horizon, lambda _, p: follow(p), self._point(z, t, params)[:3]
-        )
+        rest = jax.lax.fori_loop(0, rollout.backup.horizon, lambda _, p: follow(p), origin[:3])
         near = jnp.concatenate(rest[:2])
 
         def along(distance: Array) -> Any:

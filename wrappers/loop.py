@@ -65,14 +65,14 @@ class Loop:
             )
         if sensors.params is not None and (at_start or sensors.params_change):
             params = validation.array("params", sensors.params(env, observation))
-            if params.shape not in (table.params.shape, self.control.fields["params"]):
+            if params.shape not in (table.params.shape, self.control.decision.fields["params"]):
                 raise ValueError(
                     f"params must have shape {table.params.shape}, not {params.shape}."
                 )
             memory.set_params(table, params)
 
     def begin(self, rows: Sequence[Any]) -> list[Any]:
-        """Start episodes in rows whose state has been sensed. Returns those that are not admitted."""
+        """Start episodes in rows whose state has been sensed. Returns those that are refused."""
         table, index = self.table, rows if self.table.t.ndim else ...
         table.u[index] = self._initial_input
         for field in (table.t, table.decision, table.report, table.totals):

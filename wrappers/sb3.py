@@ -15,15 +15,15 @@ class SB3VecEnv(VecEnv):
         super().__init__(env.num_envs, env.single_observation_space, env.single_action_space)
 
     def reset(self) -> np.ndarray:
-        seeds = list(self._seeds)
+        seeds: Any = list(self._seeds)
         if any(self._options):
             for row, options in enumerate(self._options):
                 mask = np.arange(self.num_envs) == row
                 observations, _ = self.env.reset(
                     seed=seeds, options={**options, "reset_mask": mask}
-                )  # type: ignore[arg-type]
+                )
         else:
-            observations, _ = self.env.reset(seed=seeds)  # type: ignore[arg-type]
+            observations, _ = self.env.reset(seed=seeds)
         self._reset_seeds()
         self._reset_options()
         return observations

@@ -8,9 +8,9 @@ from gymnasium import spaces
 
 def input_space(action_space: spaces.Space) -> spaces.Box:
     """The inner action space, if a safety filter can work on it."""
-    if not isinstance(action_space, spaces.Box) or action_space.dtype.kind != "f":  # type: ignore[union-attr]
+    if not isinstance(action_space, spaces.Box) or action_space.dtype.kind != "f":
         raise TypeError(
-            f"The action space is {action_space}, but a rate can only be corrected in a Box of floats. "
+            f"The action space is {action_space}, but the wrappers need a Box of floats. "
             "Discrete actions are not supported: use the environment's continuous version."
         )
     if len(action_space.shape) != 1:
@@ -21,16 +21,18 @@ def input_space(action_space: spaces.Space) -> spaces.Box:
 
 
 class Observer:
-    """Appends the input to a vector; adds the key "input" to a Dict; puts anything else in a Dict."""
+    """Appends the input to a vector. Any other observation becomes a Dict with the key "input"."""
 
     def __init__(
         self, inner: spaces.Space, inputs: spaces.Box, rest: Any = 0.0, scale: Any = 1.0
     ) -> None:
         self._rest, self._scale = np.asarray(rest, float), np.asarray(scale, float)
-        self._is_vector = isinstance(inner, spaces.Box) and len(inner.shape) == 1
-        self._is_vector = self._is_vector and inner.dtype.kind == "f"  # type: ignore[union-attr]
+        dtype: Any = inner.dtype
+        self._is_vector = (
+            isinstance(inner, spaces.Box) and len(inner.shape) == 1 and dtype.kind == "f"
+        )
         self._is_dict = isinstance(inner, spaces.Dict)
-        self._dtype: Any = inner.dtype if self._is_vector else np.float32
+        self._dtype: Any = dtype if self._is_vector else np.float32
         low, high = self._scaled(inputs.low), self._scaled(inputs.high)
         self.space: spaces.Space
         if isinstance(inner, spaces.Box) and self._is_vector:

@@ -71,7 +71,8 @@ class VectorRateWrapper(gym.vector.VectorWrapper):
         rewards = loop.reward(rewards, ours["correction"], ours["cost"])
         info = inner | with_masks(ours, np.ones(self.num_envs, bool))
         if finals:
-            info["final_info"] = inner["final_info"] | with_masks(ours, ended)
+            final = ours | {"is_success": inner["final_info"].get("is_success", ours["is_success"])}
+            info["final_info"] = inner["final_info"] | with_masks(final, ended)
             for row in np.flatnonzero(ended) if loop.observer is not None else ():
                 info["final_obs"][row] = loop.observer(inner["final_obs"][row], loop.table.u[row])  # type: ignore[misc]
             self._begin(ended, observations)
@@ -82,7 +83,8 @@ class VectorRateWrapper(gym.vector.VectorWrapper):
         self, observations: Any, inner: dict[str, Any], ended: np.ndarray
     ) -> None:
         """Where an environment has reset already, put the state that ended its episode back."""
-        table, space = self._loop.table, self.env.single_observation_space
+        table = self._loop.table
+        space: Any = self.env.single_observation_space
         each = zip(
             ended,
             inner["final_obs"],
@@ -91,9 +93,8 @@ class VectorRateWrapper(gym.vector.VectorWrapper):
         )
         finals = [final if done else current for done, final, current in each]
         fresh = table.x.copy()
-        self._loop.sense(
-            self.env, concatenate(space, finals, create_empty_array(space, self.num_envs))
-        )
+        batch: Any = create_empty_array(space, self.num_envs)
+        self._loop.sense(self.env, concatenate(space, finals, batch))
         # A state that is read off the environment itself is gone; only its prediction is left.
         gone = ended & (table.x == fresh).all(axis=1)
         table.x[gone] = table.next_x[gone]
@@ -111,7 +112,8 @@ class VectorRateWrapper(gym.vector.VectorWrapper):
             info["barrier"] = np.minimum(inner["state_margin"], inner["input_margin"])
         info["filter_status"] = _NAMES[info["filter_status"].astype(int)]
         info["stability_relaxed"] = info["stability_relaxed"] > 0
-        return info | {"input": table.u.copy()}
+        success = inner.get("is_success", np.zeros(self.num_envs, bool))
+        return info | {"input": table.u.copy(), "is_success": success}
 
 
 class VectorUBFSafetyFilter(VectorRateWrapper):

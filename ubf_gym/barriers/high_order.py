@@ -206,7 +206,7 @@ def nominal_chain(
     for level, function in enumerate(chain):
         if depends_on_input(function, example) != (level == order):
             raise ValueError(
-                f"The input first appears in level {level} of the chain, so order={order} is unsound. "
+                f"The input appears in level {level} already, so order={order} is unsound. "
                 f"Use order={level}, and intersect constraints on the input afterwards."
                 if level < order
                 else f"The input does not appear in level {order} of the chain yet. Raise order."

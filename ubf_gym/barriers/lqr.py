@@ -41,7 +41,7 @@ def lqr_backup(
     """A rate-limited LQR backup, with the largest terminal set that sampling confirms.
 
     The terminal set is a level set of a quadratic norm. On thousands of its points, the real,
-    nonlinear step must shrink the norm and the specification must hold. That is evidence, not proof.
+    nonlinear step must shrink the norm and the specification must hold. That is no proof.
 
     Args:
         model, spec, rate_limit, params: As for `SafetyFilter`. They must not depend on time.
@@ -111,7 +111,7 @@ class _Design:
         self.free, self._held = sorted(ranges), [i for i in range(n) if i not in ranges]
         plain, driven = self._linearise()
         kept = self._held + list(range(n, n + m))
-        # Without a limit, an input counts as large if the rate limit takes half a second to undo it.
+        # Without a limit, an input counts as large if it takes half a second to undo.
         scales = np.concatenate([state_scale[self._held], np.minimum(input_limit, rate_limit / 2)])
         self._gain = _lqr_gain(plain[np.ix_(kept, kept)], driven[kept], scales, rate_limit)
         step = plain[:, kept] - driven @ self._gain
@@ -135,7 +135,7 @@ class _Design:
         }
         if not np.abs(found["drift"]).max() <= 1e-9 * (1 + np.abs(rest.x).max()):
             raise ValueError(
-                f"That is no equilibrium: one step moves x by {found['drift'][:n]}. Give a point of rest."
+                f"That is no equilibrium: a step moves x by {found['drift'][:n]}. Give one at rest."
             )
         if not found["safe"] > 0:
             raise ValueError(
@@ -176,7 +176,7 @@ class _Design:
         }
 
     def validated_level(self) -> tuple[float, float]:
-        """The level, and a slope κ such that `clearance_at_rest − κ·size` is safe and never falls."""
+        """The level, and a κ such that `clearance_at_rest − κ·size` is safe and never falls."""
         random, size = np.random.default_rng(0), len(self._norm)
         levels = 4 * self._linear_level * SHRINK ** np.arange(LEVELS)
         directions = random.standard_normal((LEVELS * SAMPLES, size))
@@ -212,7 +212,7 @@ class _Design:
 def _lqr_gain(
     plain: np.ndarray, driven: np.ndarray, scales: np.ndarray, rate_limit: np.ndarray
 ) -> np.ndarray:
-    """The gain for Bryson's rule: each quantity costs its square over that of its tolerable size."""
+    """Bryson's rule: each quantity costs its square over that of its tolerable size."""
     from scipy.linalg import solve_discrete_are  # slow to import
 
     effort = np.diag(rate_limit**-2.0)

@@ -116,7 +116,7 @@ class RolloutBarrier:
 
     def _roll(self, start: Point, push: Array | None, floor: Array) -> Reading:
         def visit(before: _Progress) -> _Progress:
-            z = Point(*before.point, start.params)
+            z = start.moved(before.point)
             now = self._score(before, z, floor)
             point = jax.lax.cond(
                 now.decided, lambda: now.point, lambda: self._follow(now.step, z, push)
@@ -158,9 +158,9 @@ class RolloutBarrier:
 
     def retrace(self, z: Point, push: Array | None, witness: Witness) -> Array:
         point = jax.lax.fori_loop(
-            0, witness.step, lambda k, point: self._follow(k, Point(*point, z.params), push), z[:3]
+            0, witness.step, lambda k, point: self._follow(k, z.moved(point), push), z[:3]
         )
-        end = Point(*point, z.params)
+        end = z.moved(point)
         return jax.lax.cond(
             witness.is_terminal,
             lambda: self.terminal.exact(end)[0].astype(z.x.dtype),

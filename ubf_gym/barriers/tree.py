@@ -45,6 +45,11 @@ class Family:
     template: "Tree"
     kind: Hashable = None
 
+    def merges_into(self, union: bool) -> bool:
+        if self.kind is None or callable(self.table):
+            return False
+        return self.union == union or len(self.table) == 1
+
     def rows(self, z: Point) -> Any:
         return self.table(z.params) if callable(self.table) else self.table
 
@@ -65,13 +70,13 @@ def join(union: bool, parts: Sequence[Tree]) -> Tree:
     children: dict[Hashable, Tree] = {}
     for part in parts:
         for child in part.children if isinstance(part, Node) and part.union == union else [part]:
-            key: Hashable = len(children)
-            if isinstance(child, Family) and child.kind and isinstance(child.table, np.ndarray):
-                if child.union == union or len(child.table) == 1:
-                    key, earlier = child.kind, children.get(child.kind)
-                    tables = [earlier.table] if isinstance(earlier, Family) else []
-                    child = replace(child, union=union, table=np.vstack([*tables, child.table]))  # type: ignore[list-item]
-            children[key] = child
+            if isinstance(child, Family) and child.merges_into(union):
+                tables: Any = [
+                    f.table for f in (children.get(child.kind), child) if isinstance(f, Family)
+                ]
+                children[child.kind] = replace(child, union=union, table=np.vstack(tables))
+            else:
+                children[len(children)] = child
     flat = tuple(children.values())
     return flat[0] if len(flat) == 1 else Node(union, flat)
 

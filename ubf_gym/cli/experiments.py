@@ -56,9 +56,8 @@ def bench(
         terminal.print_table(*tables.table(rows, tables.BRIEF), title=task, text=2)
     console.print(f"Saved results.json, results.csv and report.html in {out}")
     for cell in results["failures"]:
-        errors.print(
-            f"Failed: {cell['task']}, {cell['filter']}, {cell.get('agent', cell['kind'])}: {cell['reason']}"
-        )
+        where = ", ".join([cell["task"], cell["filter"], cell.get("agent", cell["kind"])])
+        errors.print(f"Failed: {where}: {cell['reason']}")
     raise Exit(1 if results["failures"] else 0)
 
 
@@ -75,7 +74,7 @@ def check(
     ] = None,
     axes: Annotated[tuple[int, int], Option(help="The state's two components to plot.")] = (0, 1),
 ) -> None:
-    """Look for faults in a filter's model, backup and terminal set. Exits with 1 if it finds one."""
+    """Look for faults in a filter's model, backup and terminal set. Exits with 1 on a fault."""
     from ubf_gym.wrappers import check_filter
     from ubf_gym.wrappers.factory import load, make_env
 
@@ -112,7 +111,7 @@ def stress(
         for a in terminal.names(agents) or stress.AGENTS
     ]
     settings = terminal.settings(filter_options), terminal.settings(env_options)
-    outcomes = []
+    outcomes: list[stress.Outcome] = []
     with terminal.progress() as update:
         for task, agent in cells:
             update("Stress test", len(outcomes), len(cells))
@@ -133,7 +132,7 @@ def paper(out: Annotated[Path, Option(help="The folder for the figures.")] = Pat
     from ubf_gym.benchmarks import paper
 
     out.mkdir(parents=True, exist_ok=True)
-    lines = []
+    lines: list[list[str]] = []
     with terminal.progress() as update:
         for done, experiment in enumerate(paper.EXPERIMENTS):
             update("Experiments", done, len(paper.EXPERIMENTS))

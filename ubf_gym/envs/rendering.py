@@ -1,4 +1,4 @@
-"""Draw a task with Matplotlib: the arena, the trail, and the proposed against the applied action."""
+"""Draw a task: the arena, the trail, and the proposed against the applied action."""
 
 import logging
 from typing import Any
@@ -23,8 +23,12 @@ def draw_scene(axes: Any, task: Task, params: np.ndarray, t: float = 0.0, up: in
         axes.add_patch(Rectangle(corner, *(opposite - corner), facecolor="white", zorder=0))
     for row in task.obstacle_rows(params):
         center = np.asarray(task.obstacle_center(row, t))[plane]
-        axes.add_patch(Circle(center, row[task.dims], color=OBSTACLE, alpha=0.75, linewidth=0))
-    axes.add_patch(Circle(params[plane], task.goal_radius, color=GOAL, alpha=0.6, linewidth=0))
+        axes.add_patch(
+            Circle(tuple(center), row[task.dims], color=OBSTACLE, alpha=0.75, linewidth=0)
+        )
+    axes.add_patch(
+        Circle(tuple(params[plane]), task.goal_radius, color=GOAL, alpha=0.6, linewidth=0)
+    )
 
 
 class Renderer:

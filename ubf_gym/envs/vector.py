@@ -72,8 +72,8 @@ class TaskVectorEnv(gym.vector.VectorEnv):
             raise ValueError(f"reset_mask must hold {self.num_envs} Booleans, not {mask!r}.")
         state = self._world.requested_state(options)
         seeds: Any = seed
-        if seed is not None and np.ndim(seed) == 0:
-            seeds = range(int(seeds), int(seeds) + self.num_envs)
+        if isinstance(seed, int | np.integer):
+            seeds = range(int(seed), int(seed) + self.num_envs)
         if seeds is not None and len(seeds) != self.num_envs:
             raise ValueError(f"Give one seed, or one for each of the {self.num_envs} environments.")
         for row in np.flatnonzero(mask).tolist():

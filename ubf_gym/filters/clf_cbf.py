@@ -64,5 +64,6 @@ def _check_affine(model: Model, example: Point) -> None:
 
     if np.nanmax(map_rows(bend, **high_order.random_points(example))["bend"]) > 1e-9:
         raise Inexpressible(
-            "A CLF-CBF-QP cannot express dynamics that are not affine in the input. Use UBFSafetyFilter."
+            "A CLF-CBF-QP cannot express dynamics that are not affine in the input. "
+            "Use UBFSafetyFilter."
         )

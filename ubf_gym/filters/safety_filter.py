@@ -7,6 +7,8 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ubf_gym import validation
@@ -38,7 +40,7 @@ class SafetyFilter(Shared):
     Args:
         model: The system.
         spec: What must hold, on state and input.
-        rate_limit: The largest rate of each input, per second. Corrections are measured in its units.
+        rate_limit: The largest rate of each input, per second. It is the unit of corrections.
         backup: With one, the barrier is the rollout UBF, and safety holds by induction. Without,
             it is the high-order UBF: each step is checked, but a safe step may cease to exist.
         stability: A `Stability` constraint. It gives way where it conflicts with `spec`.
@@ -174,15 +176,28 @@ class SafetyFilter(Shared):
     @cached_property
     def _program(self) -> Program:
         def run(row: Record) -> Record:
-            result, updates = memory.step(self._ideal_step, row, row["rate"])
-            return updates | {"rate": result.rate, "report": list(result[1:])}
+            is_finite = jnp.isfinite(jnp.concatenate([row["x"], row["u"], row["rate"]])).all()
+            # If nothing depends on time, a caller who leaves it out can still reuse the last step.
+            timeless = {} if self._uses_time() else dict.fromkeys(["t", "next_t"], jnp.zeros(()))
+            result, updates = memory.step(self._ideal_step, row | timeless, row["rate"])
+            return updates | {"rate": result.rate, "report": [*result[1:], is_finite]}
 
         return Program(run, self._fields, self._backend)
+
+    def _uses_time(self) -> bool:
+        def everything(z: Point) -> list[Any]:
+            specs = [self.spec, self._stability, self.backup.terminal if self.backup else None]
+            values = [tree.exact(spec._tree, z) for spec in specs if spec is not None]
+            return [*values, self.model._function(z), self.backup and self.backup._policy(z)]
+
+        traced = jax.make_jaxpr(everything)(self.model._example(self._params)).jaxpr
+        used = [*traced.outvars, *(atom for eqn in traced.eqns for atom in eqn.invars)]
+        return any(atom is traced.invars[2] for atom in used)
 
     @property
     def _fields(self) -> Shapes:
         n, m = self.model.state_dim, self.model.input_dim
-        return {**memory.fields(n, m, self._params.shape), "rate": (m,), "report": (3,)}
+        return {**memory.fields(n, m, self._params.shape), "rate": (m,), "report": (4,)}
 
     @cached_property
     def _local(self) -> threading.local:
@@ -213,19 +228,29 @@ class SafetyFilter(Shared):
             return self._traceable(Point(x, u, t, params), rate)
         if (table := getattr(self._local, "table", None)) is None:
             table = self._local.table = Table(self._program)
-        table.x[:] = validation.array("x", x, table.x.shape)
-        table.u[:] = validation.array("u", u, table.u.shape)
-        table.rate[:] = validation.array("rate", rate, table.u.shape)
-        table.t[()] = t
-        if params is not self._params or self._params.size:
-            memory.set_params(table, validation.array("params", params, self._params.shape))
+        if not (plain and x.shape == table.x.shape and u.shape == rate.shape == table.u.shape):
+            x, u, rate = self._checked(x, u, rate)
+        table.x[...], table.u[...], table.rate[...], table.t[()] = x, u, rate, t
+        if params is not self._params:
+            params = validation.array("params", params, self._params.shape)
+        memory.set_params(table, params)
         table.run()
-        code, barrier, relaxed = table.report.tolist()
+        code, barrier, relaxed, is_finite = table.report.tolist()
+        if not is_finite:
+            self._checked(x, u, rate)
         status = STATUSES[int(code)]
         if status is Status.UNCERTIFIED and not self._warned:
             self._warned = True
             warnings.warn(UNCERTIFIED_ADVICE, SafetyWarning, stacklevel=2)
         return FilterResult(table.rate.copy(), status, barrier, relaxed > 0)
+
+    def _checked(self, x: Any, u: Any, rate: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        n, m = (self.model.state_dim,), (self.model.input_dim,)
+        return (
+            validation.array("x", x, n),
+            validation.array("u", u, m),
+            validation.array("rate", rate, m),
+        )
 
     def certifies(self, x: Any, u: Any, t: float = 0.0, params: Any = None) -> Any:
         """Whether the guarantee holds from a point, or from each of many (one per row)."""
@@ -250,6 +275,6 @@ class SafetyFilter(Shared):
         if names := Constraint._of(self._guard.certificate)._violated(*point):
             return f"It is too close to {names}, or heads there too fast. Start further inside."
         return (
-            "From there the backup breaks a constraint, returns NaN, or does not reach its terminal "
-            "set in time. Start slower or further inside, or give the backup a longer horizon."
+            "From there the backup breaks a constraint, returns NaN, or misses its terminal set. "
+            "Start slower or further inside, or give the backup a longer horizon."
         )

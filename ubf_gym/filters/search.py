@@ -72,9 +72,11 @@ def linearise(condition: Condition, box: Box, first: Trial) -> Trial:
         new = p, last.surplus - p @ moved
         usable = jnp.isfinite(p.sum() + new[1]) & (p @ p > 0)
         new = choose(usable, (p / length(p), new[1] / length(p)), old)
-        undoes_old = old[0] @ qp.solve_in_box(*new, low, high) + old[1] < 0
+        undoes_old = old[0] @ qp.solve_in_box(new[0], new[1], low, high) + old[1] < 0
         is_corner = undoes_old & (new[0] @ old[0] < 0.98)
-        cut = jax.lax.cond(is_corner, lambda: qp.blend(new, old, low, high), lambda: new)
+        cut: tuple[Array, Array] = jax.lax.cond(
+            is_corner, lambda: qp.blend(new, old, low, high), lambda: new
+        )
         v = qp.solve_in_box(*cut, low, high)
         rate = first.rate + box.scale * v * (1 + OVERSHOOT * (1 + 2 * count) + 1e-9 / length(v))
         trial = condition.check(jnp.clip(rate, box.low, box.high))

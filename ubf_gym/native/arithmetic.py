@@ -70,10 +70,7 @@ def select(e: Emitter, condition: Scalar, yes: Scalar, no: Scalar) -> Scalar:
 
 def extreme(e: Emitter, beats: str, a: Scalar, b: Scalar) -> Scalar:
     """The minimum (`beats` is "lt") or maximum ("gt"), NaN if either operand is."""
-    if isinstance(b, Value):  # a constant in first place needs no test for NaN
-        first, second = a, b
-    else:
-        first, second = b, a
+    first, second = (a, b) if isinstance(b, Value) else (b, a)  # LLVM drops a constant's NaN test
     result = select(e, binary(e, beats, first, second), first, second)
     if type_of(a) != FLOAT:
         return result

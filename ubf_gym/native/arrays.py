@@ -35,7 +35,8 @@ def _iota(dtype: Any, shape: Sequence[int], dimension: int, **_: Any) -> Array:
 
 
 def _slice(a: Array, start_indices: Any, limit_indices: Any, strides: Any) -> Array:
-    return a[(*map(slice, start_indices, limit_indices, strides or [1] * a.ndim), ...)]
+    window: Any = (*map(slice, start_indices, limit_indices, strides or [1] * a.ndim), ...)
+    return a[window]
 
 
 def _pad(a: Array, filler: Array, padding_config: Any) -> Array:
@@ -118,7 +119,7 @@ def _dynamic_update(e: Emitter, eqn: Any, a: Array, update: Array, *starts: Arra
 def _indexed(
     e: Emitter, a: Array, indices: Array, shape: Sequence[int], numbers: Any, sizes: Sequence[int]
 ) -> Iterator[tuple[Scalar, Scalar]]:
-    """For each element that a gather reads or a scatter writes: its flat index, and if in bounds."""
+    """The flat index of each element gathered or scattered, and whether it is in bounds."""
     window_axes, collapsed, index_map, batched, batched_in_indices = numbers
     kept = [axis for axis in range(a.ndim) if axis not in (*collapsed, *batched)]
     for at in np.ndindex(*shape):

@@ -20,7 +20,7 @@ BRAKING_GAIN, BRAKING_LIMIT, TRACKING_GAIN = 9.0, 3.5, 20.0
 
 
 class Bicycle(Task):
-    """State (x, y, heading, speed) of the point midway between the axles; input (accel., steering)."""
+    """State (x, y, heading, speed) midway between the axles; input (acceleration, steering)."""
 
     dt = 0.05
     episode_steps = 200
@@ -82,7 +82,7 @@ class Bicycle(Task):
         return super().terminal() & self._symmetric(1, MAX_STEERING, guarded=True)
 
     def energy(self, x: Array, goal: Array) -> Array:
-        """Only approximately a CLF: no smooth one exists for a vehicle that cannot move sideways."""
+        """Only roughly a CLF: no smooth one exists for a vehicle that cannot move sideways."""
         error = x[:2] - goal
         lag = x[3] * jnp.stack([jnp.cos(x[2]), jnp.sin(x[2])]) + error / 2
         return error @ error + lag @ lag

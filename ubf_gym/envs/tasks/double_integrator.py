@@ -43,7 +43,7 @@ class DoubleIntegrator(Task):
         return -BRAKING_GAIN * x[2:]
 
     def backup_rate(self, x: Array, u: Array) -> Array:
-        """Brake. The rate is scaled as a whole, so the input moves straight and stays in its ball."""
+        """Brake. The rate is scaled as a whole, so the input stays inside its ball."""
         rate = TRACKING_GAIN * (capped(self.backup_acceleration(x), BRAKING_LIMIT) - u)
         return rate / jnp.maximum((jnp.abs(rate) * (1 / self.backup_rate_limit)).max(), 1.0)
 
@@ -59,7 +59,7 @@ class DoubleIntegrator(Task):
         return length((norm @ jnp.stack([x[2:], u])).ravel()), level
 
     def energy(self, x: Array, goal: Array) -> Array:
-        """Backstepping: the error, and how far the velocity is from the one that would remove it."""
+        """Backstepping: the error, and how far the velocity is from one that would remove it."""
         error = x[:2] - goal
         lag = x[2:] + error
         return error @ error + lag @ lag

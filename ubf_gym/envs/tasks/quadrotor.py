@@ -55,7 +55,7 @@ def gyroscopic_torque(omega: Array) -> Array:
 
 
 class Quadrotor(Task):
-    """State (position, φ θ ψ, velocity, ω) in SI units; input (thrust, three torques). Mass 1 kg."""
+    """State (position, φ θ ψ, velocity, ω) in SI units; input (thrust, torques). Mass 1 kg."""
 
     dt = 0.02
     episode_steps = 400
@@ -139,7 +139,7 @@ class Quadrotor(Task):
 
     @cached_property
     def hovering(self) -> list[np.ndarray]:
-        """The travel norms of the level, vertical and yaw axes, in accelerations and their derivatives."""
+        """The travel norms of the level, vertical and yaw axes, in units of acceleration."""
         stiffness, damping = TILT_GAIN * SPIN_GAIN, SPIN_GAIN
         lever, rates = GRAVITY / INERTIA[0], self.backup_rate_limit
         axes = [
