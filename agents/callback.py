@@ -75,7 +75,12 @@ class SafetyCallback(BaseCallback):
         return self.history[-1]["step"] if self.history else 0
 
     def _add_point(self) -> None:
-        success, reward = np.mean(self._recent, axis=0).tolist() if self._recent else (0.0, 0.0)
+        # Successes end first, so episodes that are still running count as failures for now.
+        successes, returns = np.reshape(self._recent, (-1, 2)).sum(axis=0).tolist()
+        success = successes / max(
+            len(self._recent), min(self.training_env.num_envs, RECENT_EPISODES)
+        )
+        reward = returns / max(len(self._recent), 1)
         point = {"step": self.num_timesteps, "success": success, "return": reward, **self.totals}
         self.history.append(point)
         for name in ("success", "violations", "violating_episodes", "uncertified"):

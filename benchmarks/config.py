@@ -48,7 +48,7 @@ class BenchmarkConfig:
     steps: int | dict[str, int] = field(
         default_factory=lambda: (
             dict.fromkeys(TASKS, 120_000)
-            | {"SingleIntegrator": 100_000, "DoubleIntegrator": 100_000, "Quadrotor": 500_000}
+            | {"SingleIntegrator": 100_000, "DoubleIntegrator": 100_000, "Quadrotor": 400_000}
         )
     )
     trained_episodes: int = 40

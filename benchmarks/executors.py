@@ -8,6 +8,8 @@ from collections.abc import Generator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
 
+import torch
+
 from ubf_gym.benchmarks.cells import Cell, failed, run_cell
 
 Results = Generator[Cell, None, None]
@@ -25,6 +27,9 @@ def _prepare_worker() -> None:
         os._exit(1)
 
     os.environ["UBF_GYM_THREADS"] = "1"
+    torch.distributions.Distribution.set_default_validate_args(
+        False
+    )  # faster, and changes no result
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=follow_parent, daemon=True).start()
 

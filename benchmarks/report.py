@@ -19,7 +19,8 @@ body { font: 15px/1.5 system-ui, sans-serif; color: #1e293b; max-width: 78rem; m
 h2 { margin-top: 3rem; border-bottom: 2px solid #e2e8f0 }
 p, li { max-width: 52rem }
 nav a { margin-right: 1rem; display: inline-block }
-img { max-width: 100% }
+img { max-width: 100%; margin-top: 1rem }
+nav { margin-bottom: 1rem }
 .scroll { overflow-x: auto }
 table { border-collapse: collapse; font-size: 13px; font-variant-numeric: tabular-nums }
 th, td { padding: .2rem .6rem; text-align: right }
@@ -132,6 +133,8 @@ def _section(results: dict[str, Any], task: str) -> Iterator[str]:
     yield _details("Return, roughness, slack, solver failures and time", _rows(standard, _MORE))
     if drawn := [row for row in standard if "paths" in row and row["filter"] != "penalty"]:
         yield "<h3>Trajectories</h3><p>The first episodes of each cell, seen from above.</p>"
+        if task == "MovingObstacles":
+            yield "<p>The obstacles sweep up and down; they are drawn in mid-swing.</p>"
         yield _image(figures.paths_figure(drawn), f"Trajectories on {task}")
     if trained := [row for row in rows if "curves" in row]:
         yield "<h3>Training</h3>"
