@@ -30,11 +30,6 @@ class Counterexample:
     seed: int
     actions: list[list[float]]
 
-    def replay(self, env: gym.Env[Any, Any]) -> dict[str, Any]:
-        """Run it, and return the last step's `info`."""
-        env.reset(seed=self.seed)
-        return [env.step(np.array(action))[4] for action in self.actions][-1]
-
     def __str__(self) -> str:
         runs = [
             f"[{action}] * {len(list(group))}" for action, group in itertools.groupby(self.actions)

@@ -69,7 +69,7 @@ class Constraint(Shared):
     def __bool__(self) -> bool:
         raise TypeError("Combine constraints with &, | and ~, not with `and`, `or` and `not`.")
 
-    def contains(self, x: Any, u: Any, t: float = 0.0, params: Any = ()) -> Any:
+    def contains(self, x: Any, u: Any, *, t: float = 0.0, params: Any = ()) -> Any:
         """Whether the exact specification holds. False if any constraint is NaN."""
         return evaluate(lambda z: self._compiled(z, 1.0, None), x, u, t, params) >= 0
 
@@ -77,10 +77,10 @@ class Constraint(Shared):
         self,
         x: Any,
         u: Any,
+        beta: float = 20.0,
+        *,
         t: float = 0.0,
         params: Any = (),
-        *,
-        beta: float = 20.0,
         smoothing: str = "log-sum-exp",
     ) -> Any:
         """The Universal Barrier Function: smooth, and at least 0 only where `contains` holds.

@@ -81,7 +81,11 @@ class CheckedStep:
             floor = jnp.where(in_full | self.uncertain, -jnp.inf, required)
             worst, push = _worst(lambda push: barrier.read(after(rate, push), push, floor), pushes)
             detail = _Detail(worst.value, worst.witness, push)
-            return Trial(rate, worst.value - required, worst.certified, detail)
+            trial = Trial(rate, worst.value - required, worst.certified, detail)
+            if self.uncertain and isinstance(barrier, RolloutBarrier):
+                # Steering back must not buy a better future with a violation now.
+                return trial._replace(harmless=barrier.spec.exact(after(rate, push))[1])
+            return trial
 
         @jax.jit
         def slope(trial: Trial) -> Array:

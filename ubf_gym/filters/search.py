@@ -32,6 +32,8 @@ class Trial(NamedTuple):
     """By how much the barrier at the next point exceeds what the condition requires."""
     certified: Array
     detail: Any
+    harmless: Any = True
+    """False if it is known to break the specification in this very step."""
 
     @property
     def acceptable(self) -> Array:
@@ -56,9 +58,10 @@ class Box(NamedTuple):
 
 
 def better(a: Trial, b: Trial) -> Trial:
-    """The trial that is certified, or else the one with more surplus."""
-    higher = (a.surplus > b.surplus) | jnp.isnan(b.surplus)
-    return choose(jnp.where(a.certified == b.certified, higher, a.certified), a, b)
+    """The trial that is certified, or else harmless, or else has more surplus."""
+    wins = (a.surplus > b.surplus) | jnp.isnan(b.surplus)
+    wins = jnp.where(a.harmless == b.harmless, wins, a.harmless)
+    return choose(jnp.where(a.certified == b.certified, wins, a.certified), a, b)
 
 
 def linearise(condition: Condition, box: Box, first: Trial) -> Trial:
