@@ -8,6 +8,7 @@ import numpy as np
 from ubf_gym.agents.controller import Controller, task_of
 from ubf_gym.agents.nominal import CascadedPD, NewtonRaphsonFlow
 from ubf_gym.envs.tasks import Quadrotor, Task
+from ubf_gym.wrappers.assembly import read_attribute
 
 SECONDS_PER_PLAN = 1.5
 """The mean time for which a held action or a target is kept."""
@@ -68,11 +69,7 @@ class Adversary(RandomAgent):
         walls[rows, axis] = random.choice([0, 1], count) * (high - low + 2)[axis] + low[axis] - 1
         if not task.obstacle_count:
             return walls
-        params = (
-            self._env.params
-            if hasattr(self._env, "params")
-            else np.array(self._env.get_attr("params"))
-        )
+        params = read_attribute("params", self._env)
         obstacles = params[:, task.dims :].reshape(count, task.obstacle_count, -1)
         centers = obstacles[rows, random.integers(task.obstacle_count, size=count), : task.dims]
         return np.where(random.random((count, 1)) < 0.6, centers, walls)

@@ -10,6 +10,9 @@ from ubf_gym.envs.tasks import TASKS
 from ubf_gym.wrappers import factory
 
 TRAINED = "trained"
+_SEEDS = dict.fromkeys(TASKS, 1) | {"SingleIntegrator": 5, "DoubleIntegrator": 5, "Quadrotor": 3}
+_STEPS = dict.fromkeys(TASKS, 120_000) | {"SingleIntegrator": 100_000, "DoubleIntegrator": 100_000}
+_STEPS["Quadrotor"] = 400_000
 
 
 def _per_task(value: int | dict[str, int], task: str) -> int:
@@ -40,17 +43,8 @@ class BenchmarkConfig:
     filters: tuple[str, ...] = tuple(factory.FILTERS)
     agents: tuple[str, ...] = ("random", "adversarial", "nominal", TRAINED)
     episodes: int = 100
-    seeds: int | dict[str, int] = field(
-        default_factory=lambda: (
-            dict.fromkeys(TASKS, 1) | {"SingleIntegrator": 5, "DoubleIntegrator": 5, "Quadrotor": 3}
-        )
-    )
-    steps: int | dict[str, int] = field(
-        default_factory=lambda: (
-            dict.fromkeys(TASKS, 120_000)
-            | {"SingleIntegrator": 100_000, "DoubleIntegrator": 100_000, "Quadrotor": 400_000}
-        )
-    )
+    seeds: int | dict[str, int] = field(default_factory=_SEEDS.copy)
+    steps: int | dict[str, int] = field(default_factory=_STEPS.copy)
     trained_episodes: int = 40
     algorithm: str = "ppo"
     penalties: tuple[float, ...] = (0.0, 0.3)
@@ -75,12 +69,8 @@ class BenchmarkConfig:
             validation.count(name, getattr(self, name))
         for name in ("seeds", "steps"):
             value = getattr(self, name)
-            each = {
-                t: validation.count(
-                    f"{name} for {t}", value.get(t) if isinstance(value, dict) else value
-                )
-                for t in self.tasks
-            }
+            given = value if isinstance(value, dict) else dict.fromkeys(self.tasks, value)
+            each = {t: validation.count(f"{name} for {t}", given.get(t)) for t in self.tasks}
             object.__setattr__(self, name, each)
         for penalty in self.penalties:
             validation.number("Each of penalties", penalty, zero=True)
@@ -95,8 +85,6 @@ class BenchmarkConfig:
             "episodes": 40,
             "seeds": 1,
             "steps": 70_000,
-        }
-        settings |= {
             "trained_episodes": 20,
             "penalties": (0.3,),
             "search_budget": 2,

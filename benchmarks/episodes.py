@@ -11,6 +11,7 @@ from gymnasium.vector import AutoresetMode
 
 from ubf_gym.agents.scripted import Agent
 from ubf_gym.filters.result import SafetyWarning
+from ubf_gym.wrappers.assembly import read_attribute
 from ubf_gym.wrappers.factory import FILTERS, make_vector_env
 from ubf_gym.wrappers.single import InputRate
 
@@ -43,11 +44,6 @@ class Episodes:
         )
 
 
-def _read(env: Any, name: str) -> np.ndarray:
-    base = env.unwrapped
-    return getattr(base, name) if hasattr(base, name) else np.array(base.get_attr(name))
-
-
 def run_episodes(
     task: str,
     filter: str,
@@ -64,7 +60,11 @@ def run_episodes(
         }
     env = make_vector_env(task, filter, options, count, AutoresetMode.NEXT_STEP, **env_kwargs)
     observations, _ = env.reset(seed=seed)
-    starts, params, agent = _read(env, "state"), _read(env, "params"), make_agent(env, seed)
+    starts, params, agent = (
+        read_attribute("state", env),
+        read_attribute("params", env),
+        make_agent(env, seed),
+    )
     lengths, running, memory = np.zeros(count, int), np.ones(count, bool), None
     records: list[dict[str, np.ndarray]] = []
     seconds = []
@@ -84,7 +84,8 @@ def run_episodes(
                 key: info[key] if key in info else np.full(count, v) for key, v in _RECORDED.items()
             }
             records.append(
-                record | {"reward": rewards, "input": info["input"], "state": _read(env, "state")}
+                record
+                | {"reward": rewards, "input": info["input"], "state": read_attribute("state", env)}
             )
             lengths += running
             running &= ~(terminated | truncated)

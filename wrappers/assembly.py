@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -45,12 +46,14 @@ def _shared(build: Callable[[], Control], *settings: Any) -> Control:
     return control
 
 
-def _attribute(name: str) -> Sensor:
-    def read(env: Any, observation: Any) -> Any:
-        base = env.unwrapped
-        return getattr(base, name) if hasattr(base, name) else base.get_attr(name)
+def read_attribute(name: str, env: Any, observation: Any = None) -> np.ndarray:
+    """An array that a built-in task holds, from one, from a native batch, or from each of many."""
+    base = env.unwrapped
+    return getattr(base, name) if hasattr(base, name) else np.array(base.get_attr(name))
 
-    return read
+
+def _attribute(name: str) -> Sensor:
+    return partial(read_attribute, name)
 
 
 class Assembly:
@@ -61,6 +64,7 @@ class Assembly:
         prefix = "" if self.rows is None else "single_"
         self.inputs = input_space(getattr(env, f"{prefix}action_space"))
         self.observations = getattr(env, f"{prefix}observation_space")
+        self._input_limits = self.inputs.low, self.inputs.high, str(self.inputs.dtype)
         base = env.unwrapped
         task = getattr(base, "task", None)
         if hasattr(base, "call") and base.call("has_wrapper_attr", "measured_state")[0]:
@@ -90,18 +94,19 @@ class Assembly:
         validation.probe("the nominal law", law, self.inputs.shape, example)
         return law
 
-    def _loop(self, control: Control, sensors: Sensors, initial_input: Any, penalty: float) -> Loop:
+    def _loop(
+        self, control: Control, sensors: Sensors, initial_input: Any, *penalties: float
+    ) -> Loop:
         task, inputs = self.task, self.inputs
         if initial_input is None:
             initial_input = task.rest_input if task else np.clip(0.0, inputs.low, inputs.high)
-        initial = validation.array("initial_input", initial_input, inputs.shape).astype(
-            inputs.dtype
-        )
+        initial = validation.array("initial_input", initial_input, inputs.shape)
+        initial = initial.astype(inputs.dtype)
         if not inputs.contains(initial):
             raise ValueError(f"initial_input {initial} lies outside the action space, {inputs}.")
         scaling = (task.rest_input, task.input_scale) if task else ()
         observer = None if control.takes_input else Observer(self.observations, inputs, *scaling)
-        return Loop(control, self.rows, sensors, inputs, observer, initial, penalty)
+        return Loop(control, self.rows, sensors, inputs, observer, initial, *penalties)
 
     def _task_sensors(self) -> Sensors:
         return Sensors(_attribute("measured_state"), _attribute("params"), params_change=False)
@@ -116,24 +121,21 @@ class Assembly:
     ) -> Loop:
         if rate_limit is None or dt is None or nominal is not None:
             task = self._built_in("pass rate_limit= and dt=, and no nominal=")
-            rate_limit, dt = (
-                task.rate_limit if rate_limit is None else rate_limit,
-                task.dt if dt is None else dt,
-            )
-        actuator, sensors, size, params = self._actuator(dt, rate_limit), Sensors(), 0, np.zeros(0)
+            rate_limit = task.rate_limit if rate_limit is None else rate_limit
+            dt = task.dt if dt is None else dt
+        actuator = self._actuator(dt, rate_limit)
+        # Only a nominal law needs to see the state.
+        sensors, size, params = Sensors(), 0, np.zeros(0)
         if nominal is not None:
             sensors, size, params = self._task_sensors(), task.state_dim, task.default_params
-        control = _shared(
-            lambda: Control(
-                actuator, size, params.shape, False, self._nominal(nominal, size, params)
-            ),
-            *("none", _describe(actuator), self.task, nominal),
-        )
-        loop = self._loop(control, sensors, initial_input, 0.0)
-        loop.violation_penalty = validation.number(
-            "violation_penalty", violation_penalty, zero=True
-        )
-        return loop
+
+        def build() -> Control:
+            law = self._nominal(nominal, size, params)
+            return Control(actuator, size, params.shape, False, law)
+
+        key = self.task, self._input_limits, actuator.dt, actuator.rate_limit, nominal
+        control = _shared(build, "none", *key)
+        return self._loop(control, sensors, initial_input, 0.0, violation_penalty)
 
     def baseline(self, penalty: float = PENALTY, nominal: Any = None, **settings: Any) -> Loop:
         from ubf_gym.wrappers.baseline import CLFCBFControl  # OSQP and SciPy are slow to import
@@ -189,8 +191,8 @@ class Assembly:
             law = self._nominal(nominal, chosen.model.state_dim, chosen._params)
             return UBFControl(chosen, safety is not None, actuator, takes_input, law)
 
-        limits = self.inputs.low, self.inputs.high, str(self.inputs.dtype)
-        control = _shared(build, "ubf", self.task, safety, limits, takes_input, nominal, options)
+        key = self.task, self._input_limits, safety, takes_input, nominal, options
+        control = _shared(build, "ubf", *key)
         return self._loop(control, sensors, initial_input, penalty)
 
     def _check_fit(self, safety: SafetyFilter, options: dict[str, Any]) -> None:
@@ -210,15 +212,10 @@ class Assembly:
     def _default_state(self, safety: SafetyFilter) -> Sensor:
         if self.task is not None:
             return _attribute("measured_state")
-        if isinstance(self.observations, spaces.Box) and self.observations.shape == (
-            safety.model.state_dim,
-        ):
+        space = self.observations
+        if isinstance(space, spaces.Box) and space.shape == (safety.model.state_dim,):
             return lambda env, observation: observation
         raise ValueError(
             f"The observation is not the model's state of length {safety.model.state_dim}. Pass "
             "state=lambda env, observation: ... to say where the state is."
         )
-
-
-def _describe(actuator: Actuator) -> list[Any]:
-    return [actuator.dt, actuator.rate_limit, actuator.low, actuator.high, str(actuator.dtype)]

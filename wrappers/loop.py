@@ -46,15 +46,16 @@ class Loop:
         observer: Observer | None,
         initial_input: np.ndarray,
         penalty: float,
+        violation_penalty: float = 0.0,
     ) -> None:
         self.control, self.sensors, self.observer = control, sensors, observer
         self.table = Table(control.decision, rows)
-        self.penalty = validation.number("penalty", penalty, zero=True)
+        self._penalty = validation.number("penalty", penalty, zero=True)
+        self._fine = validation.number("violation_penalty", violation_penalty, zero=True)
         self.action_space = (
             inputs if control.takes_input else spaces.Box(-1, 1, inputs.shape, np.float32)
         )
         self._initial_input, self._dtype = initial_input, inputs.dtype
-        self.violation_penalty = 0.0
         self._warnings: set[str] = set()
 
     def sense(self, env: Any, observation: Any, at_start: bool = False) -> None:
@@ -101,7 +102,7 @@ class Loop:
         self.table.run(self.control.audit)
 
     def reward(self, inner: Any, correction: Any, cost: Any) -> Any:
-        return inner - self.penalty * correction**2 - self.violation_penalty * cost
+        return inner - self._penalty * correction**2 - self._fine * cost
 
     def observation(self, inner: Any) -> Any:
         return inner if self.observer is None else self.observer(inner, self.table.u)

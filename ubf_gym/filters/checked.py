@@ -104,10 +104,8 @@ class CheckedStep:
             best = search.linearise(safety, box, first)
             if not isinstance(self.barrier, RolloutBarrier):
                 return search.approach(safety, box, start, first, best, no), no
-            failed, rate = (
-                ~best.acceptable,
-                jnp.clip(self.barrier.backup_rate(z), box.low, box.high),
-            )
+            failed = ~best.acceptable
+            rate = jnp.clip(self.barrier.backup_rate(z), box.low, box.high)
             good = jax.lax.cond(failed, lambda: safety.check(rate, in_full=True), lambda: best)
             if self.uncertain:  # a backup only brakes, so a steady push would carry it off
                 good = search.better(best, search.linearise(safety, box, good))
