@@ -4,9 +4,11 @@ One row holds everything about one environment. Python writes inputs into it, ru
 reads the results back, so a step allocates nothing and a batch is just more rows.
 """
 
+import gc
 import math
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import cached_property, partial
 from typing import Any, Self
 
@@ -53,6 +55,18 @@ class Portable(Shared):
         self.value = value
 
 
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Tracing makes many objects and little garbage; collecting would add a fifth to its time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 class Program(Shared):
     """A function from a record of named float64 arrays to the fields that it updates.
 
@@ -81,7 +95,7 @@ class Program(Shared):
         if self._requested == "xla":
             return None
         record = {name: jax.ShapeDtypeStruct(s, np.float64) for name, s in self.fields.items()}
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), _collector_paused():
             jaxpr, updates = jax.make_jaxpr(self._updates, return_shape=True)(record)
         inputs, outputs = ([self.starts[name] for name in sorted(r)] for r in (record, updates))
         try:
