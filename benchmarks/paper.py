@@ -35,7 +35,7 @@ HEADINGS = [
 
 
 class Experiment(NamedTuple):
-    """The paper's figures. Where it states none: β = 20, α(h) = 3h, and the task's own horizon."""
+    """The paper's figures. Where it states none: β = 20, α(h) = 3h, and T = 1.5."""
 
     task: str
     dt: float
@@ -57,7 +57,7 @@ EXPERIMENTS = (
     Experiment(
         "DoubleIntegrator", 0.001, 30.0, horizon=0.35, gain=35.0, beta=20.0, degree=1, order=1
     ),
-    Experiment("Quadrotor", 0.005, 80.0, horizon=2.0, gain=25.0, beta=20.0, degree=1, order=0),
+    Experiment("Quadrotor", 0.005, 80.0, horizon=1.5, gain=25.0, beta=20.0, degree=1, order=0),
 )
 
 
@@ -150,6 +150,8 @@ def run(experiment: Experiment) -> list[Run]:
     task = TASKS[experiment.task](dt=experiment.dt)
     gains = {"horizon": experiment.horizon, "gain": experiment.gain}
     printed = NewtonRaphsonFlow.for_task(task, **gains, rate_limit=None, linearise_at=None)
+    if task.name == "Quadrotor":  # predicted at hover, the flow needs the task's longer horizon
+        del gains["horizon"]
     ours = NewtonRaphsonFlow.for_task(task, **gains)
     # γ is a share per step. This keeps its meaning per second at the paper's shorter steps.
     gamma = 1 - math.pow(0.7, task.dt / type(task).dt)
