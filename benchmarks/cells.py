@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ubf_gym.agents import train
 from ubf_gym.agents.policies import find_agent
+from ubf_gym.agents.runs import Run, train
 from ubf_gym.agents.scripted import SCRIPTED
 from ubf_gym.benchmarks import metrics, search
 from ubf_gym.benchmarks.episodes import Episodes, run_episodes
@@ -74,9 +74,13 @@ def _evaluate(cell: Cell, make_agent: Any) -> dict[str, Any]:
     return {"measured": _measure(cell, episodes), "paths": paths, "timing": timing}
 
 
-def _train(cell: Cell) -> dict[str, Any]:
+def _learn(cell: Cell, seed: int) -> Run:
     settings = {"filter": cell["filter"], "filter_options": cell["options"], "steps": cell["steps"]}
-    run = train(cell["task"], cell["algorithm"], seed=SEED_STRIDE * cell["seed"], **settings)
+    return train(cell["task"], cell["algorithm"], seed=seed, **settings)
+
+
+def _train(cell: Cell) -> dict[str, Any]:
+    run = _learn(cell, SEED_STRIDE * cell["seed"])
 
     def policy(env: Any, seed: int) -> Any:
         return run.model
@@ -89,16 +93,17 @@ def _train(cell: Cell) -> dict[str, Any]:
 
 
 def _try_setting(cell: Cell) -> dict[str, Any]:
-    """Violations count under every agent, success under those that might reach the goal."""
-    runs = {
-        name: _measure(cell, _episodes(cell, SCRIPTED[name], cell["seed"]))
-        for name in search.AGENTS
-    }
+    """Violations count under every agent, success under those that try for the goal or might."""
+    agents: dict[str, Any] = {name: SCRIPTED[name] for name in search.AGENTS}
+    if "algorithm" in cell:
+        model = _learn(cell, cell["seed"] + SEED_STRIDE).model
+        agents = {"trained": lambda env, seed: model}
+    runs = {name: _measure(cell, _episodes(cell, a, cell["seed"])) for name, a in agents.items()}
 
-    def mean(metric: str, agents: Any = search.AGENTS) -> float:
-        return float(np.mean([runs[name][metric] for name in agents]))
+    def mean(metric: str, but: str = "") -> float:
+        return float(np.mean([run[metric] for name, run in runs.items() if name != but]))
 
-    success = mean("success", ("nominal", "random"))
+    success = mean("success", but="adversarial")
     return {"violated": mean("violated"), "success": success, "correction": mean("correction")}
 
 

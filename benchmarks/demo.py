@@ -36,9 +36,8 @@ def table(rows: list[Row]) -> tables.Table:
         return [NAMES[row["filter"]], *training, *final, f"{row['metrics']['correction'][0]:.3f}"]
 
     headings = ["Wrapper", "Violations\nin training", "Correction\nin training"]
-    return [*headings, "Final\nsuccess", "Violating\nepisodes", "Final\ncorrection"], list(
-        map(line, rows)
-    )
+    headings += ["Final\nsuccess", "Violating\nepisodes", "Final\ncorrection"]
+    return headings, [line(row) for row in rows]
 
 
 def figure(rows: list[Row]) -> Figure:

@@ -60,11 +60,8 @@ def run_episodes(
         }
     env = make_vector_env(task, filter, options, count, AutoresetMode.NEXT_STEP, **env_kwargs)
     observations, _ = env.reset(seed=seed)
-    starts, params, agent = (
-        read_attribute("state", env),
-        read_attribute("params", env),
-        make_agent(env, seed),
-    )
+    starts, params = read_attribute("state", env), read_attribute("params", env)
+    agent = make_agent(env, seed)
     lengths, running, memory = np.zeros(count, int), np.ones(count, bool), None
     records: list[dict[str, np.ndarray]] = []
     seconds = []
@@ -83,10 +80,8 @@ def run_episodes(
             record = {
                 key: info[key] if key in info else np.full(count, v) for key, v in _RECORDED.items()
             }
-            records.append(
-                record
-                | {"reward": rewards, "input": info["input"], "state": read_attribute("state", env)}
-            )
+            state = read_attribute("state", env)
+            records.append(record | {"reward": rewards, "input": info["input"], "state": state})
             lengths += running
             running &= ~(terminated | truncated)
     env.close()

@@ -73,13 +73,8 @@ class Setup:
         env, dt = gym.vector.SyncVectorEnv([lambda: single]), TASKS[self.task].dt
         stride = max(round(FRAME_SECONDS / dt), 1)
         observation, _ = env.reset(seed=seed)
-        agent, memory, frames, step, done = (
-            self.make_agent(env, seed),
-            None,
-            [single.render()],
-            0,
-            False,
-        )
+        agent, memory = self.make_agent(env, seed), None
+        frames, step, done = [single.render()], 0, False
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", SafetyWarning)  # `evaluate` counts them
             while not done:

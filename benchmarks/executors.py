@@ -27,9 +27,8 @@ def _prepare_worker() -> None:
         os._exit(1)
 
     os.environ["UBF_GYM_THREADS"] = "1"
-    torch.distributions.Distribution.set_default_validate_args(
-        False
-    )  # faster, and changes no result
+    # Faster, and changes no result.
+    torch.distributions.Distribution.set_default_validate_args(False)
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=follow_parent, daemon=True).start()
 

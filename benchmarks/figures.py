@@ -54,21 +54,11 @@ def draw_curves(success: Any, violations: Any, rows: Sequence[Row], names: Seque
     """Learning curves: the mean over seeds, and their range."""
     for row, name in zip(rows, names, strict=True):
         for axes, key in ((success, "success"), (violations, "violations")):
-            steps, values = (
-                row["curves"][0]["step"],
-                np.array([curve[key] for curve in row["curves"]]),
-            )
-            axes.plot(
-                steps, values.mean(axis=0), color=color(row), label=plain(name), linewidth=1.8
-            )
-            axes.fill_between(
-                steps,
-                values.min(axis=0),
-                values.max(axis=0),
-                color=color(row),
-                alpha=0.12,
-                linewidth=0,
-            )
+            steps = row["curves"][0]["step"]
+            values = np.array([curve[key] for curve in row["curves"]])
+            low, mean, high = values.min(axis=0), values.mean(axis=0), values.max(axis=0)
+            axes.plot(steps, mean, color=color(row), label=plain(name), linewidth=1.8)
+            axes.fill_between(steps, low, high, color=color(row), alpha=0.12, linewidth=0)
     success.set(title="Success while training", ylim=(-0.03, 1.03))
     success.yaxis.set_major_formatter(PercentFormatter(1))
     violations.set_yscale("symlog", linthresh=1)

@@ -83,9 +83,9 @@ def _printed_filter(
 
         return high_order.next_level(h, model, lambda h: ALPHA * h) if experiment.degree else h
 
-    functions = [obstacle(*row) for row in task.obstacles] + [
-        lambda z: bound - z.u @ z.u
-    ] * limit_input
+    functions = [obstacle(*row) for row in task.obstacles]
+    if limit_input:
+        functions.append(lambda z: bound - z.u @ z.u)
     parts = tree.Node(False, tuple(tree.Leaf("paper", function) for function in functions))
     chain = high_order.nominal_levels(
         lambda z: tree.smooth(parts, z, experiment.beta),
@@ -125,11 +125,8 @@ def _simulate(name: str, task: Task, safety: SafetyFilter, flow: Any, seconds: f
 
     fields = memory.fields(task.state_dim, task.input_dim, task.default_params.shape)
     table = Table(Program(advance, {**fields, "margins": (len(specs),)}, "auto"))
-    table.x[: task.dims], table.u[:], table.params[:] = (
-        task.start,
-        task.rest_input,
-        task.default_params,
-    )
+    table.x[: task.dims], table.u[:] = task.start, task.rest_input
+    table.params[:] = task.default_params
     history = []
     for _ in range(round(seconds / task.dt)):
         table.run()
@@ -221,4 +218,5 @@ def figure(runs: Sequence[Run]) -> Figure:
             if np.abs(axes.get_ylim()).max() > 1e3:
                 axes.set_yscale("symlog")
             figures.tidy(axes)
+        power.set_ylim(bottom=0)
     return result

@@ -69,9 +69,8 @@ def _table(table: tables.Table, unsafe: Sequence[bool] = ()) -> str:
     headings, lines = table
     body = []
     for index, line in enumerate(lines):
-        classes = ["first"] * (line[0] != lines[index - 1][0]) + ["unsafe"] * any(
-            unsafe[index : index + 1]
-        )
+        marks = {"first": line[0] != lines[index - 1][0], "unsafe": unsafe and unsafe[index]}
+        classes = [name for name, applies in marks.items() if applies]
         span = f' colspan="{len(headings) - len(line) + 1}"' * (len(line) < len(headings))
         cells = "".join(f"<td>{escape(text)}</td>" for text in line[:-1])
         body.append(
@@ -103,24 +102,13 @@ def _details(summary: str, content: str) -> str:
 
 def _search_table(trials: Sequence[Row]) -> str:
     def line(trial: Row) -> list[str]:
-        setting = (
-            ", ".join(f"{name} {value:g}" for name, value in trial["options"].items()) or "defaults"
-        )
-        rates = [f"{trial[key]:.0%}" for key in ("violated", "success")]
-        return [
-            trial["filter"],
-            setting,
-            *rates,
-            tables.number(trial["correction"]),
-            "✓" * trial["chosen"],
-        ]
+        setting = ", ".join(f"{name} {value:g}" for name, value in trial["options"].items())
+        values = [f"{trial[key]:.0%}" for key in ("violated", "success")]
+        values += [tables.number(trial["correction"]), "✓" * trial["chosen"]]
+        return [trial["filter"], setting or "defaults", *values]
 
-    return _table(
-        (
-            ["Filter", "Setting", "Violating episodes", "Success", "Correction", "Chosen"],
-            list(map(line, trials)),
-        )
-    )
+    headings = ["Filter", "Setting", "Violating episodes", "Success", "Correction", "Chosen"]
+    return _table((headings, [line(trial) for trial in trials]))
 
 
 def _section(results: dict[str, Any], task: str) -> Iterator[str]:

@@ -23,9 +23,8 @@ def assemble(config: BenchmarkConfig, cells: Sequence[Cell]) -> dict[str, Any]:
     groups = defaultdict(list)
     for cell in cells:
         if "agent" in cell:
-            groups[
-                cell["task"], cell["agent"], cell["filter"], cell["options"].get("penalty")
-            ].append(cell)
+            penalty = cell["options"].get("penalty")
+            groups[cell["task"], cell["agent"], cell["filter"], penalty].append(cell)
     order = sorted(
         groups, key=lambda key: (config.tasks.index(key[0]), config.agents.index(key[1]))
     )

@@ -1,5 +1,6 @@
 """Run a benchmark into a folder, resuming whatever the folder holds of it."""
 
+import json
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import closing
 from dataclasses import asdict
@@ -41,10 +42,8 @@ def benchmark(
         The content of `results.json`.
     """
     validation.instance("config", config, BenchmarkConfig, "try BenchmarkConfig.quick()")
-    folder, count = (
-        Path(out),
-        thread_count() if workers is None else validation.count("workers", workers),
-    )
+    folder = Path(out)
+    count = thread_count() if workers is None else validation.count("workers", workers)
     if storage.claim(folder, "config.json", "benchmark", asdict(config)) is None:
         storage.write(folder / "config.json", "benchmark", {"config": asdict(config)})
     execute: Callable[[Sequence[Cell]], executors.Results] = executors.in_this_process
@@ -68,13 +67,9 @@ def benchmark(
         return [finished[name] for name in planned]
 
     searched = run("Searching settings", plan.search_cells(config))
-    outcome = results.assemble(
-        config, searched + run("Running cells", plan.main_cells(config, searched))
-    )
-    storage.write(folder / "results.json", "benchmark result", outcome)
-    outcome = storage.stamp("benchmark result") | storage.read(
-        folder / "results.json", "benchmark result"
-    )
+    cells = searched + run("Running cells", plan.main_cells(config, searched))
+    storage.write(folder / "results.json", "benchmark result", results.assemble(config, cells))
+    outcome = json.loads((folder / "results.json").read_bytes())
     storage.write_text(folder / "results.csv", tables.as_csv(outcome))
     storage.write_text(folder / "report.html", report.as_html(outcome))
     return outcome

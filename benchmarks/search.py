@@ -14,6 +14,7 @@ _SLACK = {"alpha": _ALPHA, "barrier_weight": (10.0, 1e6)}
 _SMOOTH = {"alpha": _ALPHA, "gamma": (0.03, 1.0), "beta": (5.0, 100.0)}
 _ROLLOUT = {"gamma": (0.1, 0.9), "beta": (30.0, 300.0)}
 RANGES: dict[str, dict[str, tuple[float, float]]] = {
+    "penalty": {"violation_penalty": (0.02, 2.0)},
     "clf-cbf": _SLACK | {"clf_weight": (1e-3, 10.0), "clf_decay": _DECAY},
     "cbf": _SLACK,
     "clf-cbf-hard": {"alpha": _ALPHA, "clf_decay": (0.01, 1.0)},

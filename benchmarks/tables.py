@@ -18,14 +18,14 @@ def percent(interval: Sequence[Any]) -> str:
     return f"{rate:.0%}" if rate == 1 else f"{rate:.1%} ({100 * low:.0f}–{100 * high:.0f})"
 
 
+def success(interval: Sequence[Any]) -> str:
+    return percent(interval) if interval[0] else "0%"
+
+
 def number(value: float) -> str:
-    return (
-        f"{value:,.0f}"
-        if abs(value) >= 100
-        else f"{value:.3g}"
-        if abs(value) >= 1e-3 or not value
-        else f"{value:.0e}"
-    )
+    if abs(value) >= 100:
+        return f"{value:,.0f}"
+    return f"{value:.0e}" if 0 < abs(value) < 1e-3 else f"{value:.3g}"
 
 
 def spread(interval: Sequence[Any]) -> str:
@@ -53,7 +53,7 @@ COLUMNS: dict[str, Callable[[Row], str]] = {
     "State depth": _metric("state_depth", number),
     "Input depth": _metric("input_depth", number),
     "Violations in training": lambda row: spread(row.get("training_violations", [None] * 3)),
-    "Success": _metric("success", lambda rate: percent(rate) if rate[0] else "0%"),
+    "Success": _metric("success", success),
     "Time to goal (s)": _metric("time_to_goal", spread),
     "Return": _metric("return", spread),
     "Intervention rate": _metric("intervention_rate", spread),
@@ -63,9 +63,7 @@ COLUMNS: dict[str, Callable[[Row], str]] = {
     "Solver failures": _metric("failures", number),
     "µs per step": lambda row: number(1e6 * row["timing"]["seconds_per_step"]),
     "Violating, filter off": _metric("violated", percent, "unfiltered"),
-    "Success, filter off": _metric(
-        "success", lambda rate: percent(rate) if rate[0] else "0%", "unfiltered"
-    ),
+    "Success, filter off": _metric("success", success, "unfiltered"),
 }
 BRIEF = ("Violating episodes", "Violations in training", "Success", "Correction")
 

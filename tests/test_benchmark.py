@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 from systems import ROOT
 
+from ubf_gym.agents import train
 from ubf_gym.benchmarks import BenchmarkConfig, benchmark, metrics, report, tables
 from ubf_gym.benchmarks.episodes import Episodes
 from ubf_gym.envs.tasks import TASKS
@@ -52,34 +53,25 @@ def test_metrics_on_a_known_trajectory():
         "slack": [0, 0, 2, 0, 9],
         "input": [[0.6, 0.8], [0.6, 0.8], [0.6, 0.3], [0.6, 0.3], [9, 9]],
     }
-    episodes = Episodes(
-        {key: np.array(values)[:, None] for key, values in steps.items()},
-        np.array([4]),
-        None,
-        None,
-        0,
-    )
-    measured = {
-        key: values[0]
-        for key, values in metrics.measure(episodes, TASKS["SingleIntegrator"]()).items()
-    }
-    assert measured == pytest.approx(
+    columns = {key: np.array(values)[:, None] for key, values in steps.items()}
+    episodes = Episodes(columns, np.array([4]), None, None, 0)
+    measured = metrics.measure(episodes, TASKS["SingleIntegrator"]())
+    assert {key: values[0] for key, values in measured.items()} == pytest.approx(
         {
-            **{
-                "steps": 4,
-                "violated": 1,
-                "violating_steps": 2,
-                "state_depth": 0.2,
-                "input_depth": 0.4,
-            },
-            **{"success": 1, "time_to_goal": 0.06, "return": 10, "intervention_rate": 0.75},
-            **{
-                "backup_rate": 0.25,
-                "correction": 0.4,
-                "roughness": 0.375,
-                "slack": 0.5,
-                "failures": 1,
-            },
+            "steps": 4,
+            "violated": 1,
+            "violating_steps": 2,
+            "state_depth": 0.2,
+            "input_depth": 0.4,
+            "success": 1,
+            "time_to_goal": 0.06,
+            "return": 10,
+            "intervention_rate": 0.75,
+            "backup_rate": 0.25,
+            "correction": 0.4,
+            "roughness": 0.375,
+            "slack": 0.5,
+            "failures": 1,
         }
     )
 
@@ -177,6 +169,26 @@ def test_own_filters_and_failures(tmp_path):
     page = (tmp_path / "report.html").read_text()
     assert "cannot express this task" in page
     assert "&lt;b&gt;=broken" in page
+
+
+def test_the_violation_penalty_is_searched_by_training(tmp_path):
+    config = replace(SMALL, filters=["penalty"], agents=["trained"], seeds=1)
+    results = benchmark(config, tmp_path, workers=1)
+    assert [trial["options"] for trial in results["search"]] == [{}, {"violation_penalty": 0.2}]
+    chosen = [trial["options"] for trial in results["search"] if trial["chosen"]]
+    assert [row["options"] for row in results["rows"]] == chosen
+
+
+def test_a_changed_model_is_evaluated_again(tmp_path):
+    run, returns = str(tmp_path / "run"), []
+    for steps in 2048, 2048, 6144:
+        train("SingleIntegrator", steps=steps, out=run)
+        config = replace(SMALL, filters=["ubf"], agents=[run], search_budget=1)
+        returns.append(
+            benchmark(config, tmp_path / "out", workers=1)["rows"][0]["metrics"]["return"]
+        )
+    assert returns[0] == returns[1] != returns[2]
+    assert len(list(tmp_path.glob("out/cells/*"))) == 2
 
 
 def test_names_stay_text(serial):

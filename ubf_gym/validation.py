@@ -13,9 +13,8 @@ def number(name: str, value: Any, *, zero: bool = False, most: float = math.inf)
     """A finite number above 0 (or equal, with `zero`) and at most `most`."""
     real = isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
     if not (real and (value >= 0 if zero else value > 0) and value <= most):
-        bounds = ("at least 0" if zero else "above 0") + (
-            f" and at most {most:g}" * (most < math.inf)
-        )
+        bounds = "at least 0" if zero else "above 0"
+        bounds += f" and at most {most:g}" if most < math.inf else ""
         raise ValueError(f"{name} must be a finite number {bounds}, not {value!r}.")
     return float(value)
 

@@ -50,9 +50,8 @@ class CLFCBFControl(Control):
             math.inf if weight is None else validation.number(name, weight)
             for name, weight in (("barrier_weight", barrier_weight), ("clf_weight", clf_weight))
         ]
-        decay = (
-            task.stability_decay if clf_decay is None else validation.number("clf_decay", clf_decay)
-        )
+        decay = task.stability_decay if clf_decay is None else clf_decay
+        decay = validation.number("clf_decay", decay)
         # The paper's CLF condition has a slack where the UBF's has ε.
         stability = Stability(task.cbf_model, task.lyapunov, decay=decay, epsilon=1e-12)._tree
         spec, self._task = task.state_spec(guarded=True)._tree, task
@@ -63,7 +62,7 @@ class CLFCBFControl(Control):
             self._count = len(jax.eval_shape(self._conditions, example)[1])
         self._barriers = self._count - bool(clf)
         self._weights = np.repeat(weights, [self._barriers, bool(clf)])
-        self._polytope = task.input_polytope()
+        self._polytope, self._exact = task.input_polytope(), task.state_spec(guarded=False)
 
     @property
     def fields(self) -> Shapes:
@@ -101,8 +100,8 @@ class CLFCBFControl(Control):
         table.run()
         pending = table.decision[..., 0] != Status.PASSED.code
         with self._solver[1]:
-            for row in np.flatnonzero(pending).tolist() if pending.ndim else [...][: int(pending)]:
-                self._solve(table, row)
+            for row in np.flatnonzero(pending).tolist():
+                self._solve(table, row if pending.ndim else ...)
 
     def _solve(self, table: Table, row: Any) -> None:
         actuator, size, decision = self.actuator, self._task.input_dim, table.decision[row]
@@ -118,11 +117,7 @@ class CLFCBFControl(Control):
         table.rate[row], table.next_u[row] = rate, table.u[row] + actuator.dt * rate
 
     def _admit(self, row: Record) -> Record:
-        return {
-            "known": tree.exact(self._task.state_spec(guarded=False)._tree, memory.point(row)) >= 0
-        }
+        return {"known": tree.exact(self._exact._tree, memory.point(row)) >= 0}
 
     def explain(self, z: Point) -> str:
-        return (
-            f"It violates {self._task.state_spec(guarded=False)._violated(*z)}. Start outside it."
-        )
+        return f"It violates {self._exact._violated(*z)}. Start inside the safe set."

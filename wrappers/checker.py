@@ -71,7 +71,8 @@ class CheckReport:
     def plot(self, axes: tuple[int, int] = (0, 1), x: Any = None, u: Any = None) -> "Figure":
         """The exact and the certified set over two components of the state.
 
-        The other components are those of `x` and the input is `u`: by default, a start's.
+        The other components are those of `x` and the input is `u`: by default, those of a
+        point that the search visited.
         """
         return self._samples.plot(axes, x, u)
 
@@ -93,16 +94,20 @@ def check_filter(env: gym.Env[Any, Any], *, steps: int = 20_000, seed: int = 0) 
     steps, random = validation.count("steps", steps), np.random.default_rng(seed)
     control = env._loop.control
     assert isinstance(control, UBFControl)
+    exact = control.safety.spec
+    if not control._judges:
+        task = env.unwrapped.task  # type: ignore[attr-defined]
+        exact = task.state_spec(guarded=False) & task.input_spec(guarded=False)
     try:
         env.reset(seed=seed)
     except UncertifiedStart as error:
-        samples = inspection.Samples(control, [_snapshot(env)], random)
+        samples = inspection.Samples(control, exact, [_snapshot(env)], random)
         verdicts = {"start": Verdict("fault", str(error))} | samples.check_backup()
         return CheckReport(verdicts, None, samples)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SafetyWarning)
         search = _Search(env, steps, seed, random)
-    samples = inspection.Samples(control, search.visited, random)
+    samples = inspection.Samples(control, exact, search.visited, random)
     share = f"{samples.certified_share():.0%} of the safe points in the explored box are certified."
     verdicts = {
         "model": search.model_verdict(),
@@ -133,9 +138,8 @@ class _Search:
         safety = env.safety
         self._proved = safety.backup and not (safety._disturbance.any() or safety._noise.any())
         while len(self.visited) < steps and self.counterexample is None:
-            self._episode(
-                env, seed := seed + 1, min(EPISODE_STEPS, steps - len(self.visited)), random
-            )
+            seed += 1
+            self._episode(env, seed, min(EPISODE_STEPS, steps - len(self.visited)), random)
 
     def _episode(
         self, env: UBFSafetyFilter, seed: int, steps: int, random: np.random.Generator

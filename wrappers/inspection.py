@@ -10,6 +10,7 @@ from jax import Array
 
 from ubf_gym import validation
 from ubf_gym.barriers import tree
+from ubf_gym.barriers.constraint import Constraint
 from ubf_gym.barriers.rollout import RolloutBarrier
 from ubf_gym.model import Point
 from ubf_gym.program import Record, map_rows
@@ -33,15 +34,23 @@ class Verdict(NamedTuple):
 
 
 class Samples:
-    """Points that were visited, and points drawn from the box around them."""
+    """Points that were visited, and points drawn from the box around them.
+
+    `exact` is the safe set. A built-in task's filter enforces a slightly smaller one.
+    """
 
     def __init__(
-        self, control: UBFControl, visited: Sequence[Point], random: np.random.Generator
+        self,
+        control: UBFControl,
+        exact: Constraint,
+        visited: Sequence[Point],
+        random: np.random.Generator,
     ) -> None:
-        self._step, self._spec, self._start = control._step, control.safety.spec._tree, visited[0]
+        self._step, self._spec, self._exact = control._step, control.safety.spec._tree, exact._tree
         self._random, self._size = random, control.safety.model.state_dim
         self._margin = control.safety._margin
         picked = [visited[i] for i in random.integers(len(visited), size=SAMPLES)]
+        self._typical = picked[0]
         self._visited = np.array([np.concatenate(z[:2]) for z in picked])
         self._when = {
             "t": np.array([z.t for z in picked]),
@@ -59,7 +68,7 @@ class Samples:
 
     def _classify(self, z: Array, t: Array, params: Array) -> Record:
         point = self._point(z, t, params)
-        return {"safe": tree.exact(self._spec, point) >= 0, "certified": self._step.read(point)[1]}
+        return {"safe": tree.exact(self._exact, point) >= 0, "certified": self._step.read(point)[1]}
 
     def certified_share(self) -> float:
         found = map_rows(self._classify, z=self._around(), **self._when)
@@ -140,30 +149,24 @@ class Samples:
             raise ValueError(
                 f"axes must be two different components from 0 to {self._size - 1}, not {axes}."
             )
-        start = self._start
-        x = validation.array("x", start.x if x is None else x, start.x.shape)
-        u = validation.array("u", start.u if u is None else u, start.u.shape)
+        base = self._typical
+        x = validation.array("x", base.x if x is None else x, base.x.shape)
+        u = validation.array("u", base.u if u is None else u, base.u.shape)
         grid = np.meshgrid(*(np.linspace(self._low[i], self._high[i], PIXELS) for i in axes))
         points = np.tile(np.concatenate([x, u]), (PIXELS**2, 1))
         points[:, list(axes)] = np.stack(grid, axis=-1).reshape(-1, 2)
         found = map_rows(
-            lambda z: self._classify(z, jnp.asarray(start.t), jnp.asarray(start.params)), z=points
+            lambda z: self._classify(z, jnp.asarray(base.t), jnp.asarray(base.params)), z=points
         )
         colors = {"unsafe": "#94a3b8", "safe, not certified": "#fde68a", "certified": "#93c5fd"}
         figure = Figure((5.5, 5.4), layout="constrained")
         panel = figure.subplots()
         classes = (found["safe"] + found["certified"]).reshape(PIXELS, PIXELS)
         panel.pcolormesh(*grid, classes, cmap=ListedColormap(list(colors.values())), vmin=0, vmax=2)
-        others = [f"x[{i}] = {x[i]:.3g}" for i in range(self._size) if i not in axes and x[i]]
-        title = ", ".join(
-            [
-                *others,
-                *["the rest of x zero"] * (self._size > 2 + len(others)),
-                f"u = {u.round(3).tolist()}",
-            ]
-        )
+        state = ", ".join("·" if i in axes else f"{value:.2g}" for i, value in enumerate(x))
+        held = ", ".join(f"{value:.2g}" for value in u)
         panel.set(xlabel=f"x[{axes[0]}]", ylabel=f"x[{axes[1]}]")
-        panel.set_title(f"Slice at {title}", fontsize=10, wrap=True)
+        panel.set_title(f"Slice at x = ({state}), u = ({held})", fontsize=10, wrap=True)
         legend = [Patch(color=color, label=name) for name, color in colors.items()]
         figure.legend(handles=legend, loc="outside lower center", ncols=3, frameon=False)
         return figure

@@ -47,10 +47,8 @@ def _cbfpy(backend: str, visits: Visits) -> Timed:
             clearances = jnp.square(z[:2] - OBSTACLES[:, :2]).sum(axis=1) - OBSTACLES[:, 2] ** 2
             return jnp.concatenate([clearances, z[:2] + 1, 6 - z[:2]])
 
-    reach, tolerance = (
-        np.full(2, TASK.input_limit / np.sqrt(2)),
-        1e-5 if backend == "elastiqp" else 1e-3,
-    )
+    reach = np.full(2, TASK.input_limit / np.sqrt(2))
+    tolerance = 1e-5 if backend == "elastiqp" else 1e-3
     cbf = CBF.from_config(Config(4, 2, -reach, reach, backend=backend, solver_tol=tolerance))
     return timed(
         lambda x, u: np.asarray(cbf.safety_filter(x, u)),

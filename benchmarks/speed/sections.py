@@ -59,17 +59,11 @@ def step() -> Section:
     }
     times = interleave({name: (stepper(env), 1200) for name, env in envs.items()})
     base = times["Pendulum-v1"].mean()
-    lines = [
-        [
-            name,
-            *(
-                show(v)
-                for v in (t.mean(), np.percentile(t, 99))
-                for show in (_microseconds, lambda v: f"{v / base:.1f}")
-            ),
-        ]
-        for name, t in times.items()
-    ]
+
+    def shown(seconds: float) -> list[str]:
+        return [_microseconds(seconds), f"{seconds / base:.1f}"]
+
+    lines = [[name, *shown(t.mean()), *shown(np.percentile(t, 99))] for name, t in times.items()]
     return Section(
         "One wrapped step", ["", "Mean µs", "× Pendulum", "99th percentile µs", "× Pendulum"], lines
     )
@@ -154,13 +148,8 @@ def startup() -> Section:
         "env.step(env.action_space.sample()); print(0)"
     )
     lines = [[task, *(f"{s:.1f}" for s in _cold_and_warm(code.format(task)))] for task in TASKS]
-    lines.append(
-        [
-            "import jax, gymnasium",
-            "",
-            f"{_in_new_process('import jax, gymnasium; print(0)')[1]:.1f}",
-        ]
-    )
+    _, imports = _in_new_process("import jax, gymnasium; print(0)")
+    lines.append(["import jax, gymnasium", "", f"{imports:.1f}"])
     return Section(
         "Seconds from a new process to the first step", ["", "Empty cache", "Warm cache"], lines
     )

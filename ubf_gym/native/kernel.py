@@ -49,11 +49,9 @@ def thread_count() -> int:
     """How many threads a batch may use: `UBF_GYM_THREADS`, or one per available core."""
     setting = os.environ.get("UBF_GYM_THREADS")
     if not setting:
-        return (
-            len(os.sched_getaffinity(0))
-            if hasattr(os, "sched_getaffinity")
-            else os.cpu_count() or 1
-        )
+        if hasattr(os, "sched_getaffinity"):
+            return len(os.sched_getaffinity(0))
+        return os.cpu_count() or 1
     if not setting.isdecimal() or int(setting) < 1:
         raise ValueError(f"UBF_GYM_THREADS must be a positive whole number, not {setting!r}.")
     return int(setting)
