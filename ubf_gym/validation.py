@@ -25,6 +25,20 @@ def count(name: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
+def flag(name: str, value: Any) -> bool:
+    """True or False, or 1 or 0. Text is refused, since Python takes "no" for true."""
+    if not (isinstance(value, numbers.Integral | np.bool_) and value in (0, 1)):
+        raise ValueError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def options(kind: str, given: Iterable[str], valid: Iterable[str]) -> None:
+    """Refuse a misspelt keyword argument, as Python does, but with the valid names."""
+    valid = list(valid)
+    if unknown := [name for name in given if name not in valid]:
+        raise TypeError(f"Unknown {kind} {unknown[0]!r}. Valid names: {', '.join(valid)}.")
+
+
 def one_of(name: str, value: Any, valid: Iterable[str]) -> str:
     valid = list(valid)
     if value not in valid:
