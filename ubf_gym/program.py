@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ubf_gym import native
+from ubf_gym.forking import require_xla
 from ubf_gym.validation import one_of
 
 BACKENDS = ("auto", "native", "xla")
@@ -155,6 +156,7 @@ class Table:
                 kernel.row(self._address + int(row) * data.strides[0])
 
     def _run_xla(self, program: Program, rows: Any) -> None:
+        require_xla("A function that is not compiled natively")
         views = {name: self._view(np.atleast_2d(self._data), name) for name in program.fields}
         # Single rows all have one shape, where each size of subset would compile again.
         for part in [rows] if rows is ... else ([row] for row in rows):
@@ -164,13 +166,15 @@ class Table:
                 views[name][part] = value
 
 
-def map_rows(function: Callable[..., Record], **columns: np.ndarray) -> dict[str, np.ndarray]:
+def map_rows(
+    function: Callable[..., Record], *, backend: str = "auto", **columns: np.ndarray
+) -> dict[str, np.ndarray]:
     """Evaluate `function(**row)` once for each row of the columns, and stack the results."""
     shapes = {name: np.shape(column)[1:] for name, column in columns.items()}
     with jax.enable_x64(True):
         results = jax.eval_shape(function, **{k: np.zeros(shape) for k, shape in shapes.items()})
     fields = shapes | {name: result.shape for name, result in results.items()}
-    program = Program(lambda row: function(**{k: row[k] for k in shapes}), fields, "auto")
+    program = Program(lambda row: function(**{k: row[k] for k in shapes}), fields, backend)
     table = Table(program, len(next(iter(columns.values()))))
     for name, column in columns.items():
         getattr(table, name)[...] = column
