@@ -11,6 +11,8 @@ import numpy as np
 from jax import Array
 
 from ubf_gym import validation
+from ubf_gym.binding import Live, note
+from ubf_gym.forking import require_xla
 from ubf_gym.precision import in_float64, is_traced, with_own_constants
 from ubf_gym.program import Shared
 
@@ -50,6 +52,7 @@ class Bound:
         return with_own_constants(self._call, z) if is_traced(z) else self._call(z)
 
     def _call(self, z: Point) -> Array:
+        note(self.function)
         return jnp.asarray(self.function(z.x, z.u, **{k: getattr(z, k) for k in self.extras}))
 
 
@@ -81,8 +84,9 @@ class Model(Shared):
         self.input_dim = validation.count("input_dim", input_dim)
         self.dt = validation.number("dt", dt)
         self.continuous = dynamics is not None
-        self._function = Bound("dynamics" if self.continuous else "step", dynamics or step)  # type: ignore[arg-type]
-        if "params" not in self._function.extras:
+        bound = Bound("dynamics" if self.continuous else "step", dynamics or step)  # type: ignore[arg-type]
+        self._function: Callable[[Point], Array] = bound
+        if "params" not in bound.extras:
             self._probe(self._example(np.zeros(0)))
 
     def step(self, x: Any, u: Any, t: float = 0.0, params: Any = ()) -> Any:
@@ -91,14 +95,22 @@ class Model(Shared):
 
     @cached_property
     def _compiled(self) -> Callable[[Point], Array]:
-        return jax.jit(lambda z: self._advance(z))
+        return Live(self._advance)
 
     def _example(self, params: np.ndarray) -> Point:
         return Point(np.zeros(self.state_dim), np.zeros(self.input_dim), np.zeros(()), params)
 
+    @property
+    def _name(self) -> str:
+        return "the model's " + ("dynamics" if self.continuous else "step")
+
     def _probe(self, example: Point) -> None:
-        name = "the model's " + ("dynamics" if self.continuous else "step")
-        validation.probe(name, self._function, (self.state_dim,), example)
+        validation.probe(self._name, self._function, (self.state_dim,), example)
+
+    def _with(self, function: Callable[[Point], Array]) -> "Model":
+        model = Model.__new__(Model)
+        vars(model).update(vars(self), _function=function)
+        return model
 
     def _velocity(self, z: Point) -> Array:
         """ẋ, or for a discrete model its mean over the coming step."""
@@ -128,6 +140,7 @@ def evaluate(function: Callable[[Point], Array], *point: Any) -> Any:
     if is_traced(point):
         z = Point(*(jnp.asarray(part, float) for part in point))
         return function(z) if jnp.result_type(float) == np.float64 else in_float64(function)(z)
+    require_xla("Evaluating a model or a constraint directly")
     with jax.enable_x64(True):
         result = np.array(function(Point(*(np.array(part, float) for part in point))))
     return result if result.ndim else result.item()

@@ -2,11 +2,16 @@
 
 import math
 import numbers
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import jax
 import numpy as np
+
+
+class SafetyWarning(UserWarning):
+    """An assumption behind the safety guarantee has failed."""
 
 
 def number(name: str, value: Any, *, zero: bool = False, most: float = math.inf) -> float:
@@ -19,9 +24,11 @@ def number(name: str, value: Any, *, zero: bool = False, most: float = math.inf)
     return float(value)
 
 
-def count(name: str, value: Any, least: int = 1) -> int:
-    if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < least:
-        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+def count(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
+    whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if not (whole and least <= int(value) <= most):
+        bounds = f"from {least} to {most:,}" if most < math.inf else f"of at least {least}"
+        raise ValueError(f"{name} must be a whole number {bounds}, not {value!r}.")
     return int(value)
 
 
@@ -80,9 +87,17 @@ def instance(name: str, value: Any, kind: type, remedy: str) -> None:
 
 def probe(name: str, function: Callable[..., Any], shape: tuple[int, ...], *examples: Any) -> None:
     """Trace a user's function, without running it, and check the shape of its result."""
+    with tracing(name), jax.enable_x64(True):
+        traced = jax.eval_shape(lambda *arguments: function(*arguments), *examples)
+    result(name, traced, shape)
+
+
+@contextmanager
+def tracing(name: str) -> Iterator[None]:
+    """Explain what goes wrong while a user's function is traced."""
     try:
-        with jax.enable_x64(True), jax._src.config.check_static_indices(True):
-            result = jax.eval_shape(lambda *arguments: function(*arguments), *examples)
+        with jax._src.config.check_static_indices(True):
+            yield
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise TypeError(
             f"JAX cannot trace {name}. Write it with jax.numpy in place of plain NumPy or math, "
@@ -93,10 +108,13 @@ def probe(name: str, function: Callable[..., Any], shape: tuple[int, ...], *exam
             f"Calling {name} failed: {error}\nCheck that it uses jax.numpy, takes (x, u), and fits "
             "the model's state_dim and input_dim."
         ) from error
-    if result.shape != shape:
+
+
+def result(name: str, traced: jax.ShapeDtypeStruct, shape: tuple[int, ...]) -> None:
+    if traced.shape != shape:
         wanted = f"shape {shape}" if shape else "a scalar, shape ()"
         raise ValueError(
-            f"Expected {name} to return {wanted}, but it returns shape {result.shape}."
+            f"Expected {name} to return {wanted}, but it returns shape {traced.shape}."
         )
-    if result.dtype == bool:
+    if traced.dtype == bool:
         raise TypeError(f"Expected {name} to return numbers, not Booleans: write a - b for a >= b.")

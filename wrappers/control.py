@@ -150,6 +150,7 @@ class UBFControl(Control):
             actuator, safety.model.state_dim, safety._params.shape, takes_input, nominal
         )
         self.safety, self._judges, self._backend = safety, judges, safety._backend
+        _ = self._step  # sizes the terminal set for this actuator
 
     @cached_property
     def _step(self) -> memory.Step:
@@ -159,7 +160,7 @@ class UBFControl(Control):
         if self.safety.backup is not None:
             return memory.start(self._step, row)
         # Without a backup no start is safe for ever; a safe one is all that can be asked for.
-        safe = tree.exact(self.safety.spec._tree, memory.point(row)) >= 0
+        safe = tree.exact(self.safety._problem.spec, memory.point(row)) >= 0
         return {"known": safe, "next_t": -1.0}
 
     def explain(self, z: Point) -> str:
@@ -181,7 +182,7 @@ class UBFControl(Control):
 
     def _allowance(self, held: Point, predicted: Array) -> Array:
         """How far the declared disturbance and noise can put the next state from the prediction."""
-        model, pushes, noise = self.safety.model, self.safety._pushes, self.safety._noise
+        model, pushes, noise = self.safety._problem.model, self.safety._pushes, self.safety._noise
         allowance = ROUNDING * (1 + jnp.abs(predicted))
         if pushes is not None:
             pushed = jax.lax.map(lambda push: model._advance(held, push), pushes)
@@ -193,5 +194,5 @@ class UBFControl(Control):
 
     def _inspect(self, row: Record, z: Point) -> tuple[Any, Any, Any]:
         error = jnp.nan_to_num(jnp.abs(z.x - row["next_x"]), nan=1e30, posinf=1e30)
-        violated = self._judges and ~(tree.exact(self.safety.spec._tree, z) >= 0)
+        violated = self._judges and ~(tree.exact(self.safety._problem.spec, z) >= 0)
         return violated, error.max(), ~(error <= row["allowance"]).all()

@@ -107,7 +107,7 @@ class Samples:
             return tree.exact(self._spec, origin.moved(point))
 
         def inside(point: Any) -> Array:
-            return tree.exact(rollout.backup.terminal._tree, origin.moved(point)) >= 0
+            return tree.exact(rollout.backup.terminal, origin.moved(point)) >= 0
 
         def admitted(point: Any) -> Array:
             """Only a terminal set that is declared invariant has to vouch for the specification."""

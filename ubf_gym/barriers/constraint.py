@@ -2,21 +2,23 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
-import jax
 import numpy as np
+from jax import Array
 
 from ubf_gym import validation
 from ubf_gym.barriers import tree
+from ubf_gym.barriers.blame import violated
 from ubf_gym.barriers.smoothing import SMOOTHINGS
+from ubf_gym.binding import Live
 from ubf_gym.model import Bound, Point, evaluate
 from ubf_gym.program import Shared
 
 
 class Constraint(Shared):
-    """The set where `function(x, u) ≥ 0`. Combine with `&`, `|` and `~`, to any depth.
+    """The set where `function(x, u) ≥ 0`. Combine with `&`, `|` and `~`.
 
     Keep constraints on comparable scales, about 1 deep inside: signed distances, or `1 − (v/max)²`.
 
@@ -71,7 +73,7 @@ class Constraint(Shared):
 
     def contains(self, x: Any, u: Any, *, t: float = 0.0, params: Any = ()) -> Any:
         """Whether the exact specification holds. False if any constraint is NaN."""
-        return evaluate(lambda z: self._compiled(z, 1.0, None), x, u, t, params) >= 0
+        return evaluate(self._exact, x, u, t, params) >= 0
 
     def barrier(
         self,
@@ -89,27 +91,29 @@ class Constraint(Shared):
         """
         beta = validation.number("beta", beta)
         validation.one_of("smoothing", smoothing, SMOOTHINGS)
-        return evaluate(lambda z: self._compiled(z, beta, smoothing), x, u, t, params)
+        return evaluate(lambda z: self._smooth[smoothing](z, beta), x, u, t, params)
 
     @cached_property
-    def _compiled(self) -> Callable[[Point, float, str | None], Any]:
-        def value(z: Point, beta: float, smoothing: str | None) -> Any:
-            self._probe(Point(*(np.zeros(part.shape) for part in z)))
-            if smoothing is None:
-                return tree.exact(self._tree, z)
-            return tree.smooth(self._tree, z, beta, smoothing)
+    def _exact(self) -> Live:
+        return Live(lambda z: tree.exact(self._probed(z), z))
 
-        return jax.jit(value, static_argnums=2)
+    @cached_property
+    def _smooth(self) -> dict[str, Live]:
+        def value(smoothing: str, z: Point, beta: float) -> Array:
+            return tree.smooth(self._probed(z), z, beta, smoothing)
+
+        return {name: Live(partial(value, name)) for name in SMOOTHINGS}
+
+    def _probed(self, z: Point) -> tree.Tree:
+        self._probe(Point(*(np.zeros(part.shape) for part in z)))
+        return self._tree
 
     def _probe(self, example: Point) -> None:
-        for leaf, z in tree.leaves(self._tree, example):
-            validation.probe(f"the constraint '{leaf.name}'", leaf.function, (), z)
+        for leaf in dict.fromkeys(tree.leaves(self._tree, example)):
+            validation.probe(f"the constraint '{leaf.name}'", leaf.function, (), example)
 
     def _violated(self, *point: Any) -> str:
-        """The names of the constraints that fail at a point; empty if the specification holds."""
-        with jax.enable_x64(True):
-            names = tree.violated(self._tree, Point(*(np.asarray(part, float) for part in point)))
-        return ", ".join(f"'{name}'" for name in dict.fromkeys(names))
+        return violated(self._tree, Point(*point))
 
 
 def chain(first: Constraint, *rest: Constraint | str) -> Constraint:

@@ -1,7 +1,7 @@
 """The high-order UBF: differentiate each constraint until the input appears in it."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,11 +12,16 @@ from jax import Array
 from ubf_gym import validation
 from ubf_gym.barriers import tree
 from ubf_gym.barriers.constraint import Constraint
+from ubf_gym.binding import afresh
+from ubf_gym.frozen import Frozen
 from ubf_gym.model import Bound, Model, Point
 from ubf_gym.program import map_rows
 
-Function = Callable[[Point], Array]
+Function = tree.Function
+ClassK = tuple[Callable[[Array], Array], float]
+"""A class-K function, and its value at 1."""
 MAX_DEGREE = 6
+_NO_ROW = np.zeros((1, 0))
 
 
 def value_and_derivative(
@@ -44,8 +49,8 @@ def next_level(
     return level
 
 
-def class_k(alpha: Any, level: int, name: str) -> tuple[Callable[[Array], Array], float]:
-    """The class-K function for one level, from a gain, a function or a list, and its value at 1."""
+def class_k(alpha: Any, level: int, name: str) -> ClassK:
+    """The class-K function for one level, from a gain, a function or a list."""
     if isinstance(alpha, Sequence | np.ndarray):
         if level >= len(alpha):
             raise ValueError(f"alpha has {len(alpha)} entries, but '{name}' needs more: add one.")
@@ -54,6 +59,8 @@ def class_k(alpha: Any, level: int, name: str) -> tuple[Callable[[Array], Array]
         gain = validation.number("alpha", alpha)
         return lambda h: gain * h, gain
     validation.probe("alpha", alpha, (), np.zeros(()))
+    with afresh():
+        alpha = Frozen.of(alpha, np.zeros(()))
     values = map_rows(lambda h: {"alpha": alpha(h)}, h=np.linspace(-1, 1, 21))["alpha"]
     if abs(values[10]) > 1e-12 or not (np.diff(values) > 0).all():
         raise ValueError(
@@ -71,46 +78,61 @@ def random_points(example: Point, size: int = 96) -> dict[str, np.ndarray]:
     return {"x": x, "u": u, "t": random.uniform(0, 10, size)}
 
 
-def depends_on_input(function: Function, example: Point) -> bool:
-    def slope(x: Array, u: Array, t: Array) -> dict[str, Array]:
+def depends_on_input(
+    function: Callable[[Array], Function], rows: np.ndarray, example: Point
+) -> np.ndarray:
+    """For each row, whether `function(row)` changes with the input."""
+
+    def slope(row: Array, x: Array, u: Array, t: Array) -> dict[str, Array]:
         params = jnp.asarray(example.params)
-        return {"slope": jax.jacfwd(lambda u: 1.0 * function(Point(x, u, t, params)))(u)}
+        return {"slope": jax.jacfwd(lambda u: 1.0 * function(row)(Point(x, u, t, params)))(u)}
 
-    return bool((np.abs(map_rows(slope, **random_points(example))["slope"]) > 1e-12).any())
+    points = random_points(example)
+    columns = {name: np.concatenate([column] * len(rows)) for name, column in points.items()}
+    slopes = map_rows(slope, row=np.repeat(rows, len(points["t"]), axis=0), **columns)["slope"]
+    return (np.abs(slopes) > 1e-12).reshape(len(rows), -1).any(axis=1)
 
 
-def relative_degree(leaf: tree.Leaf, model: Model, example: Point) -> int:
-    """How often to differentiate a constraint until the input appears, found by sampling."""
-    function, most = leaf.function, min(model.state_dim, MAX_DEGREE)
-    for degree in range(1 + (most if leaf.degree is None else leaf.degree)):
-        if depends_on_input(function, example):
-            if leaf.degree not in (None, degree):
-                raise ValueError(
-                    f"The constraint '{leaf.name}' declares degree={leaf.degree}, but u appears "
-                    f"after {degree} derivatives. Declare that, or leave degree out."
-                )
-            return degree
-        function = next_level(function, model, lambda _: 0.0)
-    if leaf.degree is not None:  # the input may matter only where the samples did not look
-        return leaf.degree
+def relative_degrees(
+    leaf: Callable[[Array], tree.Leaf], rows: np.ndarray, model: Model, example: Point
+) -> np.ndarray:
+    """For each row, how often to differentiate `leaf(row)` until the input appears, by sampling."""
+
+    def derivative(order: int, row: Array) -> Function:
+        function = leaf(row).function
+        for _ in range(order):
+            function = next_level(function, model, lambda _: 0.0)
+        return function
+
+    first, most = leaf(rows[0]), min(model.state_dim, MAX_DEGREE)
+    degrees = np.full(len(rows), -1)
+    for degree in range(1 + (most if first.degree is None else first.degree)):
+        found = (degrees < 0) & depends_on_input(partial(derivative, degree), rows, example)
+        if found.any() and first.degree not in (None, degree):
+            raise ValueError(
+                f"The constraint '{first.name}' declares degree={first.degree}, but u appears "
+                f"after {degree} derivatives. Declare that, or leave degree out."
+            )
+        degrees[found] = degree
+        if (degrees >= 0).all():
+            return degrees
+    if first.degree is not None:  # the input may matter only where the samples did not look
+        return np.full(len(rows), first.degree)
+    others = ", or one of the same form" * (len(rows) > 1)
     raise ValueError(
-        f"The input cannot affect the constraint '{leaf.name}': u appears in none of its first "
-        f"{most} derivatives. Remove it, or declare its degree=."
+        f"The input cannot affect the constraint '{first.name}'{others}: u appears in none of its "
+        f"first {most} derivatives. Remove it, or declare its degree=."
     )
 
 
-def levels(
-    leaf: tree.Leaf, model: Model, example: Point, alpha: Any, rescale: bool
-) -> list[tree.Leaf]:
-    """The chain Φ¹ = h, Φ², …, of which the last is the first that depends on the input.
+def levels(leaf: tree.Leaf, model: Model, shapes: list[ClassK], rescale: bool) -> list[tree.Leaf]:
+    """The chain Φ¹ = h, Φ², …, with one more level for each class-K function.
 
     `rescale` divides each level by its gains. That keeps the zero set and brings the level back to
     the scale of h; otherwise a smooth minimum would overlook it until it is nearly 0.
     """
     chain, scales = [leaf.function], [1.0]
-    alpha = alpha if leaf.alpha is None else leaf.alpha
-    for index in range(relative_degree(leaf, model, example)):
-        shape, gain = class_k(alpha, index, leaf.name)
+    for shape, gain in shapes:
         chain.append(next_level(chain[-1], model, shape))
         scales.append(scales[-1] / gain if rescale else 1.0)
 
@@ -129,38 +151,56 @@ def lift(
     With `tops`, do as the paper does wherever that is sound: outside unions keep only the last
     level, unscaled.
     """
-    if tops and isinstance(spec, tree.Node) and not spec.union:
-        return tree.Node(
-            False, tuple(lift(c, model, example, alpha, tops=True) for c in spec.children)
-        )
+
+    def shapes(leaf: tree.Leaf, degree: int) -> list[ClassK]:
+        own = alpha if leaf.alpha is None else leaf.alpha
+        return [class_k(own, level, leaf.name) for level in range(degree)]
+
+    def chained(leaf: tree.Leaf, shapes: list[ClassK], rescale: bool, top: bool) -> tree.Tree:
+        chain = levels(leaf, model, shapes, rescale)
+        return chain[-1] if top else tree.join(False, chain)
 
     def leaf(leaf: tree.Leaf) -> tree.Tree:
-        chain = levels(leaf, model, example, alpha, rescale=not tops)
-        return chain[-1] if tops and leaf is spec else tree.join(False, chain)
+        (degree,) = relative_degrees(lambda _: leaf, _NO_ROW, model, example)
+        return chained(leaf, shapes(leaf, degree), not tops, tops and leaf is spec)
+
+    def alike(f: tree.Family, degrees: np.ndarray) -> tree.Family:
+        """Lift a family in all of whose members the constraints have these degrees."""
+        rows = f.rows(example)
+        each = list(map(shapes, tree.leaves(f, example), degrees))
+        top = tops and is_whole and (not f.union or len(rows) == 1)
+        top = top and isinstance(f.member(rows[0]), tree.Leaf)
+
+        def member(row: Array) -> tree.Tree:
+            own = iter(each)
+            return tree.transform(f.member(row), lambda one: chained(one, next(own), not top, top))
+
+        def names(plain: Sequence[str]) -> list[str]:
+            counts = [1] if top else degrees + 1
+            return [name for name, count in zip(plain, counts, strict=True) for _ in range(count)]
+
+        return tree.Family(f.union, f.table, member, names=list(map(names, f.names)))
 
     def family(f: tree.Family) -> tree.Tree:
-        if "params" in model._function.extras:
-            return _lift_members(f, model, example, alpha)
-        rows = f.rows(example)
-        only_tops = tops and f is spec and (not f.union or len(rows) == 1)
-        template = lift(f.template, model, example._replace(params=rows[0]), alpha, tops=only_tops)
-        return replace(f, template=template, kind=None)
+        rows = np.asarray(f.rows(example))
 
-    return tree.fold(spec, leaf, lambda union, parts: tree.Node(union, tuple(parts)), family)
-
-
-def _lift_members(f: tree.Family, model: Model, example: Point, alpha: Any) -> tree.Tree:
-    """Inside a family `params` is a row of its table, so a model that needs them sees leaves."""
-
-    def member(index: int) -> tree.Tree:
-        def bind(leaf: tree.Leaf) -> tree.Leaf:
-            return replace(
-                leaf, function=lambda z: leaf.function(z._replace(params=f.rows(z)[index]))
+        def degrees(place: int) -> np.ndarray:
+            return relative_degrees(
+                lambda row: tree.leaves(f.member(row), example)[place], rows, model, example
             )
 
-        return lift(tree.transform(f.template, bind), model, example, alpha)
+        table = np.column_stack([degrees(i) for i in range(len(tree.leaves(f, example)))])
+        kinds = np.unique(table, axis=0)
+        if callable(f.table) or len(kinds) == 1:
+            return alike(f, table[0])
+        parts = [alike(f.only((table == kind).all(axis=1)), kind) for kind in kinds]
+        return tree.Node(f.union, tuple(parts))
 
-    return tree.Node(f.union, tuple(map(member, range(len(f.rows(example))))))
+    if tops and isinstance(spec, tree.Node) and not spec.union:
+        parts = (lift(child, model, example, alpha, tops=True) for child in spec.children)
+        return tree.Node(False, tuple(parts))
+    is_whole = isinstance(spec, tree.Family)
+    return tree.fold(spec, leaf, lambda union, parts: tree.Node(union, tuple(parts)), family)
 
 
 def nominal_levels(
@@ -204,7 +244,7 @@ def nominal_chain(
     validation.probe("the nominal law", nominal, (model.input_dim,), example)
     chain = nominal_levels(lambda z: tree.smooth(spec._tree, z, beta), model, nominal, order, alpha)
     for level, function in enumerate(chain):
-        if depends_on_input(function, example) != (level == order):
+        if depends_on_input(lambda _, f=function: f, _NO_ROW, example)[0] != (level == order):
             raise ValueError(
                 f"The input appears in level {level} already, so order={order} is unsound. "
                 f"Use order={level}, and intersect constraints on the input afterwards."

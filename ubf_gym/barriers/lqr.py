@@ -1,6 +1,8 @@
 """A backup and its terminal set, derived from the model and a safe equilibrium."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,19 +13,18 @@ from jax import Array
 from ubf_gym import validation
 from ubf_gym.barriers import tree
 from ubf_gym.barriers.constraint import Constraint
-from ubf_gym.barriers.rollout import Backup
+from ubf_gym.barriers.level_set import SHRINK, Conditions, Extent, LevelSet, Norm, confirmed
+from ubf_gym.barriers.problem import Problem
+from ubf_gym.barriers.rollout import MOST_STEPS, Backup
 from ubf_gym.barriers.settling import travel_norm
-from ubf_gym.barriers.shapes import length
 from ubf_gym.model import Model, Point
+from ubf_gym.plant import advance
 from ubf_gym.program import map_rows
 
 EFFORT = 0.9
 """The share of the rate limit that the backup uses. The rest is the filter's room to steer."""
-SAMPLES, LEVELS = 2000, 60
-SHRINK = 0.8
-"""Each level that is tried, and the one that is kept, is this share of the last."""
-CAUTION = 1.2
-"""Sampled slopes are raised by this factor."""
+OPTIMISM = 4.0
+"""The first level that is tried, over the one up to which the linear law meets no limit."""
 
 
 def lqr_backup(
@@ -41,10 +42,11 @@ def lqr_backup(
     """A rate-limited LQR backup, with the largest terminal set that sampling confirms.
 
     The terminal set is a level set of a quadratic norm. On thousands of its points, the real,
-    nonlinear step must shrink the norm and the specification must hold. That is no proof.
+    nonlinear step must shrink the norm and the specification must hold. That is no proof. Each
+    filter samples it again, with its own model, specification, actuator and parameters.
 
     Args:
-        model, spec, rate_limit, params: As for `SafetyFilter`. They must not depend on time.
+        model, spec, rate_limit, params: As for `SafetyFilter`. They should not depend on time.
         equilibrium: A state and an input (x, u) that are safe, and in which the system stays.
         anywhere: For a family such as "at rest anywhere": the components of the state that may
             take any value, each with the range to validate, as in `{0: (-1, 6), 1: (-1, 6)}`.
@@ -68,145 +70,100 @@ def lqr_backup(
         if input_limit is None
         else validation.bounds("input_limit", input_limit, m)
     )
-    example = Point(x, u, np.zeros(()), validation.array("params", params))
-    model._probe(example)
-    spec._probe(example)
-    design = _Design(
-        model,
-        spec,
-        example,
-        dict(anywhere or {}),
-        limit,
-        reach,
-        validation.bounds("state_scale", state_scale, n),
+    rest = Point(x, u, np.zeros(()), validation.array("params", params))
+    problem = Problem(model, spec, rest.params)
+    scale = validation.bounds("state_scale", state_scale, n)
+    law, level, radius = _design(problem, rest, dict(anywhere or {}), limit, reach, scale)
+    extent = _first_extent(problem, law, OPTIMISM * SHRINK * level)
+    terminal = LevelSet(
+        "terminal", partial(law.norm.clearance, spec._tree, extent), norm=law.norm, extent=extent
     )
-    level, slope = design.validated_level()
-
-    def terminal(x: Array, u: Array, params: Any = ()) -> Array:
-        size = design.size(x, u)
-        if not design.free:
-            return 1 - size / level
-        return jnp.minimum(1 - size / level, design.clearance_at_rest(x, params) - slope * size)
-
-    steps = int(np.ceil(-6 / np.log(max(design.radius, 0.5)))) if horizon is None else horizon
-    return Backup(design.policy, steps, terminal, invariant=True)
+    if horizon is None:
+        horizon = min(int(np.ceil(-6 / np.log(max(radius, 0.5)))), MOST_STEPS)
+    return Backup(law.rate, horizon, Constraint._of(terminal), invariant=True)
 
 
-class _Design:
-    """The LQR on e = (the regulated part of x − x*, u − u*), whose control is the rate."""
+@dataclass(frozen=True, eq=False)
+class _Law:
+    """The LQR on the norm's error, whose control is the rate."""
 
-    def __init__(
-        self,
-        model: Model,
-        spec: Constraint,
-        rest: Point,
-        ranges: dict[int, tuple[float, float]],
-        rate_limit: np.ndarray,
-        input_limit: np.ndarray,
-        state_scale: np.ndarray,
-    ) -> None:
-        self._model, self._spec, self._rest, self._ranges = model, spec._tree, rest, ranges
-        self._rate_limit, self._input_limit = rate_limit, input_limit
-        n, m = model.state_dim, model.input_dim
-        self.free, self._held = sorted(ranges), [i for i in range(n) if i not in ranges]
-        plain, driven = self._linearise()
-        kept = self._held + list(range(n, n + m))
-        # Without a limit, an input counts as large if it takes half a second to undo.
-        scales = np.concatenate([state_scale[self._held], np.minimum(input_limit, rate_limit / 2)])
-        self._gain = _lqr_gain(plain[np.ix_(kept, kept)], driven[kept], scales, rate_limit)
-        step = plain[:, kept] - driven @ self._gain
-        self.radius = float(np.abs(np.linalg.eigvals(step[kept])).max())
-        limited = np.vstack([np.diag(1 / scales), self._gain / rate_limit[:, None]])
-        self._norm, self._linear_level = travel_norm(step[kept], step[self.free], limited)
+    norm: Norm
+    gain: np.ndarray
+    dt: float
+    rate_limit: np.ndarray
+    input_limit: np.ndarray
 
-    def _linearise(self) -> tuple[np.ndarray, np.ndarray]:
-        """A and B in (x, u)⁺ = A·(x, u) + B·rate."""
-        model, rest, n = self._model, self._rest, self._model.state_dim
+    def rate(self, x: Array, u: Array) -> Array:
+        offset = u - self.norm.u
+        wanted = offset - self.dt * self.gain @ self.norm.error(x, u)
+        rate = (jnp.clip(wanted, -self.input_limit, self.input_limit) - offset) / self.dt
+        return rate / jnp.maximum(jnp.abs(rate / self.rate_limit).max(), 1.0)
 
-        def after(z: Array) -> Array:
-            return jnp.concatenate([model._advance(rest._replace(x=z[:n], u=z[n:])), z[n:]])
 
-        def probe(z: Array) -> dict[str, Array]:
-            safe = tree.exact(self._spec, rest._replace(x=z[:n], u=z[n:]))
-            return {"slope": jax.jacfwd(after)(z), "drift": after(z) - z, "safe": safe}
+def _design(
+    problem: Problem,
+    rest: Point,
+    anywhere: dict[int, tuple[float, float]],
+    rate_limit: np.ndarray,
+    input_limit: np.ndarray,
+    state_scale: np.ndarray,
+) -> tuple[_Law, float, float]:
+    """The law, the level up to which it meets no limit, and its spectral radius."""
+    n, m = len(rest.x), len(rest.u)
+    held = [i for i in range(n) if i not in anywhere]
+    kept = held + list(range(n, n + m))
+    plain, driven = _linearise(problem, rest)
+    # Without a limit, an input counts as large if it takes half a second to undo.
+    scales = np.concatenate([state_scale[held], np.minimum(input_limit, rate_limit / 2)])
+    gain = _lqr_gain(plain[np.ix_(kept, kept)], driven[kept], scales, rate_limit)
+    step = plain[:, kept] - driven @ gain
+    limited = np.vstack([np.diag(1 / scales), gain / rate_limit[:, None]])
+    matrix, level = travel_norm(step[kept], step[sorted(anywhere)], limited)
+    norm = Norm(rest.x.copy(), rest.u.copy(), anywhere, matrix)
+    law = _Law(norm, gain, problem.model.dt, rate_limit, input_limit)
+    return law, level, float(np.abs(np.linalg.eigvals(step[kept])).max())
 
-        found = {
-            k: v[0] for k, v in map_rows(probe, z=np.concatenate([rest.x, rest.u])[None]).items()
-        }
-        if not np.abs(found["drift"]).max() <= 1e-9 * (1 + np.abs(rest.x).max()):
-            raise ValueError(
-                f"That is no equilibrium: a step moves x by {found['drift'][:n]}. Give one at rest."
-            )
-        if not found["safe"] > 0:
-            raise ValueError(
-                "The equilibrium is not strictly inside the specification. Give a safe one."
-            )
-        return found["slope"], model.dt * found["slope"][:, n:]
 
-    def _error(self, x: Array, u: Array) -> Array:
-        return jnp.concatenate([(x - self._rest.x)[np.array(self._held, int)], u - self._rest.u])
+def _linearise(problem: Problem, rest: Point) -> tuple[np.ndarray, np.ndarray]:
+    """A and B in (x, u)⁺ = A·(x, u) + B·rate."""
+    model, n = problem.model, len(rest.x)
 
-    def size(self, x: Array, u: Array) -> Array:
-        return length(self._norm @ self._error(x, u))
+    def after(z: Array) -> Array:
+        return jnp.concatenate([model._advance(rest._replace(x=z[:n], u=z[n:])), z[n:]])
 
-    def policy(self, x: Array, u: Array) -> Array:
-        dt, offset = self._model.dt, u - self._rest.u
-        wanted = jnp.clip(
-            offset - dt * self._gain @ self._error(x, u), -self._input_limit, self._input_limit
+    def probe(z: Array) -> dict[str, Array]:
+        safe = tree.exact(problem.spec, rest._replace(x=z[:n], u=z[n:]))
+        return {"slope": jax.jacfwd(after)(z), "drift": after(z) - z, "safe": safe}
+
+    found = {k: v[0] for k, v in map_rows(probe, z=np.concatenate([rest.x, rest.u])[None]).items()}
+    if not np.abs(found["drift"]).max() <= 1e-9 * (1 + np.abs(rest.x).max()):
+        raise ValueError(
+            f"That is no equilibrium: a step moves x by {found['drift'][:n]}. Give one at rest."
         )
-        rate = (wanted - offset) / dt
-        return rate / jnp.maximum(jnp.abs(rate / self._rate_limit).max(), 1.0)
+    if not found["safe"] > 0:
+        raise ValueError(
+            "The equilibrium is not strictly inside the specification. Give a safe one."
+        )
+    return found["slope"], model.dt * found["slope"][:, n:]
 
-    def clearance_at_rest(self, x: Array, params: Any) -> Array:
-        resting = jnp.where(np.isin(np.arange(len(x)), self.free), x, self._rest.x)
-        return tree.exact(
-            self._spec, Point(resting, jnp.asarray(self._rest.u), self._rest.t, params)
-        )
 
-    def _trial(self, x: Array, u: Array) -> dict[str, Array]:
-        params = self._rest.params
-        z = Point(x, u + self._model.dt * self.policy(x, u), self._rest.t, params)
-        after, resting = self._model._advance(z), self.clearance_at_rest(x, params)
-        return {
-            "size": self.size(x, u),
-            "shrinks_by": self.size(x, u) - self.size(after, z.u),
-            "resting": resting,
-            "off_rest": resting - tree.exact(self._spec, z._replace(u=u)),
-            "drifts_by": resting - self.clearance_at_rest(after, params),
-        }
+def _first_extent(problem: Problem, law: _Law, level: float) -> Extent:
+    """The terminal set under an ideal actuator."""
 
-    def validated_level(self) -> tuple[float, float]:
-        """The level, and a κ such that `clearance_at_rest − κ·size` is safe and never falls."""
-        random, size = np.random.default_rng(0), len(self._norm)
-        levels = 4 * self._linear_level * SHRINK ** np.arange(LEVELS)
-        directions = random.standard_normal((LEVELS * SAMPLES, size))
-        directions *= np.repeat(levels, SAMPLES)[:, None] / np.linalg.norm(
-            directions, axis=1, keepdims=True
+    def follow(z: Point) -> Point:
+        return advance(problem.model, z, z.u + law.dt * law.rate(z.x, z.u), None)
+
+    def sample(params: Array) -> dict[str, Any]:
+        under = Conditions(problem.spec, 0.0, follow, 1, params)
+        return confirmed(law.norm, Extent(level, 0.0), under)._asdict()
+
+    found = map_rows(sample, params=problem.example.params[None])
+    if not found["level"][0]:
+        raise ValueError(
+            "The LQR backup does not settle at every sampled equilibrium. The components in "
+            "`anywhere` must not change the dynamics; otherwise write the Backup by hand."
         )
-        errors = directions @ np.linalg.inv(self._norm).T
-        x = np.tile(self._rest.x, (len(errors), 1))
-        x[:, self._held] += errors[:, : len(self._held)]
-        for index, span in self._ranges.items():
-            x[:, index] = random.uniform(*span, len(x))
-        found = map_rows(self._trial, x=x, u=self._rest.u + errors[:, len(self._held) :])
-        found = {name: values.reshape(LEVELS, SAMPLES) for name, values in found.items()}
-        # In a family the slope covers the specification; otherwise the level has to.
-        fine = (found["shrinks_by"] > 0) & (
-            bool(self.free) | (found["off_rest"] < found["resting"])
-        )
-        first = 1 + max(
-            np.flatnonzero(~(fine & np.isfinite(found["off_rest"])).all(axis=1)), default=-1
-        )
-        if first >= LEVELS - 1:
-            raise ValueError(
-                "The LQR backup does not settle at every sampled equilibrium. The components in "
-                "`anywhere` must not change the dynamics; otherwise write the Backup by hand."
-            )
-        kept = {name: values[first:] for name, values in found.items()}
-        slopes = np.maximum(kept["off_rest"] / kept["size"], kept["drifts_by"] / kept["shrinks_by"])
-        return float(levels[first + 1]), CAUTION * float(
-            slopes[kept["resting"] >= 0].max(initial=0.0)
-        )
+    return Extent(float(found["level"][0]), float(found["slope"][0]))
 
 
 def _lqr_gain(

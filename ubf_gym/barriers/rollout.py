@@ -17,6 +17,8 @@ from ubf_gym.model import Bound, Model, Point
 from ubf_gym.plant import Actuator, advance
 from ubf_gym.program import Shared
 
+MOST_STEPS = 100_000
+"""The longest horizon. Compiled code cannot be interrupted, and one step rolls out many times."""
 CEILING = 0.3
 """A rollout that can end early counts no value above this, so far from danger it ends soon."""
 SETTLED = 0.02
@@ -46,11 +48,20 @@ class Backup(Shared):
         *,
         invariant: bool = False,
     ) -> None:
-        self._policy = Bound("The backup's policy", policy)
-        self.policy, self.horizon = policy, validation.count("horizon", horizon)
+        self._policy: tree.Function = Bound("The backup's policy", policy)
+        self.policy, self.horizon = policy, validation.count("horizon", horizon, most=MOST_STEPS)
         if not isinstance(terminal, Constraint):
             terminal = Constraint(terminal, name="terminal")
-        self.terminal, self.invariant = terminal, bool(invariant)
+        self.terminal, self.invariant = terminal, validation.flag("invariant", invariant)
+
+
+class Fallback(NamedTuple):
+    """A backup as one filter uses it."""
+
+    policy: tree.Function
+    horizon: int
+    terminal: tree.Tree
+    invariant: bool
 
 
 class Witness(NamedTuple):
@@ -79,7 +90,7 @@ class RolloutBarrier:
 
     model: Model
     actuator: Actuator
-    backup: Backup
+    backup: Fallback
     spec: PointBarrier
     terminal: PointBarrier
     pushed_steps: int
@@ -94,7 +105,7 @@ class RolloutBarrier:
         return self.pushed_steps if self.backup.invariant else self.last
 
     def backup_rate(self, z: Point) -> Array:
-        return self.actuator.limit(self.backup._policy(z))
+        return self.actuator.limit(self.backup.policy(z))
 
     @cached_property
     def _follow(self) -> Callable[[Array, Point, Array | None], tuple[Array, Array, Array]]:

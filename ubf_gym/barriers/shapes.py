@@ -73,7 +73,10 @@ class Ball(Constraint):
         table = np.column_stack([centers, validation.bounds("radius", radius, len(centers))])
         dims = _components(centers.shape[1], dims, of)
         pick = _picker(dims, of)
-        ball = Leaf(name, lambda z: z.params[-1] - length(pick(z) - z.params[:-1]))
+
+        def ball(row: Array) -> Leaf:
+            return Leaf(name, lambda z: row[-1] - length(pick(z) - row[:-1]))
+
         self._tree = Family(True, table, ball, kind=(Ball, dims, of, name))
 
 

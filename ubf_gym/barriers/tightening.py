@@ -10,6 +10,7 @@ from ubf_gym.barriers import tree
 from ubf_gym.model import Model, Point
 
 MAX_DISTURBED = 6
+MOST_SUBSTEPS = 1000
 
 
 def tightened(spec: tree.Tree, margin: float, noise: np.ndarray) -> tree.Tree:
@@ -34,14 +35,16 @@ def between_samples(spec: tree.Tree, model: Model, substeps: int) -> list[tree.T
     A point holds the input that brought it there, so integrating backwards retraces the step.
     """
 
-    def earlier(fraction: float) -> tree.Tree:
+    def earlier(row: jax.Array) -> tree.Tree:
         def value(z: Point) -> jax.Array:
-            x = model._advance(z, fraction=-fraction)
-            return tree.exact(spec, z._replace(x=x, t=z.t - fraction * model.dt))
+            x = model._advance(z, fraction=-row[0])
+            return tree.exact(spec, z._replace(x=x, t=z.t - row[0] * model.dt))
 
         return tree.Leaf("between samples", value)
 
-    return [earlier(i / substeps) for i in range(1, substeps)]
+    fractions = np.arange(1, substeps)[:, None] / substeps
+    names = [["between samples"]] * len(fractions)
+    return [tree.Family(False, fractions, earlier, names=names)] if substeps > 1 else []
 
 
 def corners(disturbance: np.ndarray) -> np.ndarray | None:

@@ -1,5 +1,6 @@
 """A specification as a tree of unions and intersections, and its exact and smooth value."""
 
+import itertools
 import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
@@ -16,13 +17,15 @@ from ubf_gym.model import Point
 UNROLLED_ROWS = 8
 """A family with more rows becomes a loop, so that compile time does not grow with it."""
 
+Function = Callable[[Point], Array]
+
 
 @dataclass(frozen=True, eq=False)
 class Leaf:
     """The set where `function(z) ≥ 0`. `degree` and `alpha` serve the high-order UBF."""
 
     name: str
-    function: Callable[[Point], Array]
+    function: Function
     degree: int | None = None
     alpha: Any = None
 
@@ -35,15 +38,17 @@ class Node:
 
 @dataclass(frozen=True, eq=False)
 class Family:
-    """Many sets of one form: `template`, with each row of `table` as its `params`.
+    """Many sets of one form: `member(row)` for each row of `table`. A member holds no family.
 
     The table is constant or a function of the parameters. Families of one `kind` can be merged.
     """
 
     union: bool
-    table: np.ndarray | Callable[[Any], Any]
-    template: "Tree"
+    table: np.ndarray | Callable[[Array], Array]
+    member: Callable[[Any], "Tree"]
     kind: Hashable = None
+    names: Sequence[Sequence[str]] = ()
+    """What each member's leaves are called. By default the members are numbered."""
 
     def merges_into(self, union: bool) -> bool:
         if self.kind is None or callable(self.table):
@@ -53,12 +58,17 @@ class Family:
     def rows(self, z: Point) -> Any:
         return self.table(z.params) if callable(self.table) else self.table
 
-    def map(self, function: Callable[[Point], Array], z: Point) -> Array:
+    def only(self, chosen: np.ndarray) -> "Family":
+        """Some members of a family with a constant table."""
+        names = list(itertools.compress(self.names, chosen))
+        return replace(self, table=np.asarray(self.table)[chosen], names=names)
+
+    def map(self, function: Callable[["Tree"], Array], z: Point) -> Array:
         """A function's value on each member."""
         rows = self.rows(z)
         if len(rows) > UNROLLED_ROWS:
-            return jax.lax.map(lambda row: function(z._replace(params=row)), rows)
-        return jnp.stack([function(z._replace(params=row)) for row in rows])
+            return jax.lax.map(lambda row: function(self.member(row)), rows)
+        return jnp.stack([function(self.member(row)) for row in rows])
 
 
 Tree = Leaf | Node | Family
@@ -67,18 +77,25 @@ T = TypeVar("T")
 
 def join(union: bool, parts: Sequence[Tree]) -> Tree:
     """The union or intersection of trees, flattened, with shapes of one kind in one table."""
-    children: dict[Hashable, Tree] = {}
+    children: list[Tree] = []
     for part in parts:
-        for child in part.children if isinstance(part, Node) and part.union == union else [part]:
-            if isinstance(child, Family) and child.merges_into(union):
-                tables: Any = [
-                    f.table for f in (children.get(child.kind), child) if isinstance(f, Family)
-                ]
-                children[child.kind] = replace(child, union=union, table=np.vstack(tables))
-            else:
-                children[len(children)] = child
-    flat = tuple(children.values())
-    return flat[0] if len(flat) == 1 else Node(union, flat)
+        added = part.children if isinstance(part, Node) and part.union == union else (part,)
+        if not children:  # merged already, and long if it is built up one `&` at a time
+            children += added
+            continue
+        for child in added:
+            _add(children, child, union)
+    return children[0] if len(children) == 1 else Node(union, tuple(children))
+
+
+def _add(children: list[Tree], new: Tree, union: bool) -> None:
+    if isinstance(new, Family) and new.merges_into(union):
+        for index, old in enumerate(children):
+            if isinstance(old, Family) and old.kind == new.kind and old.merges_into(union):
+                tables: Any = old.table, new.table
+                children[index] = replace(new, union=union, table=np.vstack(tables))
+                return
+    children.append(new)
 
 
 def fold(
@@ -108,11 +125,11 @@ def transform(tree: Tree, change: Callable[[Leaf], Tree], *, swap: bool = False)
         tree,
         change,
         lambda union, children: Node(union != swap, tuple(children)),
-        lambda f: Family(
-            f.union != swap,
-            f.table,
-            transform(f.template, change, swap=swap),
-            (f.kind, "complement") if swap and f.kind else None,
+        lambda f: replace(
+            f,
+            union=f.union != swap,
+            member=lambda row: transform(f.member(row), change, swap=swap),
+            kind=(f.kind, "complement") if swap and f.kind else None,
         ),
     )
 
@@ -125,10 +142,10 @@ def lowered(tree: Tree, amount: Callable[[Leaf, Point], Any]) -> Tree:
 
 
 def _accumulate(
-    f: Family, z: Point, term: Callable[[Point], Array], merge: Any, start: float
+    f: Family, z: Point, term: Callable[[Tree], Array], merge: Any, start: float
 ) -> Array:
     def body(total: Array, row: Array) -> tuple[Array, None]:
-        return merge(total, term(z._replace(params=row))), None
+        return merge(total, term(f.member(row))), None
 
     return jax.lax.scan(body, jnp.asarray(start, z.x.dtype), f.rows(z))[0]
 
@@ -141,9 +158,9 @@ def exact(tree: Tree, z: Point) -> Array:
 
     def family(f: Family) -> Array:
         if len(f.rows(z)) <= UNROLLED_ROWS:
-            return node(f.union, f.map(lambda z: exact(f.template, z), z))
+            return node(f.union, f.map(lambda member: exact(member, z), z))
         merge, start = (jnp.maximum, -math.inf) if f.union else (jnp.minimum, math.inf)
-        return _accumulate(f, z, lambda z: exact(f.template, z), merge, start)
+        return _accumulate(f, z, lambda member: exact(member, z), merge, start)
 
     return fold(tree, lambda leaf: leaf.function(z), node, family)
 
@@ -161,17 +178,18 @@ def smooth(tree: Tree, z: Point, beta: float, smoothing: str = "log-sum-exp") ->
         return union, jnp.concatenate(values)
 
     def family(f: Family) -> tuple[bool, Array]:
-        def member(z: Point) -> Array:
-            return smooth(f.template, z, beta, smoothing)
-
         if (size := len(f.rows(z))) <= UNROLLED_ROWS:
-            return f.union, f.map(member, z)
+            return f.union, f.map(lambda member: smooth(member, z, beta, smoothing), z)
         # Log-sum-exp in two passes over the table, whatever the smoothing.
         sign = -1.0 if f.union else 1.0
-        fixed = jax.lax.stop_gradient(z._replace(params=None))._replace(params=z.params)
-        least = _accumulate(f, fixed, lambda z: sign * member(z), jnp.minimum, math.inf)
+
+        def signed(member: Tree, z: Point) -> Array:
+            return sign * smooth(member, z, beta, smoothing)
+
+        fixed = z.moved(jax.lax.stop_gradient(z[:3]))
+        least = _accumulate(f, z, lambda member: signed(member, fixed), jnp.minimum, math.inf)
         least = jax.lax.stop_gradient(least)
-        total = _accumulate(f, z, lambda z: weight(sign * member(z) - least, beta), jnp.add, 0.0)
+        total = _accumulate(f, z, lambda m: weight(signed(m, z) - least, beta), jnp.add, 0.0)
         value = sign * (least - jnp.log(total / size if f.union else total) / beta)
         return False, value[None]
 
@@ -184,34 +202,31 @@ def gap(tree: Tree, z: Point, beta: float, smoothing: str) -> float:
     """A bound on how far `smooth` lies below `exact`."""
     if not SMOOTHINGS[smoothing].within_log:
         return math.inf
+
+    def family(f: Family) -> float:
+        rows = f.rows(z)
+        return gap(f.member(rows[0]), z, beta, smoothing) + math.log(len(rows)) / beta
+
+    return fold(tree, lambda _: 0.0, lambda _, gaps: max(gaps) + math.log(len(gaps)) / beta, family)
+
+
+def values(tree: Tree, z: Point) -> Array:
+    """The value of each constraint, in order."""
     return fold(
         tree,
-        lambda _: 0.0,
-        lambda _, gaps: max(gaps) + math.log(len(gaps)) / beta,
-        lambda f: gap(f.template, z, beta, smoothing) + math.log(len(f.rows(z))) / beta,
+        lambda leaf: leaf.function(z)[None],
+        lambda _, parts: jnp.concatenate(parts),
+        lambda f: f.map(lambda member: values(member, z), z).ravel(),
     )
 
 
-def leaves(tree: Tree, z: Point) -> list[tuple[Leaf, Point]]:
-    """Each leaf with a point that it can be evaluated at (for a family, its first member)."""
-    return fold(
+def leaves(tree: Tree, z: Point) -> list[Leaf]:
+    """Each leaf, in order. A family gives those of its first member."""
+    found: list[Leaf] = []
+    fold(
         tree,
-        lambda leaf: [(leaf, z)],
-        lambda _, found: [item for items in found for item in items],
-        lambda f: leaves(f.template, z._replace(params=f.rows(z)[0])),
+        found.append,
+        lambda *_: None,
+        lambda f: found.extend(leaves(f.member(f.rows(z)[0]), z)),
     )
-
-
-def violated(tree: Tree, z: Point) -> list[str]:
-    """The names of the constraints that make the specification fail at a concrete point."""
-
-    def node(union: bool, found: list[list[str]]) -> list[str]:
-        return [] if union and not all(found) else [name for names in found for name in names]
-
-    def family(f: Family) -> list[str]:
-        found = [violated(f.template, z._replace(params=row)) for row in np.asarray(f.rows(z))]
-        if len(found) > 1:
-            found = [[f"{name} {i}" for name in names] for i, names in enumerate(found, 1)]
-        return node(f.union, found)
-
-    return fold(tree, lambda leaf: [] if leaf.function(z) >= 0 else [leaf.name], node, family)
+    return found

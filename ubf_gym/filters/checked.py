@@ -1,6 +1,7 @@
 """The checked step: h(z⁺) ≥ (1−γ)·h(z) on the predicted next point, which must be certified."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +11,7 @@ from jax import Array
 
 from ubf_gym.barriers.barrier import Barrier, Reading
 from ubf_gym.barriers.rollout import RolloutBarrier, choose
+from ubf_gym.barriers.sizing import Sizing
 from ubf_gym.filters import search
 from ubf_gym.filters.result import FilterResult, Status
 from ubf_gym.filters.search import Box, Condition, Trial
@@ -35,13 +37,24 @@ class CheckedStep:
     pushes: np.ndarray | None
     uncertain: bool
     """Whether a disturbance or noise is declared, so that the barrier can fall by itself."""
+    sizing: Sizing | None = None
+    resized: Callable[[Array], Barrier] | None = None
+
+    def under(self, params: Array) -> "CheckedStep":
+        """With terminal sets that hold for these parameters."""
+        if self.sizing is None or self.resized is None or not self.sizing.follows_params:
+            return self
+        return replace(self, barrier=self.resized(self.sizing.extents(params)), sizing=None)
 
     def read(self, z: Point) -> tuple[Array, Array]:
         """The barrier at a point, and whether the point is certified."""
-        return _worst(lambda push: self.barrier.read(z, push), self.pushes)[0][:2]
+        barrier = self.under(z.params).barrier
+        return _worst(lambda push: barrier.read(z, push), self.pushes)[0][:2]
 
     def __call__(self, z: Point, proposed: Array, now: tuple[Array, Array]) -> FilterResult:
         """Filter a proposed rate at `z`, where `read` gives `now`."""
+        if (sized := self.under(z.params)) is not self:
+            return sized(z, proposed, now)
         value, certified = now
         box = Box(*self.actuator.rate_box(z.u), self.actuator.rate_limit)
         start = jnp.clip(proposed, box.low, box.high)

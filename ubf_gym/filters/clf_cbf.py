@@ -30,18 +30,11 @@ def conditions(
     everything = tops if clf is None else tree.Node(False, (tops, clf))
 
     def linear(z: Point) -> tuple[Array, Array]:
-        return jax.jacfwd(lambda u: (_values(everything, z._replace(u=u)),) * 2, has_aux=True)(z.u)
+        return jax.jacfwd(lambda u: (tree.values(everything, z._replace(u=u)),) * 2, has_aux=True)(
+            z.u
+        )
 
     return linear
-
-
-def _values(spec: tree.Tree, z: Point) -> Array:
-    return tree.fold(
-        spec,
-        lambda leaf: leaf.function(z)[None],
-        lambda _, parts: jnp.concatenate(parts),
-        lambda f: f.map(lambda z: _values(f.template, z), z).ravel(),
-    )
 
 
 def _check_no_union(spec: tree.Tree, example: Point) -> None:

@@ -3,6 +3,8 @@
 from enum import StrEnum
 from typing import Any, NamedTuple
 
+from ubf_gym.validation import SafetyWarning as SafetyWarning
+
 
 class Status(StrEnum):
     """How a step's action came about. Each compares equal to its name in lower case."""
@@ -28,10 +30,11 @@ UNCERTIFIED_ADVICE = (
     "state was unsafe or too fast already, the model is wrong or returned NaN, the terminal set is "
     "not invariant, or there is no backup. ubf_gym.wrappers.check_filter finds most of them."
 )
-
-
-class SafetyWarning(UserWarning):
-    """An assumption behind the safety guarantee has failed."""
+CHANGED_COPY_ADVICE = (
+    "A value that the filter's functions read changed between building the filter and copying it "
+    "by pickle. This copy uses the new value, and the original the old one. Pass values that "
+    "change as params=."
+)
 
 
 class FilterResult(NamedTuple):

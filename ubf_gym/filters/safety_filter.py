@@ -4,24 +4,35 @@ import math
 import threading
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from ubf_gym import validation
 from ubf_gym.barriers import high_order, tightening, tree
-from ubf_gym.barriers.barrier import Barrier, PointBarrier
+from ubf_gym.barriers.barrier import PointBarrier
+from ubf_gym.barriers.blame import violated
 from ubf_gym.barriers.constraint import Constraint
+from ubf_gym.barriers.problem import Problem
 from ubf_gym.barriers.rollout import Backup, RolloutBarrier
+from ubf_gym.barriers.sizing import Sizing
 from ubf_gym.barriers.smoothing import SMOOTHINGS
 from ubf_gym.filters import memory
 from ubf_gym.filters.checked import CheckedStep
 from ubf_gym.filters.continuous import ContinuousStep
 from ubf_gym.filters.differentiable import differentiable
-from ubf_gym.filters.result import STATUSES, UNCERTIFIED_ADVICE, FilterResult, SafetyWarning, Status
+from ubf_gym.filters.result import (
+    CHANGED_COPY_ADVICE,
+    STATUSES,
+    UNCERTIFIED_ADVICE,
+    FilterResult,
+    SafetyWarning,
+    Status,
+)
 from ubf_gym.model import Model, Point
 from ubf_gym.plant import Actuator
 from ubf_gym.precision import is_traced
@@ -80,14 +91,13 @@ class SafetyFilter(Shared):
         backend: str = "auto",
     ) -> None:
         validation.instance("model", model, Model, "build one with Model(dynamics=...)")
-        validation.instance("spec", spec, Constraint, "wrap a function in Constraint(...)")
         self.model, self.spec, self.backup, self._stability = model, spec, backup, stability
         self.rate_limit = validation.bounds("rate_limit", rate_limit, model.input_dim)
         self._params = validation.array("params", params).copy()
         self._beta = validation.number("beta", beta)
         self._gamma = validation.number("gamma", gamma, most=1)
         self._margin = validation.number("margin", margin, zero=True)
-        self._substeps = validation.count("substeps", substeps)
+        self._substeps = validation.count("substeps", substeps, most=tightening.MOST_SUBSTEPS)
         self._disturbance = validation.bounds(
             "disturbance", disturbance, model.state_dim, zero=True
         )
@@ -97,25 +107,8 @@ class SafetyFilter(Shared):
         self._backend = validation.one_of("backend", backend, BACKENDS)
         self._pushes = tightening.corners(self._disturbance)
         self._warned = False
-        self._check_parts()
-        self._guard = self._barrier(lambda noise: self._enforced(alpha, noise))
-
-    def _check_parts(self) -> None:
-        model, example = self.model, self.model._example(self._params)
-        model._probe(example)
-        self.spec._probe(example)
-        if self._stability is not None:
-            validation.instance("stability", self._stability, Constraint, "use Stability(model, V)")
-            self._stability._probe(example)
-        if self.backup is not None:
-            validation.instance(
-                "backup", self.backup, Backup, "use Backup(policy, horizon, terminal)"
-            )
-            validation.probe(
-                "the backup's policy", self.backup._policy, (model.input_dim,), example
-            )
-            self.backup.terminal._probe(example)
-        if self._continuous and (self.backup is not None or self._pushes is not None):
+        self._alpha = alpha
+        if self._continuous and (backup is not None or self._pushes is not None):
             raise ValueError(
                 "mode='continuous' is the paper's QP: give no backup and no disturbance."
             )
@@ -123,6 +116,20 @@ class SafetyFilter(Shared):
             raise ValueError(
                 "substeps needs a model with dynamics=. With step=, use margin instead."
             )
+        self._digests: list[str] = []
+        self._digests = self._problem.digests
+        _ = self._ideal_step
+
+    @cached_property
+    def _problem(self) -> Problem:
+        problem = Problem(self.model, self.spec, self._params, self.backup, self._stability)
+        if self._digests and problem.digests != self._digests:
+            warnings.warn(CHANGED_COPY_ADVICE, SafetyWarning, stacklevel=2)
+        return problem
+
+    @cached_property
+    def _guard(self) -> PointBarrier:
+        return self._barrier(self._enforced)
 
     def _barrier(self, tightened: Callable[[np.ndarray], tree.Tree]) -> PointBarrier:
         """A reading is certified if the noise can hide no violation.
@@ -134,40 +141,46 @@ class SafetyFilter(Shared):
         spec = tightened(3 * self._noise) if self._noise.any() else certificate
         return PointBarrier(spec, certificate, self._beta, self._smoothing)
 
-    def _enforced(self, alpha: Any, noise: np.ndarray) -> tree.Tree:
+    def _enforced(self, noise: np.ndarray) -> tree.Tree:
         """The specification as the filter enforces it."""
-        guard = spec = tightening.tightened(self.spec._tree, self._margin, noise)
+        problem = self._problem
+        guard = spec = tightening.tightened(problem.spec, self._margin, noise)
         if self.backup is None:
-            example = self.model._example(self._params)
-            guard = high_order.lift(spec, self.model, example, alpha, tops=self._continuous)
-        if self._continuous and self._stability is not None:
-            guard = tree.join(False, [guard, self._stability._tree])
-        return tree.join(
-            False, [guard, *tightening.between_samples(spec, self.model, self._substeps)]
-        )
+            guard = high_order.lift(
+                spec, problem.model, problem.example, self._alpha, tops=self._continuous
+            )
+        if self._continuous and problem.stability is not None:
+            guard = tree.join(False, [guard, problem.stability])
+        between = tightening.between_samples(spec, problem.model, self._substeps)
+        return tree.join(False, [guard, *between])
 
     def _step(self, actuator: Actuator) -> memory.Step:
         """The pure filter step, for a system driven through the given actuator."""
+        problem, model = self._problem, self._problem.model
         if self._continuous:
-            return ContinuousStep(self.model, actuator, self._guard, self._gamma)
-        barrier: Barrier = self._guard
-        if (backup := self.backup) is not None:
+            return ContinuousStep(model, actuator, self._guard, self._gamma)
+        stability = None
+        if (clf := problem.stability) is not None:
+            stability = PointBarrier(clf, clf, self._beta, self._smoothing)
+        uncertain = bool(self._disturbance.any() or self._noise.any())
+        step = CheckedStep(
+            model, actuator, self._guard, self._gamma, stability, self._pushes, uncertain
+        )
+        if problem.backup is None:
+            return step
+        sizing = Sizing(problem, actuator, self._margin, self._backend)
+
+        def rollout(extents: Array) -> RolloutBarrier:
+            backup = sizing.backup(extents)
             # Only an invariant terminal set stands in for the specification, and needs its margins.
-            share, goal = float(backup.invariant), backup.terminal._tree
+            share = float(backup.invariant)
             terminal = self._barrier(
-                lambda e: tightening.tightened(goal, share * self._margin, share * e)
+                lambda e: tightening.tightened(backup.terminal, share * self._margin, share * e)
             )
             pushed_steps = 0 if self._pushes is None else math.ceil(PUSHED_SHARE * backup.horizon)
-            barrier = RolloutBarrier(
-                self.model, actuator, backup, self._guard, terminal, pushed_steps
-            )
-        stability = None
-        if (clf := self._stability) is not None:
-            stability = PointBarrier(clf._tree, clf._tree, self._beta, self._smoothing)
-        uncertain = bool(self._disturbance.any() or self._noise.any())
-        return CheckedStep(
-            self.model, actuator, barrier, self._gamma, stability, self._pushes, uncertain
-        )
+            return RolloutBarrier(model, actuator, backup, self._guard, terminal, pushed_steps)
+
+        return replace(step, barrier=rollout(sizing.initial), sizing=sizing, resized=rollout)
 
     @cached_property
     def _ideal_step(self) -> memory.Step:
@@ -185,14 +198,7 @@ class SafetyFilter(Shared):
         return Program(run, self._fields, self._backend)
 
     def _uses_time(self) -> bool:
-        def everything(z: Point) -> list[Any]:
-            specs = [self.spec, self._stability, self.backup.terminal if self.backup else None]
-            values = [tree.exact(spec._tree, z) for spec in specs if spec is not None]
-            return [*values, self.model._function(z), self.backup and self.backup._policy(z)]
-
-        traced = jax.make_jaxpr(everything)(self.model._example(self._params)).jaxpr
-        used = [*traced.outvars, *(atom for eqn in traced.eqns for atom in eqn.invars)]
-        return any(atom is traced.invars[2] for atom in used)
+        return self._problem.reads_time
 
     @property
     def _fields(self) -> Shapes:
@@ -270,9 +276,9 @@ class SafetyFilter(Shared):
 
     def _explain(self, *point: Any) -> str:
         """Why a point is not certified, and what to do about it."""
-        if names := self.spec._violated(*point):
+        if names := violated(self._problem.spec, Point(*point), self._backend):
             return f"It violates {names}, or that constraint's margin. Start inside the safe set."
-        if names := Constraint._of(self._guard.certificate)._violated(*point):
+        if names := violated(self._guard.certificate, Point(*point), self._backend):
             return f"It is too close to {names}, or heads there too fast. Start further inside."
         return (
             "From there the backup breaks a constraint, returns NaN, or misses its terminal set. "

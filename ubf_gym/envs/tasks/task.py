@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ubf_gym import validation
 from ubf_gym.barriers import tree
 from ubf_gym.barriers.constraint import Constraint
 from ubf_gym.barriers.rollout import Backup
@@ -152,12 +153,15 @@ class Task(Shared, ABC):
     def among_obstacles(self, walls: Constraint, guarded: bool, distance: Any = None) -> Constraint:
         """Inside the walls, and for each obstacle further than its radius from its centre."""
 
-        def clearance(z: Point) -> Array:
-            offset = z.x[: self.dims] - self.obstacle_center(z.params, z.t)
-            radius = self.guard_radius(z.params[self.dims]) if guarded else z.params[self.dims]
-            return (distance or length)(offset) - radius
+        def obstacle(row: Array) -> tree.Leaf:
+            def clearance(z: Point) -> Array:
+                offset = z.x[: self.dims] - self.obstacle_center(row, z.t)
+                radius = self.guard_radius(row[self.dims]) if guarded else row[self.dims]
+                return (distance or length)(offset) - radius
 
-        each = tree.Family(False, self.obstacle_rows, tree.Leaf("obstacle", clearance))
+            return tree.Leaf("obstacle", clearance)
+
+        each = tree.Family(False, self.obstacle_rows, obstacle)
         return walls & Constraint._of(each) if self.obstacle_count else walls
 
     def free_space(self, guarded: bool) -> Constraint:
@@ -217,7 +221,7 @@ class Task(Shared, ABC):
         epsilon = self.stability_decay * (math.hypot(1, self.goal_radius / 2) - 1)
         return Stability(self.model, self.lyapunov, decay=self.stability_decay, epsilon=epsilon)
 
-    def safety_filter(self, *, stability: bool = False, **options: Any) -> SafetyFilter:
+    def safety_filter(self, *, stability: Any = False, **options: Any) -> SafetyFilter:
         """The task's filter. Options are those of `SafetyFilter`; `backup=None` gives high order.
 
         One number for `disturbance` bounds the wind, and one for `noise` the error in position.
@@ -230,8 +234,9 @@ class Task(Shared, ABC):
         spec = self.state_spec(guarded=True) & self.input_spec(guarded=True)
         if options["backup"] is not None and (speed_limit := self.speed_limit()) is not None:
             spec &= speed_limit
-        clf = self.stability if stability is True else stability or None
-        return SafetyFilter(self.model, spec, self.rate_limit, stability=clf, **options)
+        if not isinstance(stability, Constraint | None):
+            stability = self.stability if validation.flag("stability", stability) else None
+        return SafetyFilter(self.model, spec, self.rate_limit, stability=stability, **options)
 
     # The agent's view
 

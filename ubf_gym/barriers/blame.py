@@ -1,0 +1,40 @@
+"""Name the constraints that make a specification fail."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ubf_gym.barriers import tree
+from ubf_gym.model import Point
+from ubf_gym.program import map_rows
+
+
+def violated(spec: tree.Tree, point: Point, backend: str = "auto") -> str:
+    """The names, quoted, of the constraints that fail at a point. Empty if it is in the set."""
+    z = Point(*(np.asarray(part, float) for part in point))
+    columns = {name: part[None] for name, part in z._asdict().items()}
+    found = map_rows(
+        lambda **parts: {"values": tree.values(spec, Point(**parts))}, backend=backend, **columns
+    )
+    names = _failing(spec, z, iter(found["values"][0]))
+    return ", ".join(f"'{name}'" for name in dict.fromkeys(names))
+
+
+def _failing(spec: tree.Tree, z: Point, values: Iterator[float]) -> list[str]:
+    def node(union: bool, found: list[list[str]]) -> list[str]:
+        return [] if union and not all(found) else [name for names in found for name in names]
+
+    def family(f: tree.Family) -> list[str]:
+        return node(f.union, [_failing(member, z, values) for member in _named_members(f, z)])
+
+    return tree.fold(spec, lambda leaf: [] if next(values) >= 0 else [leaf.name], node, family)
+
+
+def _named_members(f: tree.Family, z: Point) -> Iterator[tree.Tree]:
+    rows = f.rows(z)
+    first = f.member(rows[0])
+    plain = [leaf.name for leaf in tree.leaves(first, z)]
+    numbered = ([f"{name} {number}" for name in plain] for number in range(1, len(rows) + 1))
+    for names in map(iter, f.names or (numbered if len(rows) > 1 else [plain])):
+        yield tree.transform(first, lambda leaf: replace(leaf, name=next(names)))  # noqa: B023
