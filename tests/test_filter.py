@@ -131,11 +131,11 @@ def test_other_smoothings_filter_too(smoothing):
 
 
 def test_an_unknown_primitive_falls_back_with_one_notice(recwarn):
-    spec = Constraint(lambda x, u: 1 - jnp.sort(x)[-1])
+    spec = Constraint(lambda x, u: 1 - jnp.linalg.eigvalsh(jnp.diag(x))[-1])
     safety = SafetyFilter(POINT_MASS, spec, 50, BRAKE)
     assert [safety(np.zeros(4), REST, REST).status for _ in range(2)] == ["passed"] * 2
     assert safety.backend == "xla"
-    assert [(w.category, "'sort'" in str(w.message)) for w in recwarn] == [(BackendWarning, True)]
+    assert [(w.category, "'eigh'" in str(w.message)) for w in recwarn] == [(BackendWarning, True)]
     with pytest.raises(ValueError, match="backend='xla'"):
         SafetyFilter(POINT_MASS, spec, 50, BRAKE, backend="native")(np.zeros(4), REST, REST)
 

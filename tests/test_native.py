@@ -8,8 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from jax import lax
 
 from ubf_gym import BackendWarning
@@ -76,24 +74,6 @@ def assert_back_ends_agree(function, tolerance):
 @pytest.mark.parametrize("name", OPERATIONS)
 def test_each_operation_agrees_with_xla(name):
     assert_back_ends_agree(OPERATIONS[name], 1e-10)
-
-
-@settings(max_examples=20)
-@given(
-    st.lists(
-        st.tuples(st.sampled_from(list(OPERATIONS)), st.integers(0, 9), st.integers(0, 9)),
-        min_size=2,
-        max_size=4,
-    )
-)
-def test_random_programs_agree_with_xla(steps):
-    def program(*values):
-        for name, left, right in steps:
-            result = OPERATIONS[name](values[left % len(values)], values[right % len(values)])
-            values += (0.123 + jnp.arctan(result),)  # bounded, and off the points where floor jumps
-        return values[-1]
-
-    assert_back_ends_agree(program, 1e-6)
 
 
 @pytest.mark.parametrize(

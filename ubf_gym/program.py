@@ -17,17 +17,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ubf_gym import native
-from ubf_gym.forking import require_xla
+from ubf_gym import fallback, native
+from ubf_gym.fallback import BackendWarning
+from ubf_gym.forking import built_once, require_xla
 from ubf_gym.validation import one_of
 
 BACKENDS = ("auto", "native", "xla")
 Record = dict[str, Any]
 Shapes = Mapping[str, tuple[int, ...]]
-
-
-class BackendWarning(UserWarning):
-    """A function could not be compiled natively and runs, more slowly, through XLA."""
 
 
 class Shared:
@@ -91,7 +88,7 @@ class Program(Shared):
             for name, value in self._function(record).items()
         }
 
-    @cached_property
+    @built_once
     def kernel(self) -> native.Kernel | None:
         if self._requested == "xla":
             return None
@@ -102,12 +99,10 @@ class Program(Shared):
         try:
             return native.compile_kernel(native.lower(jaxpr, inputs, outputs))
         except native.Unsupported as reason:
-            problem = f"The native back end cannot compile {reason}."
-        if self._requested == "native":
-            raise ValueError(f"{problem} Rewrite that part, or pass backend='xla'.")
-        notice = f"{problem} Using XLA, which is slower; backend='xla' silences this notice."
-        warnings.warn(notice, BackendWarning, stacklevel=2)
-        return None
+            if self._requested == "native":
+                raise fallback.refusal(reason) from reason
+            fallback.announce(reason)
+            return None
 
     @cached_property
     def jitted(self) -> Callable[[Record], Record]:

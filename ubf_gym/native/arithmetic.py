@@ -1,31 +1,38 @@
-"""JAX's elementwise primitives on scalars.
+"""Arithmetic, comparisons and casts of scalars, with XLA's results in the corner cases.
 
 Nothing is simplified in a way that could hide a NaN: `0 * x` stays, and min and max propagate it.
-Integer and Boolean constants are folded here, so that most indices are known at compile time.
+Constants are folded here, so that most indices and the entries of tables are known at compile time.
 """
 
 import operator
 from collections.abc import Callable
-from functools import reduce
 from typing import Any
 
-from ubf_gym.native.elementary import exp, sine
-from ubf_gym.native.emitter import BOOL, FLOAT, INT, Emitter, Scalar, Unsupported, Value, type_of
+import numpy as np
 
-_INTRINSICS = {"sqrt": "sqrt", "abs": "fabs", "floor": "floor", "ceil": "ceil"}
-_C_LIBRARY = {
-    *("exp2", "expm1", "log", "log1p", "pow", "cbrt", "erf", "erfc"),
-    *("tan", "asin", "acos", "atan", "atan2"),
-    *("sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
-}
+from ubf_gym.native.emitter import BOOL, FLOAT, INT, Emitter, Scalar, Value, machine_type, type_of
+
+_INT64 = np.dtype(np.int64)
+
+
+def _quotient(a: float, b: float) -> float:
+    """Of integers it is rounded towards zero, where Python rounds down."""
+    if isinstance(a, float):
+        return a / b
+    return a // b if (a < 0) == (b < 0) else -(-a // b)
+
+
+def _remainder(a: float, b: float) -> float:
+    return np.fmod(a, b) if isinstance(a, float) else a - b * _quotient(a, b)
+
+
 # name: (on floats, on integers and Booleans, on Python constants)
 _BINARY: dict[str, tuple[str, str, Callable[[Any, Any], Any]]] = {
     "add": ("fadd", "add", operator.add),
-    "add_any": ("fadd", "add", operator.add),
     "sub": ("fsub", "sub", operator.sub),
     "mul": ("fmul", "mul", operator.mul),
-    "div": ("fdiv", "", operator.truediv),
-    "rem": ("frem", "", operator.mod),
+    "div": ("fdiv", "sdiv", _quotient),
+    "rem": ("frem", "srem", _remainder),
     "and": ("", "and", operator.and_),
     "or": ("", "or", operator.or_),
     "xor": ("", "xor", operator.xor),
@@ -38,27 +45,52 @@ _BINARY: dict[str, tuple[str, str, Callable[[Any, Any], Any]]] = {
 }
 
 
-def binary(e: Emitter, name: str, a: Scalar, b: Scalar) -> Scalar:
+def _wrap(number: int, dtype: np.dtype) -> int:
+    span = 1 << 8 * dtype.itemsize
+    lowest = 0 if dtype.kind == "u" else -span // 2
+    return (number - lowest) % span + lowest
+
+
+def _instruction(e: Emitter, name: str, a: Scalar, b: Scalar) -> Scalar:
     on_floats, on_integers, on_constants = _BINARY[name]
     type = type_of(a)
-    if type == BOOL and name in ("lt", "le", "gt", "ge"):
-        return binary(e, name, convert(e, a, INT), convert(e, b, INT))
-    if type != FLOAT and not on_integers:
-        return _divide_integers(e, name, a, b)
-    if type != FLOAT and not isinstance(a, Value) and not isinstance(b, Value):
-        return on_constants(a, b)
+    if not isinstance(a, Value) and not isinstance(b, Value):
+        if type != FLOAT:
+            result = on_constants(a, b)
+            return result if -(2**63) <= result < 2**63 else _wrap(result, _INT64)
+        with np.errstate(all="ignore"):  # Python would raise where IEEE 754 gives ∞ or NaN
+            return on_constants(np.float64(a), b).item()
     instruction = on_floats if type == FLOAT else on_integers
     return e.op(BOOL if "cmp" in instruction else type, f"{instruction} {type} {{}}, {{}}", a, b)
+
+
+def binary(e: Emitter, name: str, a: Scalar, b: Scalar) -> Scalar:
+    """One operation in the operands' machine type."""
+    if name in ("lt", "le", "gt", "ge") and type_of(a) == BOOL:
+        a, b = convert(e, a, INT), convert(e, b, INT)
+    elif name in ("div", "rem") and type_of(a) == INT:
+        return _divide_integers(e, name, a, b)
+    return _instruction(e, name, a, b)
 
 
 def _divide_integers(e: Emitter, name: str, a: Scalar, b: Scalar) -> Scalar:
     # The processor traps on these two divisors; XLA defines the results used here.
     by_zero, by_minus_one = binary(e, "eq", b, 0), binary(e, "eq", b, -1)
     divisor = select(e, binary(e, "or", by_zero, by_minus_one), 1, b)
-    result: Scalar = e.op(INT, f"s{name} i64 {{}}, {{}}", a, divisor)
+    result = _instruction(e, name, a, divisor)
     if name == "rem":
         return select(e, by_zero, a, result)
-    return select(e, by_zero, -1, select(e, by_minus_one, binary(e, "sub", 0, a), result))
+    return select(e, by_zero, -1, select(e, by_minus_one, negate(e, a), result))
+
+
+def negate(e: Emitter, a: Scalar) -> Scalar:
+    if isinstance(a, float):
+        return -a
+    return e.op(FLOAT, "fneg double {}", a) if type_of(a) == FLOAT else binary(e, "sub", 0, a)
+
+
+def magnitude(e: Emitter, a: Scalar) -> Scalar:
+    return e.call("llvm.fabs.f64", a) if type_of(a) == FLOAT else extreme(e, "gt", a, negate(e, a))
 
 
 def select(e: Emitter, condition: Scalar, yes: Scalar, no: Scalar) -> Scalar:
@@ -82,6 +114,7 @@ def clamp(e: Emitter, low: Scalar, a: Scalar, high: Scalar) -> Scalar:
 
 
 def convert(e: Emitter, a: Scalar, type: str) -> Scalar:
+    """To another machine type. Floats saturate, and NaN becomes 0."""
     source = type_of(a)
     if source == type:
         return a
@@ -95,86 +128,48 @@ def convert(e: Emitter, a: Scalar, type: str) -> Scalar:
     return e.op(type, f"{instruction} {source} {{}} to {type}", a)
 
 
-def narrow(e: Emitter, a: Scalar, dtype: Any) -> Scalar:
-    """Round or wrap a result to a 32-bit dtype."""
-    if dtype == "float32":
-        single = e.op("float", "fptrunc double {} to float", a)
-        return e.op(FLOAT, "fpext float {} to double", single)
+def narrow(e: Emitter, a: Scalar, dtype: np.dtype) -> Scalar:
+    """Round or wrap a result to a dtype that is smaller than its machine type."""
+    if dtype.itemsize == 8 or dtype.kind == "b":
+        return a
+    if dtype.kind == "f":
+        return _single(e, a)
     if not isinstance(a, Value):
-        return (a + 2**31) % 2**32 - 2**31
-    return e.op(INT, "sext i32 {} to i64", e.op("i32", "trunc i64 {} to i32", a))
+        return _wrap(int(a), dtype)
+    small, extend = f"i{8 * dtype.itemsize}", "zext" if dtype.kind == "u" else "sext"
+    return e.op(INT, f"{extend} {small} {{}} to i64", e.op(small, f"trunc i64 {{}} to {small}", a))
 
 
-def _like(a: Scalar, number: int) -> Scalar:
-    return float(number) if type_of(a) == FLOAT else number
+def _single(e: Emitter, a: Scalar) -> Scalar:
+    """The nearest float32, as a double."""
+    if not isinstance(a, Value):
+        with np.errstate(all="ignore"):
+            return np.array(a).astype(np.float32).item()
+    single = e.op("float", f"{'sitofp' if a.type == INT else 'fptrunc'} {a.type} {{}} to float", a)
+    return e.op(FLOAT, "fpext float {} to double", single)
 
 
-def _negate(e: Emitter, a: Scalar) -> Scalar:
-    return e.op(FLOAT, "fneg double {}", a) if type_of(a) == FLOAT else binary(e, "sub", 0, a)
+def cast(e: Emitter, a: Scalar, dtype: np.dtype) -> Scalar:
+    """`astype`, from any dtype."""
+    source, target = type_of(a), machine_type(dtype)
+    if source == INT and dtype == np.float32:  # by way of a double, it would be rounded twice
+        return _single(e, a)
+    if source == FLOAT and target == INT and dtype != _INT64:
+        limits = np.iinfo(dtype)
+        return clamp(e, limits.min, convert(e, a, INT), limits.max)
+    return narrow(e, convert(e, a, target), dtype)
 
 
-def _sign(e: Emitter, a: Scalar) -> Scalar:
-    below = select(e, binary(e, "lt", a, _like(a, 0)), _like(a, -1), a)
-    return select(e, binary(e, "gt", a, _like(a, 0)), _like(a, 1), below)
+class Numbers:
+    """Arithmetic in one dtype: each intermediate result is rounded or wrapped to it."""
 
+    def __init__(self, e: Emitter, dtype: np.dtype) -> None:
+        self.e, self.dtype = e, dtype
 
-def _integer_power(e: Emitter, a: Scalar, exponent: int) -> Scalar:
-    if exponent < 0:
-        return binary(e, "div", 1.0, _integer_power(e, a, -exponent))
-    if exponent < 2:
-        return a if exponent else _like(a, 1)
-    half = _integer_power(e, binary(e, "mul", a, a), exponent // 2)
-    return binary(e, "mul", a, half) if exponent % 2 else half
+    def constant(self, number: float) -> Scalar:
+        return self.dtype.type(number).item()
 
-
-def _select_case(e: Emitter, which: Scalar, *cases: Scalar) -> Scalar:
-    if type_of(which) == BOOL:
-        return select(e, which, cases[-1], cases[0])
-    return reduce(
-        lambda chosen, index: select(e, binary(e, "eq", which, index), cases[index], chosen),
-        range(1, len(cases)),
-        cases[0],
-    )
-
-
-_COMPOSITE: dict[str, Callable[..., Scalar]] = {
-    "sin": lambda e, a: sine(e, a, quarter_turns=0),
-    "cos": lambda e, a: sine(e, a, quarter_turns=1),
-    "exp": exp,
-    "neg": _negate,
-    "sign": _sign,
-    "clamp": clamp,
-    "select_n": _select_case,
-    "min": lambda e, a, b: extreme(e, "lt", a, b),
-    "max": lambda e, a, b: extreme(e, "gt", a, b),
-    "not": lambda e, a: binary(e, "xor", a, True if type_of(a) == BOOL else -1),
-    "square": lambda e, a: binary(e, "mul", a, a),
-    "one_minus_square": lambda e, a: binary(
-        e, "mul", binary(e, "add", 1.0, a), binary(e, "sub", 1.0, a)
-    ),
-    "rsqrt": lambda e, a: binary(e, "div", 1.0, e.call("llvm.sqrt.f64", a)),
-    "is_finite": lambda e, a: binary(e, "lt", e.call("llvm.fabs.f64", a), float("inf")),
-    "logistic": lambda e, a: binary(e, "div", 1.0, binary(e, "add", 1.0, exp(e, _negate(e, a)))),
-}
-
-
-def elementwise(e: Emitter, name: str, params: dict[str, Any], type: str) -> Callable[..., Scalar]:
-    """The scalar form of a primitive whose result has the given machine type."""
-    if name in _BINARY:
-        return lambda a, b: binary(e, name, a, b)
-    if name in _COMPOSITE:
-        return lambda *operands: _COMPOSITE[name](e, *operands)
-    if name == "abs" and type == INT:
-        return lambda a: extreme(e, "gt", a, _negate(e, a))
-    if name in _INTRINSICS:
-        return lambda a: e.call(f"llvm.{_INTRINSICS[name]}.f64", a)
-    if name in _C_LIBRARY:
-        return lambda *operands: e.call(name, *(convert(e, a, FLOAT) for a in operands))
-    if name == "integer_pow":
-        return lambda a: _integer_power(e, a, params["y"])
-    if name == "convert_element_type":
-        return lambda a: convert(e, a, type)
-    if name == "round":
-        intrinsic = "roundeven" if params["rounding_method"] else "round"
-        return lambda a: e.call(f"llvm.{intrinsic}.f64", a)
-    raise Unsupported(f"the primitive '{name}'")
+    def apply(self, name: str, a: Scalar, b: Scalar) -> Scalar:
+        if name in ("min", "max"):
+            return extreme(self.e, "lt" if name == "min" else "gt", a, b)
+        return narrow(self.e, binary(self.e, name, a, b), self.dtype)

@@ -14,12 +14,36 @@ from ubf_gym.native.emitter import BOOL, FLOAT, INT, Emitter, Scalar, Value
 # Each as the sum of two doubles.
 _HALF_PI = math.pi / 2, 6.123233995736766e-17
 _LOG_TWO = math.log(2), 2.3190468138462996e-17
+_WITHIN_REACH = f"""
+define internal double @within_reach(double %x) alwaysinline nounwind willreturn memory(none) {{
+start:
+  %size = call double @llvm.fabs.f64(double %x)
+  %far = fcmp ogt double %size, {2.0**48}
+  br i1 %far, label %wrap, label %done, !prof !{{!"branch_weights", i32 1, i32 1000000}}
+wrap:
+  %wrapped = call double @wrapped(double %x)
+  br label %done
+done:
+  %angle = phi double [%x, %start], [%wrapped, %wrap]
+  ret double %angle
+}}
+define internal double @wrapped(double %x) cold noinline {{
+  %sin = call double @llvm.sin.f64(double %x)
+  %cos = call double @llvm.cos.f64(double %x)
+  %angle = call double @llvm.atan2.f64(double %sin, double %cos)
+  ret double %angle
+}}"""
+"""Two doubles of π cannot reduce an angle beyond 2⁴⁸, so the C library brings it into ±π first."""
 _ROUNDER = 1.5 * 2.0**52
 """Adding this rounds to a whole number, which is left in the lowest bits."""
 
 
 def _fma(e: Emitter, a: Scalar, b: Scalar, c: Scalar) -> Value:
     return e.op(FLOAT, "call double @llvm.fma.f64(double {}, double {}, double {})", a, b, c)
+
+
+def _copy_sign(e: Emitter, a: Scalar, b: Scalar) -> Value:
+    return e.op(FLOAT, "call double @llvm.copysign.f64(double {}, double {})", a, b)
 
 
 def _polynomial(e: Emitter, x: Scalar, coefficients: Iterable[Scalar]) -> Scalar:
@@ -43,13 +67,11 @@ def _replace_if(
 
 def _sine(e: Emitter, x: Value, quarter_turns: Value) -> Scalar:
     turns, angle = _divide(e, x, _HALF_PI)
-    size = e.op(FLOAT, "call double @llvm.fabs.f64(double {})", x)
-    angle = _replace_if(e, size, "ogt", 2.0**48, math.nan, angle)
     square = e.op(FLOAT, "fmul double {}, {}", angle, angle)
     terms = [(-1) ** (k // 2) / math.factorial(k) for k in range(18)]
     cube = e.op(FLOAT, "fmul double {}, {}", angle, square)
     sin, cos = (
-        _fma(e, cube, _polynomial(e, square, terms[3::2]), angle),
+        _copy_sign(e, _fma(e, cube, _polynomial(e, square, terms[3::2]), angle), angle),  # of -0
         _polynomial(e, square, terms[::2]),
     )
     quadrant = e.op(INT, "add i64 {}, {}", turns, quarter_turns)
@@ -85,7 +107,9 @@ _SINE, _EXP = _definition("sine", _sine, FLOAT, INT), _definition("exponential",
 
 
 def sine(e: Emitter, x: Scalar, quarter_turns: int) -> Value:
-    """sin(x + quarter_turns·π/2). NaN beyond |x| = 2⁴⁸, where a double hardly resolves an angle."""
+    """sin(x + quarter_turns·π/2)."""
+    e.define(_WITHIN_REACH)
+    x = e.op(FLOAT, "call double @within_reach(double {})", x)
     e.define(_SINE)
     return e.op(FLOAT, "call double @sine(double {}, i64 {})", x, quarter_turns)
 

@@ -1,29 +1,49 @@
 """Write LLVM IR one scalar instruction at a time.
 
 An array is a NumPy object array of scalars, so indexing and reshaping cost no instruction. A
-scalar is a Python constant or a `Value`. There are three machine types; float32 and int32 are
-held in the wide type and narrowed after each operation.
+scalar is a Python constant or a `Value`. There are three machine types; float32 and the smaller
+integers are held in the wide type and narrowed after each operation.
 """
 
 import struct
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 
 FLOAT, INT, BOOL = "double", "i64", "i1"
-_MACHINE_TYPES = {
-    np.dtype(name): type
-    for type, names in ((FLOAT, ["f8", "f4"]), (INT, ["i8", "i4"]), (BOOL, ["?"]))
-    for name in names
-}
+MAX_ELEMENTS = 2048
+"""The largest array that arithmetic is unrolled over."""
+MAX_TABLE = 2048**2
+"""The largest array of any kind: one that is only rearranged, looked up or scanned."""
 MAX_INSTRUCTIONS = 250_000
 """Beyond this, LLVM takes longer than anyone wants to wait."""
+MAX_STACK = 65_536
+"""The scalars that a kernel may keep on the stack: half a mebibyte, which any thread can spare."""
 
 
 class Unsupported(Exception):
-    """The function uses something that cannot be written as scalar code."""
+    """The function uses something that cannot be written as scalar code.
+
+    `places` are the source lines that led to it, outermost first, if one operation is to blame.
+    """
+
+    places: tuple[str, ...] = ()
+
+
+class TooLarge(Unsupported):
+    """The function as a whole is too large."""
+
+
+@contextmanager
+def declining_failures() -> Iterator[None]:
+    """Turn a fault of the compiler into a refusal, since XLA can still run the function."""
+    try:
+        yield
+    except Unsupported:
+        raise
+    except Exception as error:
+        raise Unsupported(f"this function ({type(error).__name__}: {error!s:.200})") from error
 
 
 class Value:
@@ -36,13 +56,12 @@ class Value:
 
 
 Scalar = Value | float | int | bool
+Array = np.ndarray
 
 
-def machine_type(dtype: Any) -> str:
+def machine_type(dtype: np.dtype) -> str:
     """The machine type that holds a NumPy dtype."""
-    if dtype not in _MACHINE_TYPES:
-        raise Unsupported(f"the data type {dtype}")
-    return _MACHINE_TYPES[dtype]
+    return {"f": FLOAT, "i": INT, "u": INT, "b": BOOL}[dtype.kind]
 
 
 def type_of(scalar: Scalar) -> str:
@@ -51,9 +70,13 @@ def type_of(scalar: Scalar) -> str:
     return BOOL if isinstance(scalar, bool) else INT if isinstance(scalar, int) else FLOAT
 
 
-def pack(scalars: Sequence[Scalar], shape: Sequence[int]) -> np.ndarray:
+def pack(scalars: Sequence[Scalar], shape: Sequence[int]) -> Array:
     """Scalars as an object array."""
     return np.array(scalars, dtype=object).reshape(shape)
+
+
+def is_constant(array: Array) -> bool:
+    return Value not in set(map(type, array.flat))
 
 
 class Emitter:
@@ -63,12 +86,14 @@ class Emitter:
         self._header: dict[str, None] = {}
         self._entry: list[str] = []
         self._body: list[str] = []
-        self._count = 0
+        self._count = self._stack = 0
+        self._tables: dict[tuple[str, bytes], str] = {}
+        self._tabulated: dict[Hashable, tuple[str, Array]] = {}
 
     def fresh(self, prefix: str = "%v") -> str:
         self._count += 1
         if self._count > MAX_INSTRUCTIONS:
-            raise Unsupported(f"more than {MAX_INSTRUCTIONS:,} scalar operations")
+            raise TooLarge(f"more than {MAX_INSTRUCTIONS:,} scalar operations")
         return f"{prefix}{self._count}"
 
     def text(self, scalar: Scalar) -> str:
@@ -107,6 +132,9 @@ class Emitter:
         self._header[definition] = None
 
     def allocate(self, type: str, count: int = 1) -> str:
+        self._stack += count
+        if self._stack > MAX_STACK:
+            raise TooLarge(f"more than {MAX_STACK:,} numbers in working memory")
         name = self.fresh()
         self._entry.append(f"{name} = alloca [{max(count, 1)} x {type}]")
         return name
@@ -123,18 +151,32 @@ class Emitter:
         place = self._element(type_of(scalar), pointer, index)
         self._body.append(f"store {self.typed(scalar)}, ptr {place}")
 
-    def address(self, array: np.ndarray) -> str:
+    def _table(self, array: Array) -> str:
+        """Read-only memory for constants, shared by all arrays of the same content."""
+        type = type_of(array.flat[0])
+        data = array.astype({FLOAT: np.float64, INT: np.int64, BOOL: np.bool_}[type]).tobytes()
+        if (type, data) not in self._tables:
+            name = self._tables[type, data] = self.fresh("@table")
+            if type == BOOL:  # LLVM does not say how it lays an i1 out in bytes
+                content = f"[{array.size} x i1] [{', '.join(map(self.typed, array.flat))}]"
+            else:
+                content = f'[{len(data)} x i8] c"\\' + data.hex("\\") + '"'
+            self.define(f"{name} = private constant {content}, align 8")
+        return self._tables[type, data]
+
+    def address(self, array: Array) -> str:
         """Memory that holds the flattened array, for indexing at run time."""
+        # A large table is read in many places. Keeping the array keeps its address from reuse.
+        view = array.ctypes.data, array.shape, array.strides
+        if view not in self._tabulated and is_constant(array):
+            self._tabulated[view] = self._table(array), array
+        if view in self._tabulated:
+            return self._tabulated[view][0]
         scalars = array.ravel().tolist()
-        type = type_of(scalars[0])
-        if not any(isinstance(scalar, Value) for scalar in scalars):
-            name, items = self.fresh("@table"), ", ".join(map(self.typed, scalars))
-            self._header[f"{name} = private constant [{len(scalars)} x {type}] [{items}]"] = None
-            return name
         offsets = [getattr(scalar, "offset", None) for scalar in scalars]
         if offsets[0] is not None and offsets == list(range(offsets[0], offsets[0] + len(scalars))):
             return self._element(FLOAT, "%data", offsets[0])
-        pointer = self.allocate(type, len(scalars))
+        pointer = self.allocate(type_of(scalars[0]), len(scalars))
         for index, scalar in enumerate(scalars):
             self.store(scalar, pointer, index)
         return pointer
@@ -162,6 +204,18 @@ class Emitter:
         self._branch(condition(), inside, after)
         yield
         self._label(after, head)
+
+    @contextmanager
+    def repeat(self, times: int) -> Iterator[Value]:
+        """A loop that counts from 0."""
+        counter = self.allocate(INT)
+        self.store(0, counter)
+        with self.loop(
+            lambda: self.op(BOOL, "icmp slt i64 {}, {}", self.load(INT, counter), times)
+        ):
+            count = self.load(INT, counter)
+            yield count
+            self.store(self.op(INT, "add i64 {}, 1", count), counter)
 
     def instructions(self) -> list[str]:
         return [*self._entry, *self._body]

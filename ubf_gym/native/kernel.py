@@ -3,7 +3,6 @@
 import ctypes
 import hashlib
 import os
-import threading
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from time import perf_counter
@@ -12,7 +11,9 @@ from typing import Any
 import llvmlite
 import llvmlite.binding as llvm
 
+from ubf_gym.forking import no_fork
 from ubf_gym.native import cache as disk
+from ubf_gym.native.emitter import declining_failures
 
 # Threads take rows in chunks from a shared cursor, since rows differ widely in cost.
 _ROWS = """
@@ -39,10 +40,11 @@ done:
 """
 _WORTH_A_THREAD = 2e-4
 """Seconds of work below which waking another thread costs more than it saves."""
+_SLICE_SECONDS, _FIRST_SLICE, _LARGEST_SLICE = 0.1, 16, 16_384
+"""Python hears Ctrl-C only between slices of a batch. Their rows may cost more than the last."""
 
 _POINTER, _INT = ctypes.c_void_p, ctypes.c_int64
 _kernels: dict[str, "Kernel"] = {}
-_compiling = threading.Lock()
 
 
 def thread_count() -> int:
@@ -77,6 +79,16 @@ class Kernel:
 
     def rows(self, address: int, count: int, width: int) -> None:
         """Run on `count` rows of `width` doubles, on several cores if that pays."""
+        while count:
+            known = self._seconds_per_row
+            fitting = int(_SLICE_SECONDS / known) if known else _FIRST_SLICE
+            size = min(count, _LARGEST_SLICE)
+            if fitting < size:
+                size = min(size, max(fitting, 1) * thread_count())
+            self._run(address, size, width)
+            address, count = address + 8 * width * size, count - size
+
+    def _run(self, address: int, count: int, width: int) -> None:
         worthwhile = int(self._seconds_per_row * count / _WORTH_A_THREAD)
         threads = min(thread_count(), count, worthwhile + 1) if worthwhile else 1
         cursor = _INT(0)
@@ -124,7 +136,7 @@ def _machine_code(source: str) -> bytes:
 def compile_kernel(source: str) -> Kernel:
     """The kernel for the IR from `lower`: compiled once per process, and once per machine."""
     source += _ROWS
-    with _compiling:
+    with no_fork, declining_failures():
         key = hashlib.sha256(repr((llvmlite.__version__, _host(), source)).encode()).hexdigest()
         if key not in _kernels:
             if (code := disk.load(key)) is None:

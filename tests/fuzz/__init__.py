@@ -1,0 +1,1 @@
+"""Random programs, compiled natively and compared with XLA. See `python -m tests.fuzz --help`."""
