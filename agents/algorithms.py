@@ -8,7 +8,7 @@ from stable_baselines3 import PPO, SAC, TD3
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.noise import NormalActionNoise
 
-from ubf_gym import validation
+from ubf_gym.wrappers.naming import canonical
 
 ALGORITHMS: dict[str, type[BaseAlgorithm]] = {"ppo": PPO, "sac": SAC, "td3": TD3}
 
@@ -19,8 +19,11 @@ class Recipe(NamedTuple):
     hyperparameters: dict[str, Any]
 
 
+def algorithm_name(algorithm: str) -> str:
+    return canonical("algorithm", algorithm, ALGORITHMS)
+
+
 def recipe(algorithm: str, task: str) -> Recipe:
-    validation.one_of("algorithm", algorithm, ALGORITHMS)
     flies = task == "Quadrotor"
     if algorithm != "ppo":
         settings = {
@@ -47,8 +50,7 @@ def recipe(algorithm: str, task: str) -> Recipe:
 
 
 def build(algorithm: str, task: str, env: Any, seed: int) -> BaseAlgorithm:
-    """A fresh model. Networks this small are fastest, and reproducible, on one CPU thread."""
-    torch.set_num_threads(1)
+    """A fresh model. SB3 seeds the global generators for it."""
     settings = recipe(algorithm, task).hyperparameters
     if algorithm == "td3":
         size = env.action_space.shape

@@ -1,16 +1,17 @@
 """Find the agent that a user names."""
 
-import zipfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from stable_baselines3 import A2C, PPO, SAC, TD3
+from stable_baselines3.common.base_class import BaseAlgorithm
 
+from ubf_gym.agents import normalization
 from ubf_gym.agents.runs import load_run
 from ubf_gym.agents.scripted import SCRIPTED, Agent
-from ubf_gym.wrappers.factory import load
+from ubf_gym.agents.trained import Trained, load_model
+from ubf_gym.wrappers.naming import load, respelled
 
 
 class _FunctionAgent:
@@ -23,39 +24,55 @@ class _FunctionAgent:
         return np.array([self._function(row) for row in observation]), None
 
 
-def _load_sb3(path: Path) -> Any:
-    """A saved model does not name its algorithm, but its fields give it away."""
-    try:
-        with zipfile.ZipFile(path) as archive:
-            fields = archive.read("data").decode()
-    except (zipfile.BadZipFile, KeyError):
-        raise ValueError(
-            f"{path} is not a stable-baselines3 model. Save one with model.save."
-        ) from None
-    for field, algorithm in (("clip_range", PPO), ("target_entropy", SAC), ("policy_delay", TD3)):
-        if f'"{field}"' in fields:
-            return algorithm.load(path, device="cpu")
-    return A2C.load(path, device="cpu")
+def agent_name(name: str, also: tuple[str, ...] = ()) -> str:
+    """A scripted agent's name or one of `also`, spelt as there; or a path; or "module:policy"."""
+    known = [*SCRIPTED, *also]
+    if name in known or Path(name).exists():
+        return name
+    name = respelled(name.strip(), known)
+    if name in known or ":" in name or (name and Path(name).exists()):
+        return name
+    raise ValueError(
+        f"Unknown agent {name!r}. Give one of {', '.join(known)}, a run's folder, a model's zip "
+        "file, or module:policy."
+    )
 
 
-def find_agent(name: str, also: tuple[str, ...] = ()) -> Callable[[Any, int], Agent]:
+def find_agent(name: str, statistics: str | None = None) -> Callable[[Any, int], Agent]:
     """What builds the agent from a vector environment and a seed.
 
-    The name is a scripted agent's, a training run's folder, an SB3 model's file, or "module:policy"
-    for an object with `predict` or a function of one observation. An error lists `also` as valid.
+    Args:
+        name: A scripted agent's, a training run's folder, an SB3 model's file, or "module:policy"
+            for an object with `predict` or a function of one observation.
+        statistics: For an SB3 model, its `VecNormalize` file or "none". By default it is sought.
     """
+    name = agent_name(name)
+    agent = SCRIPTED.get(name) or _load(name)
+    if isinstance(agent, BaseAlgorithm):
+        return _trained(agent, name, statistics).for_env
+    if statistics is not None:
+        raise ValueError(f"{name} is not a stable-baselines3 model: leave out --vecnormalize.")
     if name in SCRIPTED:
-        return SCRIPTED[name]
-    agent: Any
-    if (path := Path(name)).exists():
-        agent = load_run(path).model if path.is_dir() else _load_sb3(path)
-    elif ":" in name:
-        agent = load(name)
-    else:
-        raise ValueError(
-            f"Unknown agent {name!r}. Give one of {', '.join([*SCRIPTED, *also])}, a run's folder, "
-            "a model's zip file, or module:policy."
-        )
+        return agent
     if not hasattr(agent, "predict") and not callable(agent):
         raise TypeError(f"{name} must have a predict method, or be a function of the observation.")
     return lambda env, seed: agent if hasattr(agent, "predict") else _FunctionAgent(agent)
+
+
+def _load(name: str) -> Any:
+    path = Path(name)
+    if path.is_dir():
+        return load_run(path).model
+    return load_model(path) if path.exists() else load(name)
+
+
+def _trained(model: BaseAlgorithm, name: str, statistics: str | None) -> Trained:
+    path = Path(name)
+    if statistics is not None and statistics.strip().lower() != "none":
+        return Trained(model, name, normalization.load(Path(statistics)))
+    if statistics is not None or path.is_dir():  # `train` never normalises
+        return Trained(model, name)
+    if (own := model.get_vec_normalize_env()) is not None:
+        return Trained(model, name, own)
+    found = normalization.beside(path) if path.is_file() else None
+    return Trained(model, name, normalization.load(found) if found else None, settled=False)

@@ -7,18 +7,20 @@ from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
-import torch
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.logger import Logger, configure
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
+from stable_baselines3.common.vec_env import VecEnv
 
 from ubf_gym import storage, validation
-from ubf_gym.agents import algorithms
+from ubf_gym.agents import algorithms, manifest
 from ubf_gym.agents.callback import SafetyCallback
+from ubf_gym.agents.isolation import isolated
 from ubf_gym.wrappers import factory
+from ubf_gym.wrappers.naming import task_name
+from ubf_gym.wrappers.options import check_env_options
 
 CHECKPOINT_STEPS = 20_480
-MANIFEST, KIND = "run.json", "training run"
 
 
 @dataclass
@@ -52,7 +54,7 @@ def train(
     env_kwargs: dict[str, Any] | None = None,
     on_progress: Callable[[dict[str, float]], None] | None = None,
 ) -> Run:
-    """Train an agent with tuned settings.
+    """Train an agent with tuned settings. Torch's threads and the global seeds stay as they were.
 
     Args:
         task: A built-in task, by name ("Quadrotor") or id.
@@ -65,29 +67,40 @@ def train(
         env_kwargs: Passed to the environment.
         on_progress: Called with each new point of the learning curve.
     """
-    task = factory.task_name(task)
+    task, algorithm = task_name(task), algorithms.algorithm_name(algorithm)
+    filter, seed = factory.filter_name(filter), validation.count("seed", seed, 0)
+    filter_options, env_kwargs = filter_options or {}, env_kwargs or {}
+    check_env_options(env_kwargs)
     recipe = algorithms.recipe(algorithm, task)
     steps = recipe.steps if steps is None else validation.count("steps", steps)
-    config = {
-        "task": task,
-        "algorithm": algorithm,
-        "filter": filter,
-        "seed": validation.count("seed", seed, 0),
-    }
-    config |= {"filter_options": filter_options or {}, "env_kwargs": env_kwargs or {}}
+    config = {"task": task, "algorithm": algorithm, "filter": filter, "seed": seed}
+    config |= {"filter_options": filter_options, "env_kwargs": env_kwargs}
     folder = None if out is None else Path(out)
-    stored = None if folder is None else storage.claim(folder, MANIFEST, KIND, config)
+    stored = None if folder is None else manifest.claim(folder, config)
     n_envs = stored["n_envs"] if stored else recipe.n_envs
-    env = factory.make_sb3_vec_env(
-        task, n_envs, filter=filter, env_kwargs=env_kwargs, **filter_options or {}
-    )
-    if folder is not None and stored and stored["checkpoint"]:
-        run = _load(folder, stored, env)
-        run.model.set_random_seed(seed + run.model.num_timesteps)  # not the same episodes again
-    else:
-        run = Run(algorithms.build(algorithm, task, env, seed), config, [])
-        if folder is not None:
-            _write_manifest(folder, run, None)
+    with isolated():
+        env = factory.make_sb3_vec_env(
+            task, n_envs, seed, filter=filter, env_kwargs=env_kwargs, **filter_options
+        )
+        if folder is not None and stored and stored["checkpoint"]:
+            run = _load(folder, stored, env)
+            run.model.set_random_seed(seed + run.model.num_timesteps)  # not the same episodes again
+        else:
+            env.reset()  # settings that allow no start are refused before they take the folder
+            run = Run(algorithms.build(algorithm, task, env, seed), config, [])
+            if folder is not None:
+                _write_manifest(folder, run, None)
+        if run.model.num_timesteps < steps:
+            _learn(run, steps, folder, on_progress)
+    return run
+
+
+def _learn(
+    run: Run,
+    steps: int,
+    folder: Path | None,
+    on_progress: Callable[[dict[str, float]], None] | None,
+) -> None:
     model, saved = run.model, run.model.num_timesteps
 
     def on_point(point: dict[str, float]) -> None:
@@ -99,34 +112,32 @@ def train(
             on_progress(point)
 
     callback = SafetyCallback(min(4096, max(steps // 8, 1)), on_point)
-    callback.history = run.history
+    callback.history, callback.watched = run.history, model.num_timesteps
     callback.totals |= {key: run.history[-1][key] for key in callback.totals if run.history}
-    if model.num_timesteps < steps:
-        model.set_logger(
-            configure(str(folder / "tensorboard"), ["tensorboard"]) if folder else Logger(None, [])
+    model.set_logger(
+        configure(str(folder / "tensorboard"), ["tensorboard"]) if folder else Logger(None, [])
+    )
+    try:
+        model.learn(
+            steps - model.num_timesteps, callback, reset_num_timesteps=not model.num_timesteps
         )
-        try:
-            model.learn(
-                steps - model.num_timesteps, callback, reset_num_timesteps=not model.num_timesteps
-            )
-            model.logger.dump(model.num_timesteps)
-        finally:
-            model.logger.close()
-        if folder is not None:
-            _save(folder, run)
-    return run
+        model.logger.dump(model.num_timesteps)
+    finally:
+        model.logger.close()
+    if folder is not None:
+        _save(folder, run)
 
 
 def load_run(folder: str | Path) -> Run:
     """The latest checkpoint of a folder that `train` wrote. Like any SB3 file it can run code."""
-    stored = storage.read(Path(folder) / MANIFEST, KIND)
+    stored = manifest.read(Path(folder))
     if not stored["checkpoint"]:
         raise ValueError(f"{folder} has no checkpoint yet. Run the same training again.")
-    return _load(Path(folder), stored, None)
+    with isolated():
+        return _load(Path(folder), stored, None)
 
 
-def _load(folder: Path, stored: dict[str, Any], env: Any) -> Run:
-    torch.set_num_threads(1)
+def _load(folder: Path, stored: dict[str, Any], env: VecEnv | None) -> Run:
     checkpoint = folder / stored["checkpoint"]
     model = algorithms.ALGORITHMS[stored["config"]["algorithm"]].load(
         checkpoint / "model.zip", env, "cpu"
@@ -138,14 +149,12 @@ def _load(folder: Path, stored: dict[str, Any], env: Any) -> Run:
 
 def _write_manifest(folder: Path, run: Run, checkpoint: str | None) -> None:
     content = {"config": run.config, "n_envs": run.model.n_envs, "checkpoint": checkpoint}
-    storage.write(
-        folder / MANIFEST, KIND, content | {"versions": storage.versions(), "history": run.history}
-    )
+    manifest.write(folder, content | {"versions": storage.versions(), "history": run.history})
 
 
 def _save(folder: Path, run: Run) -> None:
     """Write a new checkpoint, point the manifest at it, and only then remove the old one."""
-    previous = storage.read(folder / MANIFEST, KIND)["checkpoint"]
+    previous = manifest.read(folder)["checkpoint"]
     checkpoint = folder / ("checkpoint-b" if previous == "checkpoint-a" else "checkpoint-a")
     checkpoint.mkdir(exist_ok=True)
     run.model.save(checkpoint / "model.zip")

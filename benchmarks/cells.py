@@ -12,6 +12,7 @@ import numpy as np
 from ubf_gym.agents.policies import find_agent
 from ubf_gym.agents.runs import Run, train
 from ubf_gym.agents.scripted import SCRIPTED
+from ubf_gym.agents.trained import Trained
 from ubf_gym.benchmarks import metrics, search
 from ubf_gym.benchmarks.episodes import Episodes, run_episodes
 from ubf_gym.envs.tasks import TASKS
@@ -81,10 +82,7 @@ def _learn(cell: Cell, seed: int) -> Run:
 
 def _train(cell: Cell) -> dict[str, Any]:
     run = _learn(cell, SEED_STRIDE * cell["seed"])
-
-    def policy(env: Any, seed: int) -> Any:
-        return run.model
-
+    policy = Trained(run.model).for_env
     unfiltered = _episodes(cell | {"filter": "none", "options": {}}, policy, EVALUATION_SEED)
     return _evaluate(cell, policy) | {
         "unfiltered": _measure(cell, unfiltered),
@@ -97,7 +95,7 @@ def _try_setting(cell: Cell) -> dict[str, Any]:
     agents: dict[str, Any] = {name: SCRIPTED[name] for name in search.AGENTS}
     if "algorithm" in cell:
         model = _learn(cell, cell["seed"] + SEED_STRIDE).model
-        agents = {"trained": lambda env, seed: model}
+        agents = {"trained": Trained(model).for_env}
     runs = {name: _measure(cell, _episodes(cell, a, cell["seed"])) for name, a in agents.items()}
 
     def mean(metric: str, but: str = "") -> float:

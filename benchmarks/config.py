@@ -1,13 +1,16 @@
 """What a benchmark runs, and the two presets."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, Self
 
 from ubf_gym import validation
 from ubf_gym.agents import algorithms
-from ubf_gym.agents.policies import find_agent
+from ubf_gym.agents.policies import agent_name, find_agent
 from ubf_gym.envs.tasks import TASKS
 from ubf_gym.wrappers import factory
+from ubf_gym.wrappers.naming import task_name
 
 TRAINED = "trained"
 _SEEDS = dict.fromkeys(TASKS, 1) | {"SingleIntegrator": 5, "DoubleIntegrator": 5, "Quadrotor": 3}
@@ -16,7 +19,7 @@ _STEPS["Quadrotor"] = 400_000
 
 
 def _per_task(value: int | dict[str, int], task: str) -> int:
-    return value[task] if isinstance(value, dict) else value
+    return value[task_name(task)] if isinstance(value, dict) else value
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,23 +56,28 @@ class BenchmarkConfig:
     slack_weights: tuple[float, ...] = (0.01, 1.0, 100.0, 10_000.0)
 
     def __post_init__(self) -> None:
-        for name in ("tasks", "filters", "agents"):
+        spellings: dict[str, Callable[[str], str]] = {
+            "tasks": task_name,
+            "filters": factory.filter_name,
+            "agents": partial(agent_name, also=(TRAINED,)),
+        }
+        for name, spell in spellings.items():
             names = getattr(self, name)
             if isinstance(names, str) or not names:
                 raise ValueError(f"{name} must be a list with at least one name, not {names!r}.")
-            names = map(factory.task_name, names) if name == "tasks" else names
-            object.__setattr__(self, name, tuple(dict.fromkeys(names)))
+            object.__setattr__(self, name, tuple(dict.fromkeys(map(spell, names))))
         for name in self.filters:
             factory.preset(name)
         for name in self.agents:
             if name != TRAINED:
-                find_agent(name, also=(TRAINED,))
-        validation.one_of("algorithm", self.algorithm, algorithms.ALGORITHMS)
+                find_agent(name)
+        object.__setattr__(self, "algorithm", algorithms.algorithm_name(self.algorithm))
         for name in ("episodes", "trained_episodes", "search_budget", "search_episodes"):
             validation.count(name, getattr(self, name))
         for name in ("seeds", "steps"):
             value = getattr(self, name)
             given = value if isinstance(value, dict) else dict.fromkeys(self.tasks, value)
+            given = {task_name(task): number for task, number in given.items()}
             each = {t: validation.count(f"{name} for {t}", given.get(t)) for t in self.tasks}
             object.__setattr__(self, name, each)
         for penalty in self.penalties:

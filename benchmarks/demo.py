@@ -6,6 +6,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from ubf_gym.agents import train
+from ubf_gym.agents.trained import Trained
 from ubf_gym.benchmarks import figures, tables
 from ubf_gym.benchmarks.evaluation import Setup
 from ubf_gym.benchmarks.tables import Row
@@ -22,7 +23,7 @@ def run(steps: int, seed: int, on_progress: Callable[[str, int, int], None]) -> 
         report({"step": 0})
         trained = train(TASK, filter=filter, steps=steps, seed=seed, on_progress=report)
         curve = {key: [point[key] for point in trained.history] for key in trained.history[0]}
-        setup = Setup(TASK, filter, {}, {}, lambda env, seed: trained.model)
+        setup = Setup(TASK, filter, {}, {}, Trained(trained.model).for_env)
         return setup.evaluate(EPISODES, SEED) | {"curves": [curve]}
 
     return [row(filter) for filter in NAMES]

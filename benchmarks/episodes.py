@@ -12,7 +12,7 @@ from gymnasium.vector import AutoresetMode
 from ubf_gym.agents.scripted import Agent
 from ubf_gym.filters.result import SafetyWarning
 from ubf_gym.wrappers.assembly import read_attribute
-from ubf_gym.wrappers.factory import FILTERS, make_vector_env
+from ubf_gym.wrappers.factory import FILTERS, filter_name, make_vector_env
 from ubf_gym.wrappers.single import InputRate
 
 _RECORDED = {
@@ -54,6 +54,7 @@ def run_episodes(
     **env_kwargs: Any,
 ) -> Episodes:
     """Episode i starts as an environment seeded with `seed + i` does, whatever the filter."""
+    filter = filter_name(filter)
     if filter in FILTERS:  # returns are the task's own, so that they compare
         options = options | {
             "violation_penalty" if FILTERS[filter].wrapper is InputRate else "penalty": 0.0

@@ -10,15 +10,17 @@ import gymnasium as gym
 import numpy as np
 from PIL import Image
 
-from ubf_gym.agents import load_run
-from ubf_gym.agents.policies import find_agent
-from ubf_gym.agents.scripted import Agent
+from ubf_gym.agents import manifest
+from ubf_gym.agents.policies import agent_name, find_agent
+from ubf_gym.agents.scripted import SCRIPTED, Agent
 from ubf_gym.benchmarks import metrics
 from ubf_gym.benchmarks.episodes import run_episodes
 from ubf_gym.benchmarks.tables import Row
 from ubf_gym.envs.tasks import TASKS
 from ubf_gym.filters.result import SafetyWarning
 from ubf_gym.wrappers import factory
+from ubf_gym.wrappers.naming import task_name
+from ubf_gym.wrappers.options import check_env_options
 
 KEPT_PATHS = 8
 FRAME_SECONDS = 0.04
@@ -38,19 +40,22 @@ class Setup:
         agent: str,
         task: str | None,
         filter: str | None,
-        options: dict[str, Any],
         env_kwargs: dict[str, Any],
+        statistics: str | None = None,
     ) -> Self:
         """What is not given comes from the agent's training run, if it is one."""
-        make_agent = find_agent(agent)
-        if Path(agent).is_dir():
-            config = load_run(agent).config
+        check_env_options(env_kwargs)
+        agent, filter = agent_name(agent), filter and factory.filter_name(filter)
+        make_agent = find_agent(agent, statistics)
+        options: dict[str, Any] = {}
+        if agent not in SCRIPTED and Path(agent).is_dir():
+            config = manifest.read(Path(agent))["config"]
             task, env_kwargs = task or config["task"], config["env_kwargs"] | env_kwargs
             if filter in (None, config["filter"]):
-                filter, options = config["filter"], config["filter_options"] | options
+                filter, options = config["filter"], config["filter_options"]
         if task is None:
             raise ValueError(f"{agent} does not know its task: pass --task.")
-        return cls(factory.task_name(task), filter or "ubf", options, env_kwargs, make_agent)
+        return cls(task_name(task), filter or "ubf", options, env_kwargs, make_agent)
 
     def evaluate(self, count: int, seed: int) -> Row:
         """A row like a benchmark's."""
@@ -88,6 +93,7 @@ class Setup:
         env.close()
         first, *rest = (Image.fromarray(np.asarray(frame)) for frame in frames)
         durations = [round(1000 * dt * stride)] * len(rest) + [1200]
+        path.parent.mkdir(parents=True, exist_ok=True)
         first.save(
             path, save_all=True, append_images=rest, duration=durations, loop=0, optimize=True
         )

@@ -6,8 +6,9 @@ from importlib import import_module
 from itertools import product
 from pathlib import Path
 from typing import Any
+from zipfile import is_zipfile
 
-from ubf_gym.agents.runs import MANIFEST
+from ubf_gym.agents import manifest, normalization
 from ubf_gym.agents.scripted import SCRIPTED
 from ubf_gym.benchmarks import search
 from ubf_gym.benchmarks.cells import EVALUATION_SEED, Cell
@@ -79,5 +80,9 @@ def _digest(role: str, name: str) -> Cell:
     path = Path(name)
     if not path.exists():
         path = Path(getattr(import_module(name.partition(":")[0]), "__file__", None) or name)
-    path = path / MANIFEST if path.is_dir() else path
-    return {f"{role}_digest": sha256(path.read_bytes()).hexdigest()} if path.is_file() else {}
+    path = path / manifest.NAME if path.is_dir() else path
+    if not path.is_file():
+        return {}
+    statistics = normalization.beside(path) if is_zipfile(path) else None
+    content = path.read_bytes() + (statistics.read_bytes() if statistics else b"")
+    return {f"{role}_digest": sha256(content).hexdigest()}

@@ -9,7 +9,8 @@ from ubf_gym.agents.policies import find_agent
 from ubf_gym.benchmarks import judge
 from ubf_gym.benchmarks.episodes import run_episodes
 from ubf_gym.benchmarks.tables import Table
-from ubf_gym.wrappers.factory import task_name
+from ubf_gym.wrappers.naming import task_name
+from ubf_gym.wrappers.options import check_env_options
 
 AGENTS = ("random", "held", "adversarial")
 
@@ -36,6 +37,7 @@ def run(
     steps: int,
     seed: int,
 ) -> Outcome:
+    check_env_options(env_kwargs)
     task, endless = task_name(task), {"terminate_on_goal": False, "terminate_on_violation": False}
     settings = env_kwargs | endless | {"max_episode_steps": steps}
     recorded = run_episodes(task, filter, options, find_agent(agent), episodes, seed, **settings)

@@ -1,15 +1,21 @@
 import ast
+import json
 import re
 import shutil
 import sys
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import pytest
 from PIL import Image
+from stable_baselines3 import A2C
+from stable_baselines3.common.vec_env import VecNormalize
 from systems import ROOT, python
 
 from ubf_gym import cli
+from ubf_gym.agents import load_run
+from ubf_gym.wrappers import make_sb3_vec_env
 
 RUN = ROOT / "tests" / "formats" / "1" / "run"
 
@@ -93,6 +99,81 @@ def test_speed_prints_ratios(run):
 )
 def test_mistakes_are_named(run, command, message):
     assert message in run(command, expected=2)
+
+
+def test_names_are_canonical_in_the_folder_and_its_configuration(run):
+    options = "--env terminate_on_violation=FALSE --env wind=0,0 --set clf=No --steps 64"
+    run(f"train single-integrator --algo PPO --filter CLF_CBF {options}")
+    assert load_run("runs/SingleIntegrator-ppo-clf-cbf-0").config == {
+        "task": "SingleIntegrator",
+        "algorithm": "ppo",
+        "filter": "clf-cbf",
+        "seed": 0,
+        "filter_options": {"clf": False},
+        "env_kwargs": {"terminate_on_violation": False, "wind": [0, 0]},
+    }
+    output = run("eval Nominal --task ubf/corridor-V0 --filter None --episodes 1")
+    assert "Corridor, filter none" in output
+    run("stress --task CORRIDOR --agent Held --filter Ubf --episodes 1 --steps 5")
+    run("check ubf_gym:UBF/Corridor-v0 --steps 50")
+
+
+@pytest.mark.parametrize("command", ["train Corridor", "eval held --task Corridor --gif a/b.gif"])
+@pytest.mark.parametrize(
+    ("option", "message"),
+    [
+        ("--env terminate_on_violation=maybe", "must be True or False, not 'maybe'"),
+        ("--env terminate_on_goal=2", "must be True or False, not 2"),
+        ("--filter cbf --set clf=nope", "must be True or False"),
+        ("--env mass=NaN", "mass must be finite"),
+        ("--env wind=0,-inf", "wind must be finite"),
+        ("--set gamma=1e999", "gamma must be finite"),
+        ("--env wnd=0", "terminate_on_violation, wind"),
+        ("--env filter=none", "Valid names"),
+        ("--set gama=0.1", "gamma"),
+        ("--filter none --set penalti=0.1", "violation_penalty"),
+        ("--filter cbf --set alfa=1", "alpha"),
+        ("--set margin=50", "certif"),
+    ],
+)
+def test_a_bad_option_is_refused_before_anything_is_created(run, command, option, message):
+    assert message in run(f"{command} {option}", expected=2)
+    assert not list(Path().iterdir())
+
+
+def test_a_stored_flag_in_text_stays_as_it_was_trained(run):
+    shutil.copytree(ROOT / "tests" / "formats" / "1" / "run-with-text", "old")
+    before = json.loads(Path("old/run.json").read_text())
+    assert before["config"]["env_kwargs"]["terminate_on_violation"] == "FALSE"
+    old = load_run("old")
+    assert old.config["env_kwargs"] == {"terminate_on_violation": True, "terminate_on_goal": False}
+    assert old.config["filter_options"] == {"clf": True}
+    env = old.make_env()
+    env.reset(seed=0)
+    env.unwrapped.state = [-50, 0]
+    assert env.unwrapped.step(np.zeros(2))[2]
+    run("eval old --episodes 1")
+
+    command = (
+        "train SingleIntegrator --filter cbf --out old --steps 2100 --env terminate_on_goal=no"
+    )
+    refusal = run(f"{command} --env terminate_on_violation=FALSE --set clf=no", expected=2)
+    assert "{'clf': True}, as which {'clf': 'no'} was trained" in refusal
+    assert json.loads(Path("old/run.json").read_text()) == before
+    run(f"{command} --env terminate_on_violation=true --set clf=true")
+    resumed = load_run("old")
+    assert resumed.config == old.config
+    assert resumed.history[: len(old.history)] == before["history"]
+    assert resumed.history[-1]["step"] == 4096
+
+
+def test_eval_takes_the_statistics_of_vecnormalize(run):
+    env = VecNormalize(make_sb3_vec_env("Corridor"))
+    A2C("MlpPolicy", env, seed=0, device="cpu").learn(10).save("model")
+    env.save("statistics.pkl")
+    command = "eval model.zip --task Corridor --episodes 1"
+    assert len(run(command, expected=2).splitlines()) == 1
+    assert re.search(r"Violating steps +0", run(f"{command} --vecnormalize statistics.pkl"))
 
 
 def test_the_wheel_holds_one_package_and_runs_anywhere(tmp_path):

@@ -1,17 +1,18 @@
 """Built-in tasks under a named filter: one, many for Gymnasium, or many for stable-baselines3."""
 
-import pkgutil
-import sys
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import gymnasium as gym
 from gymnasium.vector import AutoresetMode
 
 from ubf_gym import validation
-from ubf_gym.envs.tasks import TASKS
+from ubf_gym.envs.env import TaskEnv
 from ubf_gym.envs.vector import TaskVectorEnv
 from ubf_gym.wrappers.assembly import Assembly
+from ubf_gym.wrappers.naming import canonical, load, task_name
+from ubf_gym.wrappers.options import check_filter_options, plain
 from ubf_gym.wrappers.single import CLFCBFFilter, InputRate, UBFSafetyFilter
 from ubf_gym.wrappers.vector import VectorRateWrapper
 
@@ -45,34 +46,56 @@ _LOOPS: dict[Any, Any] = {
 }
 
 
-def load(reference: str) -> Any:
-    """The object named by "module:name". The current directory is searched too."""
-    if "" not in sys.path:
-        sys.path.append("")
-    try:
-        return pkgutil.resolve_name(reference)
-    except (ImportError, AttributeError, ValueError) as error:
-        raise ValueError(f"Cannot load {reference!r} as module:name: {error}.") from error
+def is_own(filter: str) -> bool:
+    """Whether this is a user's "module:function" that wraps an environment."""
+    return isinstance(filter, str) and ":" in filter
 
 
-def task_name(task: str) -> str:
-    """ "Quadrotor", from that or from the id "UBF/Quadrotor-v0"."""
-    short = task.removeprefix("ubf_gym:").removeprefix("UBF/").removesuffix("-v0")
-    return validation.one_of("task", short, TASKS)
+def filter_name(filter: str) -> str:
+    """A filter's name as `FILTERS` spells it, or a user's own."""
+    return filter.strip() if is_own(filter) else canonical("filter", filter, FILTERS)
 
 
 def preset(filter: str) -> Preset:
-    """A filter by name, or a user's "module:function" that wraps an environment."""
-    if ":" in filter:
-        return Preset(load(filter), {}, filter)
-    return FILTERS[validation.one_of("filter", filter, FILTERS)]
+    name = filter_name(filter)
+    return Preset(load(name), {}, name) if is_own(name) else FILTERS[name]
+
+
+def _configured(filter: str, options: dict[str, Any] | None) -> Preset:
+    """The preset with these options, whose names are checked, on top of its own."""
+    named = preset(filter)
+    if options:
+        check_filter_options(named.wrapper, options)
+    return named._replace(options=named.options | (options or {}))
 
 
 def make_env(
     task: str, filter: str, options: dict[str, Any], **env_kwargs: Any
 ) -> gym.Env[Any, Any]:
-    wrapper, defaults, _ = preset(filter)
-    return wrapper(gym.make(f"UBF/{task_name(task)}-v0", **env_kwargs), **defaults | options)
+    wrapper, options, _ = _configured(filter, options)
+    return wrapper(gym.make(f"UBF/{task_name(task)}-v0", **env_kwargs), **options)
+
+
+def _refuse_stray(filter_options: dict[str, Any] | None) -> None:
+    if filter_options:
+        raise ValueError("filter_options needs a filter: pass filter='ubf', for example.")
+
+
+def make_task_env(
+    *, filter: str | None = None, filter_options: dict[str, Any] | None = None, **settings: Any
+) -> gym.Env[Any, Any]:
+    """What `gym.make` calls. Without `filter` the environment is bare."""
+    env = TaskEnv(**settings)
+    if filter is None:
+        _refuse_stray(filter_options)
+        return env
+    wrapper, options, _ = _configured(filter, filter_options)
+    # To rebuild from a spec, Gymnasium compares the wrapper's arguments, which fails on arrays.
+    return wrapper(env, **options if is_own(filter) else plain(options))
+
+
+# Gymnasium reads the render modes off the entry point, to offer "rgb_array_list".
+make_task_env.metadata = TaskEnv.metadata  # type: ignore[attr-defined]
 
 
 def make_native_vector_env(
@@ -81,13 +104,12 @@ def make_native_vector_env(
     """What `gym.make_vec` calls. Without `filter` the environments are bare."""
     env = TaskVectorEnv(**settings)
     if filter is None:
-        if filter_options:
-            raise ValueError("filter_options needs a filter: pass filter='ubf', for example.")
+        _refuse_stray(filter_options)
         return env
-    wrapper, defaults, _ = FILTERS[validation.one_of("filter", filter, FILTERS)]
-    return VectorRateWrapper(
-        env, _LOOPS[wrapper](Assembly(env), **defaults | (filter_options or {}))
-    )
+    if is_own(filter):
+        raise ValueError(f"{filter} wraps one environment: pass vectorization_mode='sync'.")
+    wrapper, options, _ = _configured(filter, filter_options)
+    return VectorRateWrapper(env, _LOOPS[wrapper](Assembly(env), **options))
 
 
 def make_vector_env(
@@ -99,7 +121,7 @@ def make_vector_env(
     **env_kwargs: Any,
 ) -> gym.vector.VectorEnv:
     """Native for the named filters. A user's own wraps each copy separately."""
-    if ":" in filter:
+    if is_own(filter):
         copies = [lambda: make_env(task, filter, options, **env_kwargs)] * count
         return gym.vector.SyncVectorEnv(copies, autoreset_mode=mode)
     settings = {"filter": filter, "filter_options": options, "autoreset_mode": mode, **env_kwargs}
@@ -125,14 +147,19 @@ def make_sb3_vec_env(
         env_kwargs: Passed to the environment, as by `gym.make`.
         **filter_options: Passed to the filter's wrapper.
     """
-    from stable_baselines3.common.vec_env import VecMonitor  # only now, since it imports torch
+    from stable_baselines3.common.vec_env import DummyVecEnv, VecMonitor  # these import torch
 
     from ubf_gym.wrappers.sb3 import SB3VecEnv
 
-    count, mode = validation.count("n_envs", n_envs), AutoresetMode.DISABLED
-    env = SB3VecEnv(
-        make_vector_env(env_id, filter, filter_options, count, mode, **env_kwargs or {})
-    )
+    count, settings = validation.count("n_envs", n_envs), env_kwargs or {}
+    env: VecEnv
+    if is_own(filter):
+        env = DummyVecEnv([partial(make_env, env_id, filter, filter_options, **settings)] * count)
+    else:
+        mode = AutoresetMode.DISABLED
+        env = SB3VecEnv(make_vector_env(env_id, filter, filter_options, count, mode, **settings))
     if seed is not None:
         env.seed(seed)
-    return VecMonitor(env)
+    monitored = VecMonitor(env)
+    monitored.reset_infos = env.reset_infos  # SB3's wrappers hide it behind an empty list
+    return monitored

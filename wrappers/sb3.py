@@ -1,10 +1,48 @@
 """A Gymnasium vector environment as a stable-baselines3 `VecEnv`."""
 
+from dataclasses import replace
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.envs.registration import EnvSpec
 from stable_baselines3.common.vec_env import VecEnv
+
+_ONE_ROW_EACH = ("state", "measured_state", "params")
+_BATCH_ARGUMENTS = ("num_envs", "vectorization_mode", "autoreset_mode", "max_episode_steps")
+
+
+def _unbatched(batched: dict[str, Any], count: int) -> list[dict[str, Any]]:
+    """One `info` for each environment, with only the entries that the masks give it."""
+    keys = [key for key in batched if not (key.startswith("_") and key[1:] in batched)]
+    rows = (
+        zip(*(_column(batched[key], count) for key in keys), strict=True) if keys else [()] * count
+    )
+    infos = [dict(zip(keys, values, strict=True)) for values in rows]
+    for key in keys:
+        if (mask := batched.get(f"_{key}")) is not None and np.count_nonzero(mask) < count:
+            for row in np.flatnonzero(~mask).tolist():
+                del infos[row][key]
+    return infos
+
+
+def _column(entry: np.ndarray | dict[str, Any], count: int) -> Any:
+    if isinstance(entry, dict):
+        return _unbatched(entry, count)
+    return entry.tolist() if entry.ndim == 1 else entry
+
+
+def _selected(batched: dict[str, Any], rows: np.ndarray) -> dict[str, Any]:
+    return {
+        key: _selected(entry, rows) if isinstance(entry, dict) else entry[rows]
+        for key, entry in batched.items()
+    }
+
+
+def _single_spec(spec: EnvSpec) -> EnvSpec:
+    kwargs = {key: value for key, value in spec.kwargs.items() if key not in _BATCH_ARGUMENTS}
+    limit = spec.kwargs.get("max_episode_steps", spec.max_episode_steps)
+    return replace(spec, kwargs=kwargs, max_episode_steps=None if limit == -1 else limit)
 
 
 class SB3VecEnv(VecEnv):
@@ -15,17 +53,22 @@ class SB3VecEnv(VecEnv):
         super().__init__(env.num_envs, env.single_observation_space, env.single_action_space)
 
     def reset(self) -> np.ndarray:
-        seeds: Any = list(self._seeds)
         if any(self._options):
             for row, options in enumerate(self._options):
-                mask = np.arange(self.num_envs) == row
-                observations, _ = self.env.reset(
-                    seed=seeds, options={**options, "reset_mask": mask}
-                )
+                observations = self._reset(np.arange(self.num_envs) == row, self._seeds, options)
         else:
-            observations, _ = self.env.reset(seed=seeds)
+            observations, info = self.env.reset(seed=list(self._seeds))  # type: ignore[arg-type]
+            self.reset_infos[:] = _unbatched(info, self.num_envs)
         self._reset_seeds()
         self._reset_options()
+        return observations
+
+    def _reset(self, mask: np.ndarray, seeds: Any, options: dict[str, Any]) -> np.ndarray:
+        """Reset some of the environments, and return the observations of all."""
+        observations, batched = self.env.reset(seed=seeds, options=options | {"reset_mask": mask})
+        rows = np.flatnonzero(mask)
+        for row, info in zip(rows, _unbatched(_selected(batched, rows), len(rows)), strict=True):
+            self.reset_infos[row] = info
         return observations
 
     def step_async(self, actions: np.ndarray) -> None:
@@ -34,25 +77,32 @@ class SB3VecEnv(VecEnv):
     def step_wait(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[dict[str, Any]]]:
         observations, rewards, terminated, truncated, batched = self.env.step(self._actions)
         batched["TimeLimit.truncated"] = truncated & ~terminated
-        keys = [key for key in batched if key[0] != "_" and not isinstance(batched[key], dict)]
-        columns = [
-            batched[key].tolist() if batched[key].ndim == 1 else batched[key] for key in keys
-        ]
-        infos = [dict(zip(keys, values, strict=True)) for values in zip(*columns, strict=True)]
-        dones = terminated | truncated
+        infos, dones = _unbatched(batched, self.num_envs), terminated | truncated
         if dones.any():
             for row in np.flatnonzero(dones):
                 infos[row]["terminal_observation"] = observations[row]
-            observations, _ = self.env.reset(options={"reset_mask": dones})
+            observations = self._reset(dones, None, {})
         return observations, rewards.astype(np.float32), dones, infos
 
     def close(self) -> None:
         self.env.close()
 
     def get_attr(self, attr_name: str, indices: Any = None) -> list[Any]:
-        value = getattr(self.env if hasattr(self.env, attr_name) else self.env.unwrapped, attr_name)
-        per_env = attr_name in ("state", "measured_state", "params")
-        return [value[row] if per_env else value for row in self._get_indices(indices)]
+        """What each environment would hold if it stood alone."""
+        rows = self._get_indices(indices)
+        if attr_name in ("action_space", "observation_space"):
+            attr_name = f"single_{attr_name}"
+        value = getattr(self._holder(attr_name), attr_name)
+        if attr_name == "spec" and value is not None:
+            value = _single_spec(value)
+        return [value[row] if attr_name in _ONE_ROW_EACH else value for row in rows]
+
+    def _holder(self, attr_name: str) -> gym.vector.VectorEnv:
+        """The outermost layer that has the attribute, or else the innermost."""
+        layer = self.env
+        while not hasattr(layer, attr_name) and isinstance(layer, gym.vector.VectorWrapper):
+            layer = layer.env
+        return layer
 
     def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
         raise NotImplementedError(self._no_single_envs("set_attr"))

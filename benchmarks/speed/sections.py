@@ -105,8 +105,9 @@ def vector() -> Section:
 
 
 def ppo() -> Section:
-    import torch
     from stable_baselines3 import PPO
+
+    from ubf_gym.agents.isolation import isolated
 
     def trainer(task: str, filter: str) -> Any:
         settings: dict[str, Any] = {
@@ -125,10 +126,10 @@ def ppo() -> Section:
 
         return iteration, 1
 
-    torch.set_num_threads(1)
     lines = []
     for task in TASKS:
-        times = interleave({filter: trainer(task, filter) for filter in ("none", "ubf")}, rounds=12)
+        with isolated():
+            times = interleave({name: trainer(task, name) for name in ("none", "ubf")}, rounds=12)
         bare, filtered = (1 / t.mean() for t in times.values())
         lines.append([task, f"{bare:,.0f}", f"{filtered:,.0f}", f"{filtered / bare:.0%}"])
     return Section(

@@ -6,6 +6,7 @@ import typer
 
 from ubf_gym.cli import experiments, learning
 from ubf_gym.cli.terminal import errors
+from ubf_gym.wrappers.naming import importing_from_here
 
 app = typer.Typer(
     help="Train any reinforcement-learning agent without breaking a safety constraint.",
@@ -25,7 +26,9 @@ app.command()(experiments.speed)
 
 def main() -> None:
     try:
-        app()
+        # A user's module may import its neighbours as late as when it is called.
+        with importing_from_here():
+            app()
     except (ValueError, TypeError, OSError) as error:
         errors.print(f"Error: {error}")
         sys.exit(2)

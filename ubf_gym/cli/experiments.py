@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Exit, Option
 
-from ubf_gym.cli import terminal
+from ubf_gym.cli import terminal, typed
 from ubf_gym.cli.learning import FILTER_HELP, EnvOptions, FilterOptions, Seed
 from ubf_gym.cli.terminal import console, errors
 
@@ -38,7 +38,7 @@ def bench(
     from ubf_gym.benchmarks import BenchmarkConfig, benchmark, tables
 
     given: dict[str, Any] = {"tasks": tasks, "filters": filters, "agents": agents}
-    given = {key: terminal.names(value) for key, value in given.items() if value}
+    given = {key: typed.names(value) for key, value in given.items() if value}
     given |= {"seeds": seeds, "steps": steps, "search_budget": search_budget}
     given |= {"episodes": episodes, "trained_episodes": episodes}
     changes = {key: value for key, value in given.items() if value is not None}
@@ -76,16 +76,17 @@ def check(
 ) -> None:
     """Look for faults in a filter's model, backup and terminal set. Exits with 1 on a fault."""
     from ubf_gym.wrappers import check_filter
-    from ubf_gym.wrappers.factory import load, make_env
+    from ubf_gym.wrappers.factory import make_env
+    from ubf_gym.wrappers.naming import load
 
     if plot:
         terminal.output_file(plot, ".png", ".pdf", ".svg")
-    env = load(factory)() if ":" in factory else make_env(factory, "ubf", {})
+    own = ":" in factory and "/" not in factory  # "ubf_gym:UBF/Quadrotor-v0" is a task
+    env = load(factory)() if own else make_env(factory, "ubf", {})
     report = check_filter(env, steps=steps, seed=seed)
     console.print(str(report))
     if plot:
-        report.plot(axes).savefig(plot, dpi=110)
-        console.print(f"Saved {plot}")
+        terminal.save_figure(report.plot(axes), plot)
     raise Exit(0 if report.ok else 1)
 
 
@@ -102,15 +103,17 @@ def stress(
     env_options: EnvOptions = None,
 ) -> None:
     """Attack a filter with long episodes, judged independently. Exits with 1 on a violation."""
+    from ubf_gym.agents.policies import agent_name
     from ubf_gym.benchmarks import stress
     from ubf_gym.envs.tasks import TASKS
+    from ubf_gym.wrappers.naming import task_name
 
     cells = [
-        (t, a)
-        for t in terminal.names(tasks) or TASKS
-        for a in terminal.names(agents) or stress.AGENTS
+        (task_name(t), agent_name(a))
+        for t in typed.names(tasks) or TASKS
+        for a in typed.names(agents) or stress.AGENTS
     ]
-    settings = terminal.settings(filter_options), terminal.settings(env_options)
+    settings = typed.filter_options(filter_options, filter), typed.env_options(env_options)
     outcomes: list[stress.Outcome] = []
     with terminal.progress() as update:
         for task, agent in cells:
@@ -151,12 +154,11 @@ def speed(
     ] = None,
 ) -> None:
     """Measure the filter's cost, as ratios within this run."""
-    from ubf_gym import validation
     from ubf_gym.benchmarks import speed
+    from ubf_gym.wrappers.naming import canonical
 
     for name in [
-        validation.one_of("section", n, speed.SECTIONS)
-        for n in terminal.names(only) or speed.SECTIONS
+        canonical("section", n, speed.SECTIONS) for n in typed.names(only) or speed.SECTIONS
     ]:
         section = speed.SECTIONS[name]()
         terminal.print_table(section.headings, section.lines, title=section.title)

@@ -1,11 +1,12 @@
 """The commands about one agent: `demo`, `train` and `eval`."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
 
-from ubf_gym.cli import terminal
+from ubf_gym.cli import terminal, typed
 from ubf_gym.cli.terminal import console
 
 Seed = Annotated[int, Option(min=0, help="The random seed.")]
@@ -28,8 +29,7 @@ def demo(
     with terminal.progress() as update:
         rows = demo.run(steps, seed, update)
     terminal.print_table(*demo.table(rows), title="PPO on the double integrator")
-    demo.figure(rows).savefig(out, dpi=110)
-    console.print(f"Saved {out}")
+    terminal.save_figure(demo.figure(rows), out)
 
 
 def train(
@@ -48,10 +48,15 @@ def train(
 ) -> None:
     """Train an agent, with checkpoints and TensorBoard logs. The same command resumes it."""
     from ubf_gym import agents
-    from ubf_gym.agents.algorithms import recipe
-    from ubf_gym.wrappers.factory import task_name
+    from ubf_gym.agents.algorithms import algorithm_name, recipe
+    from ubf_gym.wrappers.factory import filter_name
+    from ubf_gym.wrappers.naming import task_name
 
-    task = task_name(task)
+    task, algorithm, filter = task_name(task), algorithm_name(algorithm), filter_name(filter)
+    options, env_kwargs = (
+        typed.filter_options(filter_options, filter),
+        typed.env_options(env_options),
+    )
     total = steps or recipe(algorithm, task).steps
     out = out or Path("runs", f"{task}-{algorithm}-{filter.replace(':', '.')}-{seed}")
     with terminal.progress() as update:
@@ -63,8 +68,8 @@ def train(
             steps=total,
             seed=seed,
             out=out,
-            filter_options=terminal.settings(filter_options),
-            env_kwargs=terminal.settings(env_options),
+            filter_options=options,
+            env_kwargs=env_kwargs,
             on_progress=lambda point: update("Training", int(point["step"]), total),
         )
     last = run.history[-1]
@@ -89,15 +94,19 @@ def evaluate(
     gif: Annotated[Path | None, Option(help="Save the first episode as an animation.")] = None,
     filter_options: FilterOptions = None,
     env_options: EnvOptions = None,
+    vecnormalize: Annotated[
+        str | None,
+        Option(help="An SB3 model's VecNormalize file, or none. By default the one beside it."),
+    ] = None,
 ) -> None:
     """Measure an agent's safety and success."""
     from ubf_gym.benchmarks import evaluation, tables
 
     if gif:
         terminal.output_file(gif, ".gif")
-    setup = evaluation.Setup.of(
-        agent, task, filter, terminal.settings(filter_options), terminal.settings(env_options)
-    )
+    setup = evaluation.Setup.of(agent, task, filter, typed.env_options(env_options), vecnormalize)
+    options = setup.options | typed.filter_options(filter_options, setup.filter)
+    setup = replace(setup, options=options)
     row = setup.evaluate(episodes, seed)
     lines = [[name, shown] for name, show in tables.COLUMNS.items() if (shown := show(row)) != "–"]
     terminal.print_table(["Metric", "Value"], lines, title=f"{setup.task}, filter {setup.filter}")

@@ -1,15 +1,18 @@
-"""Tables, progress bars and option parsing for the command line."""
+"""Tables, progress bars and output files for the command line."""
 
-import json
+import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from rich import box
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 from rich.table import Table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 # Without markup, so that users' text is printed as it is.
 console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
@@ -45,32 +48,16 @@ def progress() -> Iterator[Callable[[str, int, int], None]]:
         yield update
 
 
-def settings(pairs: Sequence[str] | None) -> dict[str, Any]:
-    """`name=value` pairs. A value is JSON or a Python constant, or else text."""
-    result = {}
-    for pair in pairs or ():
-        name, equals, text = pair.partition("=")
-        if not equals or not name.isidentifier():
-            raise ValueError(f"Write settings as name=value, such as gamma=0.2, not {pair!r}.")
-        try:
-            result[name] = json.loads(
-                {"True": "true", "False": "false", "None": "null"}.get(text, text)
-            )
-        except ValueError:
-            result[name] = text
-    return result
-
-
-def names(values: Sequence[str] | None) -> tuple[str, ...]:
-    """A repeated option, each use of which may list several names with commas."""
-    return tuple(
-        name.strip() for value in values or () for name in value.split(",") if name.strip()
-    )
-
-
-def output_file(path: Path, *suffixes: str) -> Path:
+def output_file(path: Path, *suffixes: str) -> None:
     """Check before the work that its result can be saved."""
     if path.suffix.lower() not in suffixes or path.is_dir():
         raise ValueError(f"{path} must be a file that ends in {' or '.join(suffixes)}.")
+    nearest = next(folder for folder in path.absolute().parents if folder.exists())
+    if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
+        raise ValueError(f"Cannot save {path}: {nearest} is not a folder that you can write to.")
+
+
+def save_figure(figure: "Figure", path: Path) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
-    return path
+    figure.savefig(path, dpi=110)
+    console.print(f"Saved {path}")

@@ -1,0 +1,56 @@
+"""The statistics of stable-baselines3's `VecNormalize`, which a model's file does not hold."""
+
+import pickle
+import re
+from pathlib import Path
+
+import numpy as np
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
+from stable_baselines3.common.vec_env import VecNormalize
+
+from ubf_gym.envs.tasks import Task
+
+
+def beside(model: Path) -> Path | None:
+    """The file that SB3's `CheckpointCallback`, its examples or the RL Zoo save with a model."""
+    folder, stem = model.parent, model.stem
+    zoo = [config.with_name("vecnormalize.pkl") for config in folder.glob("*/config.yml")]
+    candidates = [
+        folder / (re.sub(r"(_\d+_steps)?$", r"_vecnormalize\1", stem, count=1) + ".pkl"),
+        folder / stem / "vecnormalize.pkl",
+        folder / "vecnormalize.pkl",
+        folder / "vec_normalize.pkl",
+        *(zoo if len(zoo) == 1 else ()),
+    ]
+    return next((path for path in candidates if path.is_file()), None)
+
+
+def load(path: Path) -> VecNormalize:
+    content, remedy = path.read_bytes(), "Save them with VecNormalize.save."
+    try:
+        statistics = pickle.loads(content)
+    except Exception as error:  # a damaged pickle may raise anything
+        raise ValueError(f"{path} holds no VecNormalize statistics ({error!r}). {remedy}") from None
+    if not isinstance(statistics, VecNormalize):
+        raise ValueError(f"{path} holds no VecNormalize statistics. {remedy}")
+    return statistics
+
+
+def was_used(model: BaseAlgorithm, task: Task) -> bool | None:
+    """Whether the model learned from normalised observations, or None if it does not show.
+
+    SB3 saves the last observations that the model saw and, under `VecNormalize`, raw ones too. An
+    off-policy model always has raw ones, and reward scaling alone leaves them as well. So the two
+    are compared: raw observations of one layout show the same goal, wherever the agent is.
+    """
+    seen, raw = model._last_obs, model._last_original_obs
+    if raw is None:
+        return False if model.num_timesteps else None
+    if not (isinstance(seen, np.ndarray) and isinstance(raw, np.ndarray)):
+        return None if isinstance(model, OffPolicyAlgorithm) else True
+    for one, other in zip(seen, raw, strict=False):
+        just_reset = not one[-task.input_dim :].any()  # the input rests, and the goal may be new
+        if just_reset or np.allclose(task.decode(one)[1], task.decode(other)[1], atol=1e-4):
+            return False
+    return True
