@@ -86,6 +86,11 @@ def cart_filter(dt=DT, sign=1.0, policy=None, terminal=None, horizon=60, **optio
     return SafetyFilter(model, Box(-1, 1, name="track"), 30, backup, **{"margin": 0.01} | options)
 
 
+def copies_of(name):
+    """A `state=`, `params=` or `time=` that reads an attribute of each copy in a vector."""
+    return lambda env, observations: np.array(env.unwrapped.get_attr(name))
+
+
 def guarded_cart(**options):
     return UBFSafetyFilter(gym.wrappers.TimeLimit(Cart(), 200), cart_filter(**options))
 

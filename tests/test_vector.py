@@ -133,3 +133,23 @@ def test_sb3_options_apply_at_the_next_reset_only():
         [None] * 2,
         [False] * 2,
     )
+
+
+def test_minus_one_is_no_limit_on_the_steps():
+    env = gym.make_vec("UBF/SingleIntegrator-v0", 2, max_episode_steps=-1)
+    env.reset(seed=0)
+    assert not any(env.step(np.zeros((2, 2)))[3].any() for _ in range(200))
+
+
+@pytest.mark.parametrize("make", [gym.make, gym.make_vec])
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"terminate_on_goal": "no"}, "terminate_on_goal must be True or False"),
+        ({"terminate_on_violation": "FALSE"}, "terminate_on_violation must be True or False"),
+        ({"wnd": [1, 0]}, "'wnd'. Valid names: .*wind"),
+    ],
+)
+def test_bad_options_of_a_task_are_named(make, settings, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        make("UBF/SingleIntegrator-v0", **settings)

@@ -11,7 +11,7 @@ from stable_baselines3.common.env_checker import check_env as check_for_sb3
 from systems import MAIN_TASKS, ROOT, python
 
 from ubf_gym.agents import NewtonRaphsonFlow
-from ubf_gym.wrappers import CLFCBFFilter, InputRate, UBFSafetyFilter
+from ubf_gym.wrappers import CLFCBFFilter, InputRate, UBFSafetyFilter, VectorUBFSafetyFilter
 
 WRAPPERS = (UBFSafetyFilter, CLFCBFFilter, InputRate)
 ACTIONS = np.random.default_rng(0).uniform(-0.3, 1, (60, 2)).astype(np.float32)
@@ -169,7 +169,15 @@ def test_equal_environments_share_their_compiled_code():
     ("mistake", "message"),
     [
         (lambda: make(UBFSafetyFilter, penalty=-1), "penalty must be"),
-        (lambda: make(UBFSafetyFilter, gama=0.1), "gama"),
+        (lambda: make(UBFSafetyFilter, gama=0.1), "'gama'. Valid names: .*penalty.*gamma"),
+        (lambda: make(CLFCBFFilter, cfl=False), "'cfl'. Valid names: clf, "),
+        (lambda: make(InputRate, penalty=0), "'penalty'. Valid names: .*violation_penalty"),
+        (lambda: make(UBFSafetyFilter, stability="no"), "stability must be True or False"),
+        (lambda: make(CLFCBFFilter, clf="no"), "clf must be True or False"),
+        (lambda: make(InputRate, status_codes="no"), "status_codes must be True or False"),
+        (lambda: make(InputRate, time=lambda env, _: 0), "pass spec= too"),
+        (lambda: make(InputRate, spec=lambda x, u: x[0]), "a Constraint or a SafetyFilter"),
+        (lambda: VectorUBFSafetyFilter(make(InputRate)), "Expected a gymnasium.vector"),
         (lambda: make(CLFCBFFilter, barrier_weight=0), "barrier_weight must be"),
         (lambda: UBFSafetyFilter(make(InputRate)), "only one of"),
         (lambda: UBFSafetyFilter(gym.make("CartPole-v1")), "Discrete actions are not supported"),

@@ -1,23 +1,27 @@
 """Turn a wrapper's arguments and its inner environment into a `Loop`."""
 
+import inspect
 import json
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 from weakref import WeakValueDictionary
 
-import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
 from ubf_gym import validation
+from ubf_gym.barriers.constraint import Constraint
 from ubf_gym.envs.tasks import Task
 from ubf_gym.filters.safety_filter import SafetyFilter
 from ubf_gym.model import Bound, Point
 from ubf_gym.plant import Actuator
-from ubf_gym.wrappers.control import Control, UBFControl
-from ubf_gym.wrappers.loop import Loop, Sensor, Sensors
+from ubf_gym.wrappers.control import Control, UBFControl, referee_of
+from ubf_gym.wrappers.loop import Loop
+from ubf_gym.wrappers.referee import Referee
+from ubf_gym.wrappers.rewards import Penalties
+from ubf_gym.wrappers.sensors import Reader, Sensors
 from ubf_gym.wrappers.spaces import Observer, input_space
+from ubf_gym.wrappers.stack import AnyEnv, Stack
 
 PENALTY = 0.01
 _controls: dict[str, Control] = {}
@@ -52,24 +56,22 @@ def read_attribute(name: str, env: Any, observation: Any = None) -> np.ndarray:
     return getattr(base, name) if hasattr(base, name) else np.array(base.get_attr(name))
 
 
-def _attribute(name: str) -> Sensor:
-    return partial(read_attribute, name)
+def _keywords(*functions: Callable[..., Any]) -> list[str]:
+    """The options that the functions take: their parameters that have a default."""
+    parameters = [p for f in functions for p in inspect.signature(f).parameters.values()]
+    return list(dict.fromkeys(p.name for p in parameters if p.default is not p.empty))
 
 
 class Assembly:
     """What the wrappers need to know about an environment or a vector environment."""
 
-    def __init__(self, env: Any) -> None:
-        self.rows: int | None = env.num_envs if isinstance(env, gym.vector.VectorEnv) else None
-        prefix = "" if self.rows is None else "single_"
+    def __init__(self, env: AnyEnv) -> None:
+        self.stack = Stack(env)
+        self.task = self.stack.task
+        prefix = "" if self.stack.rows is None else "single_"
         self.inputs = input_space(getattr(env, f"{prefix}action_space"))
         self.observations = getattr(env, f"{prefix}observation_space")
         self._input_limits = self.inputs.low, self.inputs.high, str(self.inputs.dtype)
-        base = env.unwrapped
-        task = getattr(base, "task", None)
-        if hasattr(base, "call") and base.call("has_wrapper_attr", "measured_state")[0]:
-            task = base.get_attr("task")[0]
-        self.task = task if isinstance(task, Task) else None
         if self.task is not None and self.inputs.high[0] != 2 * self.task.input_limit:
             raise ValueError(
                 "The task's actions have been changed by another wrapper. Apply only one of "
@@ -95,7 +97,13 @@ class Assembly:
         return law
 
     def _loop(
-        self, control: Control, sensors: Sensors, initial_input: Any, *penalties: float
+        self,
+        control: Control,
+        sensors: Sensors | None,
+        initial_input: Any,
+        penalties: Penalties,
+        status_codes: bool,
+        referee: Referee | None = None,
     ) -> Loop:
         task, inputs = self.task, self.inputs
         if initial_input is None:
@@ -106,10 +114,27 @@ class Assembly:
             raise ValueError(f"initial_input {initial} lies outside the action space, {inputs}.")
         scaling = (task.rest_input, task.input_scale) if task else ()
         observer = None if control.takes_input else Observer(self.observations, inputs, *scaling)
-        return Loop(control, self.rows, sensors, inputs, observer, initial, *penalties)
+        codes = validation.flag("status_codes", status_codes)
+        return Loop(
+            control, self.stack, sensors, inputs, observer, initial, penalties, codes, referee
+        )
 
-    def _task_sensors(self) -> Sensors:
-        return Sensors(_attribute("measured_state"), _attribute("params"), params_change=False)
+    def _task_sensors(self, task: Task, **readers: Reader | None) -> Sensors:
+        return Sensors(self.stack, task.state_dim, None, task.default_params.shape, readers)
+
+    def _own_sensors(self, safety: SafetyFilter, **readers: Reader | None) -> Sensors:
+        size, params = safety.model.state_dim, safety._params
+        if readers["state"] is None:
+            self._check_default_state(size)
+        return Sensors(self.stack, size, params, params.shape, readers)
+
+    def _spec_sensors(self, spec: Constraint | SafetyFilter, **readers: Reader | None) -> Sensors:
+        if isinstance(spec, SafetyFilter):
+            return self._own_sensors(spec, **readers)
+        validation.instance("spec", spec, Constraint, "give a Constraint or a SafetyFilter")
+        if readers["state"] is None:
+            self._check_default_state(None)
+        return Sensors(self.stack, None, None if self.task else np.zeros(0), None, readers)
 
     def unfiltered(
         self,
@@ -118,72 +143,102 @@ class Assembly:
         initial_input: Any = None,
         nominal: Any = None,
         violation_penalty: float = 0.0,
+        *,
+        spec: Constraint | SafetyFilter | None = None,
+        state: Reader | None = None,
+        params: Reader | None = None,
+        time: Reader | None = None,
+        status_codes: bool = False,
+        **unknown: object,
     ) -> Loop:
+        validation.options("option of InputRate", unknown, _keywords(self.unfiltered))
+        if isinstance(spec, SafetyFilter):
+            self._check_fit(spec, {})
+            rate_limit = spec.rate_limit if rate_limit is None else rate_limit
+            dt = spec.model.dt if dt is None else dt
         if rate_limit is None or dt is None or nominal is not None:
             task = self._built_in("pass rate_limit= and dt=, and no nominal=")
             rate_limit = task.rate_limit if rate_limit is None else rate_limit
             dt = task.dt if dt is None else dt
         actuator = self._actuator(dt, rate_limit)
-        # Only a nominal law needs to see the state.
-        sensors, size, params = Sensors(), 0, np.zeros(0)
-        if nominal is not None:
-            sensors, size, params = self._task_sensors(), task.state_dim, task.default_params
+        # Only a nominal law or a specification needs to see the state.
+        sensors, referee, size, example = None, None, 0, np.zeros(0)
+        if spec is not None:
+            if nominal is not None:
+                raise ValueError("Give nominal= or spec=, not both: a built-in task judges itself.")
+            sensors = self._spec_sensors(spec, state=state, params=params, time=time)
+            referee = referee_of(spec)
+        elif any(reader is not None for reader in (state, params, time)):
+            raise ValueError("state=, params= and time= serve a specification: pass spec= too.")
+        elif nominal is not None:
+            sensors, size, example = self._task_sensors(task), task.state_dim, task.default_params
 
         def build() -> Control:
-            law = self._nominal(nominal, size, params)
-            return Control(actuator, size, params.shape, False, law)
+            law = self._nominal(nominal, size, example)
+            return Control(actuator, size, example.shape, False, law)
 
         key = self.task, self._input_limits, actuator.dt, actuator.rate_limit, nominal
-        control = _shared(build, "none", *key)
-        return self._loop(control, sensors, initial_input, 0.0, violation_penalty)
+        control, penalties = _shared(build, "none", *key), Penalties(0.0, violation_penalty)
+        return self._loop(control, sensors, initial_input, penalties, status_codes, referee)
 
-    def baseline(self, penalty: float = PENALTY, nominal: Any = None, **settings: Any) -> Loop:
+    def baseline(
+        self,
+        penalty: float = PENALTY,
+        nominal: Any = None,
+        status_codes: bool = False,
+        **settings: Any,
+    ) -> Loop:
         from ubf_gym.wrappers.baseline import CLFCBFControl  # OSQP and SciPy are slow to import
 
+        valid = _keywords(CLFCBFControl, self.baseline)
+        validation.options("option of CLFCBFFilter", settings, valid)
+        if "clf" in settings:
+            settings["clf"] = validation.flag("clf", settings["clf"])
         task = self._built_in(
             "CLFCBFFilter needs their CLF and input polytope; use UBFSafetyFilter"
         )
+        self.stack.refuse_sticky_actions()
 
         def build() -> Control:
             law = self._nominal(nominal, task.state_dim, task.default_params)
             return CLFCBFControl(task, self._actuator(task.dt, task.rate_limit), law, **settings)
 
         control = _shared(build, "clf-cbf", task, nominal, settings)
-        return self._loop(control, self._task_sensors(), None, penalty)
+        penalties = Penalties(penalty, 0.0)
+        return self._loop(control, self._task_sensors(task), None, penalties, status_codes)
 
     def filtered(
         self,
         safety: SafetyFilter | None = None,
         *,
-        state: Sensor | None = None,
-        params: Sensor | None = None,
+        state: Reader | None = None,
+        params: Reader | None = None,
+        time: Reader | None = None,
         action: str = "rate",
         nominal: Any = None,
         initial_input: Any = None,
         penalty: float = PENALTY,
+        status_codes: bool = False,
         **options: Any,
     ) -> Loop:
+        valid = _keywords(self.filtered, SafetyFilter)
+        validation.options("option of UBFSafetyFilter", options, valid)
         takes_input = validation.one_of("action", action, ["rate", "input"]) == "input"
         if takes_input and nominal is not None:
             raise ValueError(
                 "nominal= makes the action a residual rate, so it needs action='rate'."
             )
-        for name, sensor in (("state", state), ("params", params)):
-            if sensor is not None and not callable(sensor):
-                raise TypeError(f"{name}= must be a function (env, observation) -> array.")
+        self.stack.refuse_sticky_actions()
         if safety is None:
             task = self._built_in(
                 "pass a SafetyFilter, as in UBFSafetyFilter(env, safety, state=...)"
             )
-            sensors = self._task_sensors()
+            sensors = self._task_sensors(task, state=state, params=params, time=time)
+            if options.get("stability") is not None:
+                options["stability"] = validation.flag("stability", options["stability"])
         else:
             self._check_fit(safety, options)
-            sensors = Sensors(
-                state or self._default_state(safety), lambda *_: safety._params, False
-            )
-        sensors.state = state or sensors.state
-        if params is not None:
-            sensors.params, sensors.params_change = params, True
+            sensors = self._own_sensors(safety, state=state, params=params, time=time)
 
         def build() -> Control:
             chosen = safety or task.safety_filter(**options)
@@ -193,7 +248,7 @@ class Assembly:
 
         key = self.task, self._input_limits, safety, takes_input, nominal, options
         control = _shared(build, "ubf", *key)
-        return self._loop(control, sensors, initial_input, penalty)
+        return self._loop(control, sensors, initial_input, Penalties(penalty, 0.0), status_codes)
 
     def _check_fit(self, safety: SafetyFilter, options: dict[str, Any]) -> None:
         validation.instance(
@@ -209,13 +264,17 @@ class Assembly:
                 f"have shape {self.inputs.shape}. They must agree."
             )
 
-    def _default_state(self, safety: SafetyFilter) -> Sensor:
+    def _check_default_state(self, size: int | None) -> None:
+        """Without `state=`, it is a task's own or the observation. `size` is None for any."""
         if self.task is not None:
-            return _attribute("measured_state")
-        space = self.observations
-        if isinstance(space, spaces.Box) and space.shape == (safety.model.state_dim,):
-            return lambda env, observation: observation
-        raise ValueError(
-            f"The observation is not the model's state of length {safety.model.state_dim}. Pass "
-            "state=lambda env, observation: ... to say where the state is."
-        )
+            source, shape = "The task's state", (self.task.state_dim,)
+        else:
+            self.stack.refuse_altered_observations()
+            is_box = isinstance(self.observations, spaces.Box)
+            source, shape = "The observation", self.observations.shape if is_box else ()
+        if len(shape) != 1 or size not in (None, shape[0]):
+            wanted = "a vector" if size is None else f"the model's state of length {size}"
+            raise ValueError(
+                f"{source} is not {wanted}. Pass state=lambda env, observation: ... to say where "
+                "the state is."
+            )

@@ -21,7 +21,7 @@ from ubf_gym.filters.result import Status
 from ubf_gym.model import Point
 from ubf_gym.plant import Actuator
 from ubf_gym.program import Record, Shapes, Table
-from ubf_gym.wrappers.control import Control
+from ubf_gym.wrappers.control import Control, referee_of
 
 FALLBACK_WEIGHT = 100.0
 """Where the QP fails, it is solved again with slacks of at most this weight everywhere."""
@@ -63,6 +63,7 @@ class CLFCBFControl(Control):
         self._barriers = self._count - bool(clf)
         self._weights = np.repeat(weights, [self._barriers, bool(clf)])
         self._polytope, self._exact = task.input_polytope(), task.state_spec(guarded=False)
+        self.referee = referee_of(self._exact)
 
     @property
     def fields(self) -> Shapes:

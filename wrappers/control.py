@@ -10,18 +10,20 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from ubf_gym.barriers import tree
+from ubf_gym.barriers.constraint import Constraint
 from ubf_gym.filters import memory
 from ubf_gym.filters.result import UNCERTIFIED_ADVICE, Status
 from ubf_gym.filters.safety_filter import SafetyFilter
 from ubf_gym.model import Point
 from ubf_gym.plant import Actuator
 from ubf_gym.program import Program, Record, Shapes, Shared, Table
+from ubf_gym.wrappers import alarms
+from ubf_gym.wrappers.info import DECISION, REPORT, TOTALS
+from ubf_gym.wrappers.referee import Referee
 
-DECISION = ("filter_status", "barrier", "stability_relaxed", "slack")
-REPORT = ("cost", "correction", "residual", "off_model")
-TOTALS = ("cost", "correction", "interventions", "backups", "uncertified")
 ROUNDING = 1e-4
 """The model error that goes unremarked, relative to 1 + |x|: float32 states, other integrators."""
 
@@ -40,6 +42,9 @@ class Control(Shared):
     has_barrier = False
     advice = ""
     """What to tell the user at the first uncertified step."""
+    referee: Referee | None = None
+    """Names the constraints that a violation broke. A control that filters nothing has none."""
+    uses_time = False
 
     def __init__(
         self,
@@ -50,31 +55,33 @@ class Control(Shared):
         nominal: Callable[[Point], Array] | None,
     ) -> None:
         self.actuator, self.takes_input, self._nominal = actuator, takes_input, nominal
-        self._state_dim, self._params_shape, self._backend = state_dim, params_shape, "auto"
+        self.state_dim, self._params_shape, self.backend = state_dim, params_shape, "auto"
 
     @property
     def fields(self) -> Shapes:
         m = len(self.actuator.rate_limit)
         books = {"decision": (len(DECISION),), "report": (len(REPORT),), "totals": (len(TOTALS),)}
-        step = {"action": (m,), "proposed": (m,), "rate": (m,), "allowance": (self._state_dim,)}
+        step = {"action": (m,), "proposed": (m,), "rate": (m,), "allowance": (self.state_dim,)}
         return {
-            **memory.fields(self._state_dim, m, self._params_shape),
+            **memory.fields(self.state_dim, m, self._params_shape),
             **step,
             **books,
             "cost": (),
+            "due": (),
         }
 
     @cached_property
     def decision(self) -> Program:
         def decide(row: Record) -> Record:
             proposed = self._proposed(row)
-            return {"proposed": proposed} | self._decide(row, proposed)
+            due = row["t"] + self.actuator.dt
+            return {"proposed": proposed, "due": due} | self._decide(row, proposed)
 
-        return Program(decide, self.fields, self._backend)
+        return Program(decide, self.fields, self.backend)
 
     @cached_property
     def audit(self) -> Program:
-        return Program(self._audit, self.fields, "auto")
+        return Program(self._audit, self.fields, self.backend)
 
     def decide(self, table: Table) -> None:
         """Fill in `next_u` and `decision` for each row's `action`."""
@@ -83,7 +90,7 @@ class Control(Shared):
     @cached_property
     def admission(self) -> Program:
         """Sets `known` to whether an episode may begin at the row's point."""
-        return Program(self._admit, self.fields, self._backend)
+        return Program(self._admit, self.fields, self.backend)
 
     def _admit(self, row: Record) -> Record:
         return {"known": True}
@@ -112,8 +119,8 @@ class Control(Shared):
         return False, 0.0, False
 
     def _audit(self, row: Record) -> Record:
-        """Close the step, once `x` is the real next state and `cost` the environment's own."""
-        z = Point(row["x"], row["next_u"], row["t"] + self.actuator.dt, row["params"])
+        """Close the step, once `x` and `t` are the real ones and `cost` is the environment's."""
+        z = memory.point(row)._replace(u=row["next_u"])
         violated, residual, off_model = self._inspect(row, z)
         cost, status = violated | (row["cost"] > 0), row["decision"][0]
         unit = 1 / self.actuator.dt if self.takes_input else self.actuator.rate_limit
@@ -124,12 +131,20 @@ class Control(Shared):
             status == Status.UNCERTIFIED.code,
         ]
         totals = row["totals"] + jnp.array([cost, correction, *counts], float)
-        return {
-            "u": z.u,
-            "t": z.t,
-            "report": [cost, correction, residual, off_model],
-            "totals": totals,
-        }
+        off_clock = jnp.abs(z.t - row["due"]) > alarms.CLOCK_TOLERANCE * self.actuator.dt
+        trouble = alarms.trouble(counts[2], off_model, off_clock, cost)
+        return {"u": z.u, "report": [cost, correction, residual, trouble], "totals": totals}
+
+
+def referee_of(judged: Constraint | SafetyFilter) -> Referee:
+    """A filter's specification is judged on that filter's back end."""
+    if isinstance(judged, SafetyFilter):
+        return Referee(judged._problem.spec, judged._backend)
+    return Referee(judged._tree, "auto")
+
+
+def _decision(status: ArrayLike, barrier: Array, relaxed: ArrayLike) -> list[ArrayLike]:
+    return [status, jnp.nan_to_num(barrier, nan=-1e30, posinf=1e30, neginf=-1e30), relaxed, 0.0]
 
 
 class UBFControl(Control):
@@ -149,8 +164,13 @@ class UBFControl(Control):
         super().__init__(
             actuator, safety.model.state_dim, safety._params.shape, takes_input, nominal
         )
-        self.safety, self._judges, self._backend = safety, judges, safety._backend
+        self.safety, self._judges, self.backend = safety, judges, safety._backend
+        self.referee = referee_of(safety)
         _ = self._step  # sizes the terminal set for this actuator
+
+    @cached_property
+    def uses_time(self) -> bool:  # type: ignore[override]
+        return self.safety._uses_time()
 
     @cached_property
     def _step(self) -> memory.Step:
@@ -158,10 +178,12 @@ class UBFControl(Control):
 
     def _admit(self, row: Record) -> Record:
         if self.safety.backup is not None:
-            return memory.start(self._step, row)
+            start = memory.start(self._step, row)
+            return start | {"decision": _decision(Status.PASSED.code, start["next_barrier"], False)}
         # Without a backup no start is safe for ever; a safe one is all that can be asked for.
-        safe = tree.exact(self.safety._problem.spec, memory.point(row)) >= 0
-        return {"known": safe, "next_t": -1.0}
+        margin = tree.exact(self.safety._problem.spec, memory.point(row))
+        decision = _decision(Status.PASSED.code, margin, False)
+        return {"known": margin >= 0, "next_t": jnp.nan, "decision": decision}
 
     def explain(self, z: Point) -> str:
         return self.safety._explain(*z)
@@ -176,8 +198,7 @@ class UBFControl(Control):
         allowance = self._allowance(
             memory.point(row)._replace(u=updates["next_u"]), updates["next_x"]
         )
-        barrier = jnp.nan_to_num(result.barrier, nan=-1e30, posinf=1e30, neginf=-1e30)
-        decision = [result.status, barrier, result.stability_relaxed, 0.0]
+        decision = _decision(result.status, result.barrier, result.stability_relaxed)
         return updates | {"rate": result.rate, "decision": decision, "allowance": allowance}
 
     def _allowance(self, held: Point, predicted: Array) -> Array:

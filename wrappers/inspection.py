@@ -1,6 +1,7 @@
 """Sample the region that a filter works in: its terminal set and its certified set."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -49,6 +50,7 @@ class Samples:
         self._step, self._spec, self._exact = control._step, control.safety.spec._tree, exact._tree
         self._random, self._size = random, control.safety.model.state_dim
         self._margin = control.safety._margin
+        self._map_rows = partial(map_rows, backend="xla" if control.backend == "xla" else "auto")
         picked = [visited[i] for i in random.integers(len(visited), size=SAMPLES)]
         self._typical = picked[0]
         self._visited = np.array([np.concatenate(z[:2]) for z in picked])
@@ -71,7 +73,7 @@ class Samples:
         return {"safe": tree.exact(self._exact, point) >= 0, "certified": self._step.read(point)[1]}
 
     def certified_share(self) -> float:
-        found = map_rows(self._classify, z=self._around(), **self._when)
+        found = self._map_rows(self._classify, z=self._around(), **self._when)
         return float(found["certified"].sum() / max(found["safe"].sum(), 1))
 
     def check_backup(self) -> dict[str, Verdict]:
@@ -80,7 +82,7 @@ class Samples:
         if not isinstance(rollout, RolloutBarrier):
             text = "There is none, so nothing guarantees that a safe step will exist."
             return {"backup": Verdict("warning", text)}
-        found = map_rows(
+        found = self._map_rows(
             lambda z, far, share, t, params: self._follow_from_edge(
                 rollout, z, far, share, t, params
             ),
@@ -155,7 +157,7 @@ class Samples:
         grid = np.meshgrid(*(np.linspace(self._low[i], self._high[i], PIXELS) for i in axes))
         points = np.tile(np.concatenate([x, u]), (PIXELS**2, 1))
         points[:, list(axes)] = np.stack(grid, axis=-1).reshape(-1, 2)
-        found = map_rows(
+        found = self._map_rows(
             lambda z: self._classify(z, jnp.asarray(base.t), jnp.asarray(base.params)), z=points
         )
         colors = {"unsafe": "#94a3b8", "safe, not certified": "#fde68a", "certified": "#93c5fd"}

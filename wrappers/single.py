@@ -1,27 +1,36 @@
 """The three wrappers. They share one action space and one observation, so one policy fits all."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import gymnasium as gym
 from gymnasium.utils import RecordConstructorArgs
 
+from ubf_gym.barriers.constraint import Constraint
 from ubf_gym.envs.env import TaskEnv
-from ubf_gym.filters.result import STATUSES, Status
 from ubf_gym.filters.safety_filter import SafetyFilter
 from ubf_gym.program import Portable
+from ubf_gym.wrappers import protocol
 from ubf_gym.wrappers.assembly import PENALTY, Assembly
-from ubf_gym.wrappers.loop import Loop, Sensor
+from ubf_gym.wrappers.info import is_costly
+from ubf_gym.wrappers.loop import RESET_ATTEMPTS, Loop
+from ubf_gym.wrappers.protocol import Info
+from ubf_gym.wrappers.sensors import Reader, recordable
 
-RESET_ATTEMPTS = 100
-_NAMES = tuple(status.value for status in STATUSES)
 
-
-class RateWrapper(gym.Wrapper[Any, Any, Any, Any]):
+class RateWrapper(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
     """Runs a `Loop` around one environment. `docs/wrappers.md` lists what it adds to `info`."""
 
-    def __init__(self, env: gym.Env[Any, Any], loop: Loop) -> None:
-        super().__init__(env)
-        self._loop, self._running = loop, False
+    def __init__(
+        self, env: gym.Env[Any, Any], build: Callable[..., Loop], settings: dict[str, Any]
+    ) -> None:
+        protocol.require_single(env)
+        RecordConstructorArgs.__init__(self, _disable_deepcopy=True, **recordable(env, settings))
+        gym.Wrapper.__init__(self, env)
+        self._loop = loop = build(Assembly(env), **settings)
+        self._running = self._ended = False
+        self._autoreset = loop.stack.autoreset()
         self._task_env = env.unwrapped if isinstance(env.unwrapped, TaskEnv) else None
         self.action_space = loop.action_space
         if loop.observer is not None:
@@ -42,80 +51,75 @@ class RateWrapper(gym.Wrapper[Any, Any, Any, Any]):
         """The back end that each step runs on: "native" or "xla"."""
         return self._loop.control.decision.backend
 
+    @property
+    def compute_reward(self) -> Callable[..., Any]:
+        """`(achieved_goal, desired_goal, info) -> reward`, if the inner environment has one."""
+        inner = self.env.get_wrapper_attr("compute_reward")
+        return partial(self._loop.penalties.recompute, inner, self._loop.alarms)
+
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Any, dict[str, Any]]:
+    ) -> tuple[Any, Info]:
         """Reset the environment, again if a random start is not certified."""
         loop, self._running = self._loop, False
-        for attempt in range(1 if options else RESET_ATTEMPTS):
-            observation, info = self.env.reset(seed=None if attempt else seed, options=options)
-            loop.sense(self.env, observation, at_start=True)
+        for attempt in range(RESET_ATTEMPTS):
+            observation, inner = protocol.reset(self.env, None if attempt else seed, options)
+            loop.sense(loop.read(observation, loop.look()))
             if not loop.begin([...]):
-                break
-        else:
-            raise loop.refusal(...)
-        self._running = True
-        return loop.observation(observation), {**info, "cost": 0.0, "input": loop.table.u.copy()}
+                self._running, self._ended = True, False
+                return loop.observation(observation), inner | loop.info(inner)
+        raise loop.refusal(...)
 
-    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, Info]:
         if not self._running:
             raise gym.error.ResetNeeded("Call reset, and let it succeed, before step.")
-        loop, table, control = self._loop, self._loop.table, self._loop.control
-        if self._task_env is not None and self._task_env._teleported:
-            self._task_env._teleported = False
-            loop.sense(self.env, self._task_env._world.table.observation)
+        if self._autoreset is not None and self._autoreset.autoreset:
+            observation, info = self.reset()
+            return observation, 0.0, False, False, info
+        loop, table = self._loop, self._loop.table
+        if loop.refresh():
+            self._begin_where_it_stands()
         u = loop.decide(action)
         if self._task_env is not None and self._task_env.render_mode:
-            limit = control.actuator.rate_limit
+            limit = loop.control.actuator.rate_limit
             self._task_env._show_actions(table.proposed / limit, table.rate / limit)
-        observation, reward, terminated, truncated, inner = self.env.step(u)
-        loop.sense(self.env, observation)
-        loop.close_step(inner.get("cost", 0.0))
-
-        status, barrier, relaxed, slack = table.decision.tolist()
-        cost, correction, residual, off_model = table.report.tolist()
-        totals = table.totals.tolist()
-        if not control.has_barrier:
-            barrier = min(inner.get("state_margin", 0.0), inner.get("input_margin", 0.0))
-        if _NAMES[int(status)] == Status.UNCERTIFIED:
-            loop.warn_uncertified()
-        if off_model:
-            loop.warn_off_model(residual)
-        info = {
-            "is_success": False,
-            **inner,
-            "cost": cost,
-            "input": table.u.copy(),
-            "correction": correction,
-            "barrier": barrier,
-            "filter_status": _NAMES[int(status)],
-            "stability_relaxed": relaxed > 0,
-            "residual": residual,
-            "slack": slack,
-            "episode_cost": totals[0],
-            "episode_correction": totals[1],
-            "episode_interventions": totals[2],
-            "episode_backups": totals[3],
-            "episode_uncertified": totals[4],
-        }
-        reward = loop.reward(float(reward), correction, cost)
+        observation, reward, terminated, truncated, inner = protocol.step(self.env, u)
+        after_end, self._ended = self._ended, bool(terminated or truncated)
+        gauges, costly = loop.look(), is_costly(inner.get("cost", 0.0))
+        loop.close_step(loop.read(observation, gauges), gauges, costly, self._ended, False)
+        if int(table.report[3]) & ~loop.alarms.spent:
+            loop.sound_alarms(self._ended, after_end)
+        info = inner | loop.info(inner)
+        reward = loop.penalties.reward(float(reward), info["correction"], info["cost"])
         return loop.observation(observation), reward, bool(terminated), bool(truncated), info
 
+    def _begin_where_it_stands(self) -> None:
+        """Follow a reset that was made behind the wrapper."""
+        self._ended = False
+        if self._loop.begin([...]):
+            self._running = False
+            raise self._loop.refusal(...)
 
-class UBFSafetyFilter(RateWrapper, RecordConstructorArgs):
+
+class UBFSafetyFilter(RateWrapper):
     """Takes the action as the rate of the input, and corrects it as little as safety allows.
 
     Args:
         env: An environment with continuous actions.
         safety: The filter. Built-in tasks bring their own.
         state: `(env, observation) -> x`. By default the observation is the state.
-        params: `(env, observation) -> params`, read at each step, for parameters that change.
+            It is read before and after each step, as are `params` and `time`. Each may also be a
+            bound method, with those arguments or none.
+        params: `(env, observation) -> params`, for parameters that change.
+        time: `(env, observation) -> t`, in seconds. By default the episode's steps times dt, and
+            on a built-in task its own clock.
         action: "rate": the action is the rate, scaled to [−1, 1], and the observation gains the
             current input. "input": the action is the wanted input and both spaces stay as they
             are, which shields a policy that was trained without the wrapper.
         nominal: `τ(x, u) -> rate`, in `jax.numpy`. The action is then a residual on it.
         initial_input: The input at reset. By default a task's resting input, or zero.
         penalty: The reward loses `penalty · correction²` in each step.
+        status_codes: Give `info["filter_status"]` as the integer `Status.code`.
         **options: For a built-in task, `stability=True` or any option of `SafetyFilter`.
     """
 
@@ -123,24 +127,21 @@ class UBFSafetyFilter(RateWrapper, RecordConstructorArgs):
         self,
         env: gym.Env[Any, Any],
         safety: SafetyFilter | None = None,
-        state: Sensor | None = None,
+        state: Reader | None = None,
         *,
-        params: Sensor | None = None,
+        params: Reader | None = None,
+        time: Reader | None = None,
         action: str = "rate",
         nominal: Any = None,
         initial_input: Any = None,
         penalty: float = PENALTY,
+        status_codes: bool = False,
         **options: Any,
     ) -> None:
-        settings = {"state": state, "params": params, "action": action, "nominal": nominal}
-        settings |= {
-            "safety": safety,
-            "initial_input": initial_input,
-            "penalty": penalty,
-            **options,
-        }
-        RecordConstructorArgs.__init__(self, **settings)
-        RateWrapper.__init__(self, env, Assembly(env).filtered(**settings))
+        settings: dict[str, Any] = {"safety": safety, "action": action, "nominal": nominal}
+        settings |= {"state": state, "params": params, "time": time, "penalty": penalty}
+        settings |= {"initial_input": initial_input, "status_codes": status_codes}
+        super().__init__(env, Assembly.filtered, settings | options)
 
     @property
     def safety(self) -> SafetyFilter:
@@ -148,16 +149,23 @@ class UBFSafetyFilter(RateWrapper, RecordConstructorArgs):
         return self._loop.control.safety  # type: ignore[attr-defined]
 
 
-class InputRate(RateWrapper, RecordConstructorArgs):
+class InputRate(RateWrapper):
     """The same action and observation as `UBFSafetyFilter`, with no filter.
 
     Args:
         env: An environment with continuous actions.
-        rate_limit: The rate that an action of 1 stands for. Built-in tasks know theirs.
-        dt: The seconds per step. Built-in tasks know theirs.
+        rate_limit: The rate that an action of 1 stands for. By default that of a `SafetyFilter`
+            given as `spec`, or of a built-in task.
+        dt: The seconds per step, with the same default.
+        spec: A `Constraint`, or a `SafetyFilter` whose specification and parameters to use. It
+            sets `info["cost"]`, which otherwise reports only the inner environment's own cost.
+        state: With `spec`, as for `UBFSafetyFilter`.
+        params: With `spec`, as for `UBFSafetyFilter`.
+        time: With `spec`, as for `UBFSafetyFilter`.
         nominal: On a built-in task, as for `UBFSafetyFilter`.
         initial_input: As for `UBFSafetyFilter`.
         violation_penalty: What the reward loses in each step with a violation.
+        status_codes: As for `UBFSafetyFilter`.
     """
 
     def __init__(
@@ -166,17 +174,24 @@ class InputRate(RateWrapper, RecordConstructorArgs):
         rate_limit: Any = None,
         dt: float | None = None,
         *,
+        spec: Constraint | SafetyFilter | None = None,
+        state: Reader | None = None,
+        params: Reader | None = None,
+        time: Reader | None = None,
         nominal: Any = None,
         initial_input: Any = None,
         violation_penalty: float = 0.0,
+        status_codes: bool = False,
+        **unknown: object,
     ) -> None:
         settings = {"rate_limit": rate_limit, "dt": dt, "nominal": nominal}
         settings |= {"initial_input": initial_input, "violation_penalty": violation_penalty}
-        RecordConstructorArgs.__init__(self, **settings)
-        RateWrapper.__init__(self, env, Assembly(env).unfiltered(**settings))
+        settings |= {"spec": spec, "state": state, "params": params, "time": time}
+        settings |= {"status_codes": status_codes, **unknown}
+        super().__init__(env, Assembly.unfiltered, settings)
 
 
-class CLFCBFFilter(RateWrapper, RecordConstructorArgs):
+class CLFCBFFilter(RateWrapper):
     """The baseline on a built-in task: the CLF-CBF-QP with slacks and high-order CBFs, on OSQP.
 
     It picks the input itself, near the one that the action asks for, so it is not rate-limited.
@@ -190,6 +205,7 @@ class CLFCBFFilter(RateWrapper, RecordConstructorArgs):
         barrier_weight: The cost of each barrier's δ₂². None makes those conditions hard.
         nominal: As for `UBFSafetyFilter`.
         penalty: As for `UBFSafetyFilter`.
+        status_codes: As for `UBFSafetyFilter`.
     """
 
     def __init__(
@@ -203,8 +219,10 @@ class CLFCBFFilter(RateWrapper, RecordConstructorArgs):
         barrier_weight: float | None = 1e3,
         nominal: Any = None,
         penalty: float = PENALTY,
+        status_codes: bool = False,
+        **unknown: object,
     ) -> None:
         settings = {"clf": clf, "alpha": alpha, "clf_decay": clf_decay, "clf_weight": clf_weight}
         settings |= {"barrier_weight": barrier_weight, "nominal": nominal, "penalty": penalty}
-        RecordConstructorArgs.__init__(self, **settings)
-        RateWrapper.__init__(self, env, Assembly(env).baseline(**settings))
+        settings |= {"status_codes": status_codes, **unknown}
+        super().__init__(env, Assembly.baseline, settings)

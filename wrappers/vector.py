@@ -5,16 +5,23 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AutoresetMode
-from gymnasium.vector.utils import batch_space, concatenate, create_empty_array, iterate
+from gymnasium.vector.utils import batch_space
+from gymnasium.wrappers.vector import NormalizeReward, RecordEpisodeStatistics
 
 from ubf_gym.envs.vector import with_masks
-from ubf_gym.filters.result import STATUSES, Status
 from ubf_gym.filters.safety_filter import SafetyFilter
+from ubf_gym.wrappers import batches, protocol, same_step
+from ubf_gym.wrappers.alarms import NO_MODE
 from ubf_gym.wrappers.assembly import Assembly
-from ubf_gym.wrappers.control import DECISION, REPORT, TOTALS
-from ubf_gym.wrappers.loop import Loop, Sensor
+from ubf_gym.wrappers.info import are_costly
+from ubf_gym.wrappers.loop import RESET_ATTEMPTS, Loop, UncertifiedStart
+from ubf_gym.wrappers.protocol import Info, Transition
+from ubf_gym.wrappers.sensors import Reader
 
-_NAMES = np.array([status.value for status in STATUSES], dtype=object)
+_NO_MASKS = (
+    "The vector environment {} options['reset_mask'], so one copy cannot start again alone. "
+    "Support the mask, start only from certified states, or wrap each copy in UBFSafetyFilter."
+)
 
 
 class VectorRateWrapper(gym.vector.VectorWrapper):
@@ -22,112 +29,217 @@ class VectorRateWrapper(gym.vector.VectorWrapper):
 
     def __init__(self, env: gym.vector.VectorEnv, loop: Loop) -> None:
         super().__init__(env)
-        self._loop, self._mode = loop, AutoresetMode(env.metadata.get("autoreset_mode", "NextStep"))
+        self._loop, self._mode = loop, loop.stack.autoreset_mode()
+        if self._mode is not None:
+            self.metadata = {**env.metadata, "autoreset_mode": self._mode}
         self.single_action_space = loop.action_space
         self.action_space = batch_space(loop.action_space, env.num_envs)
         if loop.observer is not None:
             self.single_observation_space = loop.observer.space
             self.observation_space = batch_space(loop.observer.space, env.num_envs)
-        self._running, self._ended = False, np.zeros(env.num_envs, bool)
+        self._all, self._none = np.ones(env.num_envs, bool), np.zeros(env.num_envs, bool)
+        self._running, self._ended = False, self._none
+        reads_env = loop.sensors is not None and bool(loop.sensors.given)
+        self._holds_back = reads_env and same_step.can_hold_back(loop.stack.base)
 
     @property
     def backend(self) -> str:
         """The back end that each step runs on: "native" or "xla"."""
         return self._loop.control.decision.backend
 
-    def reset(
-        self, *, seed: Any = None, options: dict[str, Any] | None = None
-    ) -> tuple[Any, dict[str, Any]]:
-        mask = np.asarray((options or {}).get("reset_mask", np.ones(self.num_envs, bool)))
-        observations, info = self.env.reset(seed=seed, options=options and dict(options))
-        self._begin(mask, observations)
-        self._ended &= ~mask
-        ours = {"cost": np.zeros(self.num_envs), "input": self._loop.table.u.copy()}
-        return self._loop.observation(observations), info | with_masks(ours, mask)
+    def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, Info]:
+        """Reset all copies or those in `reset_mask`, again where a start is not certified."""
+        loop, mask = self._loop, np.array((options or {}).get("reset_mask", self._all))
+        partial = self._running and mask.shape == self._all.shape and not mask.all()
+        if partial:
+            self._refresh(mask == 0)
+        before = loop.table.x.copy()
+        observations, inner = protocol.reset(self.env, seed, options)
+        self._running = False
+        loop.sense(loop.read(observations, loop.look()))
+        if partial:
+            self._check_untouched(before, ~mask)
+        if self._mode is AutoresetMode.SAME_STEP and loop.sensors and not self._holds_back:
+            same_step.require_observable_state(self.env, loop.sensors, observations)
+        observations, inner = self._begin(mask, observations, inner, options)
+        self._ended = self._ended & ~mask
+        ours = loop.info(inner)
+        ours["cost"] = np.zeros(self.num_envs)
+        return loop.observation(observations), inner | with_masks(ours, mask)
 
-    def _begin(self, mask: np.ndarray, observations: Any) -> None:
+    def _refresh(self, rows: np.ndarray) -> None:
+        """Read again, and start afresh in those of the rows that were reset behind the wrapper."""
+        if (restarted := self._loop.refresh()) is None:
+            return
+        if refused := self._loop.begin(np.flatnonzero(restarted & rows).tolist()):
+            self._running = False
+            raise self._loop.refusal(refused[0])
+
+    def _begin(
+        self, mask: np.ndarray, observations: Any, info: Info, options: dict[str, Any] | None = None
+    ) -> tuple[Any, Info]:
+        """Start the episodes of rows that were just reset and sensed, drawing again if need be."""
         loop, self._running = self._loop, False
-        loop.sense(self.env, observations, at_start=True)
-        if refused := loop.begin(np.flatnonzero(mask).tolist()):
+        refused = loop.begin(np.flatnonzero(mask).tolist())
+        for _ in range(RESET_ATTEMPTS - 1):
+            if not refused:
+                break
+            observations, info = self._redraw(refused, info, options)
+            refused = loop.begin(refused)
+        if refused:
             raise loop.refusal(refused[0])
         self._running = True
+        return observations, info
 
-    def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
+    def _redraw(
+        self, rows: list[int], info: Info, options: dict[str, Any] | None
+    ) -> tuple[Any, Info]:
+        mask, before = np.isin(np.arange(self.num_envs), rows), self._loop.table.x.copy()
+        try:
+            observations, info = self._reset_rows(mask, info, options)
+        except (ValueError, TypeError, KeyError, AssertionError, NotImplementedError) as error:
+            if mask.all():
+                raise
+            refusal = self._loop.refusal(rows[0])
+            raise UncertifiedStart(f"{refusal} {_NO_MASKS.format('rejects')}") from error
+        self._check_untouched(before, ~mask)
+        return observations, info
+
+    def _reset_rows(
+        self, mask: np.ndarray, info: Info, options: dict[str, Any] | None = None
+    ) -> tuple[Any, Info]:
+        """Reset and sense some copies, and put their new entries into `info`."""
+        loop, env = self._loop, self.env
+        # These know of the new episode already, and would wipe the other copies' books.
+        while isinstance(env, RecordEpisodeStatistics | NormalizeReward):
+            env = env.env
+        if not mask.all() or "reset_mask" in (options or ()):
+            options = {**(options or {}), "reset_mask": mask.copy()}
+        observations, fresh = protocol.reset(env, None, options)
+        loop.sense(loop.read(observations, loop.look()))
+        return observations, batches.merge(info, batches.select(fresh, mask))
+
+    def _check_untouched(self, before: np.ndarray, rows: np.ndarray) -> None:
+        stack = self._loop.stack
+        trusted = len(stack.layers) == 1 and (stack.has_copies or stack.task is not None)
+        if not trusted and (self._loop.table.x != before)[rows].any():
+            raise UncertifiedStart(_NO_MASKS.format("ignores"))
+
+    def step(self, actions: Any) -> Transition:
         if not self._running:
             raise gym.error.ResetNeeded("Call reset, and let it succeed, before step.")
         loop = self._loop
-        observations, rewards, terminated, truncated, inner = self.env.step(loop.decide(actions))
-        ended = terminated | truncated
-        loop.sense(self.env, observations)
-        costs = inner.get("cost", 0.0)
-        finals = self._mode is AutoresetMode.SAME_STEP and ended.any()
-        if finals:
-            self._sense_final_states(observations, inner, ended)
-            costs = np.where(ended, inner["final_info"].get("cost", 0.0), costs)
-        loop.close_step(costs)
-        if self._mode is AutoresetMode.NEXT_STEP and self._ended.any():
-            self._begin(self._ended, observations)
-        ours = self._info(inner)
-        rewards = loop.reward(rewards, ours["correction"], ours["cost"])
-        info = inner | with_masks(ours, np.ones(self.num_envs, bool))
-        if finals:
-            final = ours | {"is_success": inner["final_info"].get("is_success", ours["is_success"])}
-            info["final_info"] = inner["final_info"] | with_masks(final, ended)
-            for row in np.flatnonzero(ended) if loop.observer is not None else ():
-                info["final_obs"][row] = loop.observer(inner["final_obs"][row], loop.table.u[row])  # type: ignore[misc]
-            self._begin(ended, observations)
-        self._ended = ended
+        self._refresh(self._all)
+        u = loop.decide(actions)
+        if self._holds_back:
+            with same_step.held_back(loop.stack.base):
+                observations, rewards, terminated, truncated, inner = protocol.step(self.env, u)
+        else:
+            observations, rewards, terminated, truncated, inner = protocol.step(self.env, u)
+        ended = np.logical_or(terminated, truncated)
+        if self._mode is None and ended.any():
+            self._guess_mode(inner)
+        if self._mode is not AutoresetMode.SAME_STEP or not ended.any():
+            observations, info = self._close(observations, inner, ended)
+        elif self._holds_back:
+            observations, info = self._close_held_back(observations, inner, ended)
+        else:
+            observations, info = self._close_after_reset(observations, inner, ended)
+        self._ended = self._none if self._mode is AutoresetMode.SAME_STEP else ended
+        rewards = loop.penalties.reward(rewards, info["correction"], info["cost"])
         return loop.observation(observations), rewards, terminated, truncated, info
 
-    def _sense_final_states(
-        self, observations: Any, inner: dict[str, Any], ended: np.ndarray
-    ) -> None:
-        """Where an environment has reset already, put the state that ended its episode back."""
-        table = self._loop.table
-        space: Any = self.env.single_observation_space
-        each = zip(
-            ended,
-            inner["final_obs"],
-            iterate(self.env.observation_space, observations),
-            strict=True,
+    def _guess_mode(self, inner: Info) -> None:
+        if inner.keys() & {"final_obs", "final_observation", "terminal_observation"}:
+            self._mode = AutoresetMode.SAME_STEP
+            return
+        self._mode = AutoresetMode.NEXT_STEP
+        self._loop.alarms.warn(
+            NO_MODE,
+            "The vector environment declares no metadata['autoreset_mode'], so the step after an "
+            "episode's end is taken as its reset. Declare the mode: under any other, violations "
+            "can be missed.",
         )
-        finals = [final if done else current for done, final, current in each]
-        fresh = table.x.copy()
-        batch: Any = create_empty_array(space, self.num_envs)
-        self._loop.sense(self.env, concatenate(space, finals, batch))
-        # A state that is read off the environment itself is gone; only its prediction is left.
-        gone = ended & (table.x == fresh).all(axis=1)
-        table.x[gone] = table.next_x[gone]
 
-    def _info(self, inner: dict[str, Any]) -> dict[str, np.ndarray]:
-        loop, table = self._loop, self._loop.table
-        info = dict(zip(DECISION, table.decision.T.copy(), strict=True))
-        info |= zip(REPORT, table.report.T.copy(), strict=True)
-        info |= zip((f"episode_{name}" for name in TOTALS), table.totals.T.copy(), strict=True)
-        if (info["filter_status"] == Status.UNCERTIFIED.code).any():
-            loop.warn_uncertified()
-        if (off_model := info.pop("off_model") > 0).any():
-            loop.warn_off_model(info["residual"][off_model].max())
-        if not loop.control.has_barrier and "state_margin" in inner:
-            info["barrier"] = np.minimum(inner["state_margin"], inner["input_margin"])
-        info["filter_status"] = _NAMES[info["filter_status"].astype(int)]
-        info["stability_relaxed"] = info["stability_relaxed"] > 0
-        success = inner.get("is_success", np.zeros(self.num_envs, bool))
-        return info | {"input": table.u.copy(), "is_success": success}
+    def _close(self, observations: Any, inner: Info, ended: np.ndarray) -> tuple[Any, Info]:
+        """Book a step in which no copy both ended and was reset."""
+        loop, idle = self._loop, self._none
+        gauges = loop.look()
+        resets = self._mode is AutoresetMode.NEXT_STEP and self._ended.any()
+        if resets:
+            # A task that was reset by hand in the meantime has taken a real step.
+            idle = self._ended if gauges is None else self._ended & (gauges.t == 0)
+        reading = loop.read(observations, gauges)
+        loop.close_step(reading, gauges, are_costly(inner.get("cost", 0.0)), ended, idle)
+        if resets:
+            loop.sense(reading)
+            observations, inner = self._begin(idle, observations, inner)
+        loop.sound_alarms(ended, self._ended)
+        return observations, inner | with_masks(loop.info(inner), self._all)
+
+    def _close_held_back(
+        self, observations: Any, inner: Info, ended: np.ndarray
+    ) -> tuple[Any, Info]:
+        """Book the step, and then reset as the inner environment would have."""
+        self._close(observations, inner, ended)
+        ours = self._loop.info(inner)
+        finals = {
+            "final_obs": same_step.final_observations(self.env, observations, ended),
+            "final_info": batches.select(inner, ended),
+        }
+        # Vector wrappers in between add entries, such as episode statistics, that must stay.
+        info = inner if len(self._loop.stack.layers) > 1 else batches.select(inner, ~ended)
+        observations, info = self._reset_rows(ended, info)
+        return self._restart(observations, info | with_masks(finals, ended), ours, ended)
+
+    def _close_after_reset(
+        self, observations: Any, inner: Info, ended: np.ndarray
+    ) -> tuple[Any, Info]:
+        """Book a step whose ended copies are in their next episode already."""
+        loop, reading = self._loop, self._loop.reading
+        gauges = loop.look()
+        if loop.watch is not None and gauges is not None:
+            gauges = loop.watch.before_reset(gauges, ended)
+        last = same_step.last_observations(self.env, observations, inner, ended)
+        if loop.sensors is not None and reading is not None:
+            expected = reading._replace(t=loop.table.due)
+            reading = same_step.final_reading(
+                self.env, loop.sensors, observations, last, gauges, expected, ended
+            )
+        stepped = batches.merge(inner, batches.select(inner.get("final_info", {}), ended))
+        loop.close_step(reading, gauges, are_costly(stepped.get("cost", 0.0)), ended, self._none)
+        loop.sound_alarms(ended, self._none)
+        ours = loop.info(stepped)
+        loop.sense(loop.read(observations, loop.look()))
+        return self._restart(observations, inner, ours, ended)
+
+    def _restart(
+        self, observations: Any, inner: Info, ours: Info, ended: np.ndarray
+    ) -> tuple[Any, Info]:
+        """Complete the final entries of the episodes that ended, and begin the next ones."""
+        loop, finals = self._loop, inner["final_obs"].copy()
+        if loop.observer is not None:
+            for row in np.flatnonzero(ended):
+                finals[row] = loop.observer(finals[row], ours["input"][row])
+        observations, inner = self._begin(ended, observations, inner)
+        final_info = inner.get("final_info", {}) | with_masks(ours, ended)
+        info = inner | with_masks(ours, self._all)
+        return observations, info | {"final_obs": finals, "final_info": final_info}
 
 
 class VectorUBFSafetyFilter(VectorRateWrapper):
     """`UBFSafetyFilter` for a Gymnasium vector environment, with the same arguments.
 
-    `state` and `params` receive the vector environment and the batch of observations, and return
-    one row per environment. A start that is not certified raises an error; it is not drawn again.
+    `state`, `params` and `time` receive the vector environment and the batch of observations, and
+    return one row per environment.
     """
 
     def __init__(
         self,
         env: gym.vector.VectorEnv,
         safety: SafetyFilter | None = None,
-        state: Sensor | None = None,
+        state: Reader | None = None,
         **settings: Any,
     ) -> None:
+        protocol.require_vector(env)
         super().__init__(env, Assembly(env).filtered(safety, state=state, **settings))

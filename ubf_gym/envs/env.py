@@ -6,7 +6,7 @@ import gymnasium as gym
 import numpy as np
 
 from ubf_gym import validation
-from ubf_gym.envs.world import World
+from ubf_gym.envs.world import Gauges, World, task_info
 
 if TYPE_CHECKING:
     from ubf_gym.envs.rendering import Renderer
@@ -38,7 +38,8 @@ class TaskEnv(gym.Env[np.ndarray, np.ndarray]):
         self.metadata = self.metadata | {"render_fps": round(1 / self.task.dt)}
         self.action_space = self._world.action_space
         self.observation_space = self._world.observation_space
-        self._teleported = False
+        self.final_gauges = self.gauges
+        """For wrappers: the gauges as they stood just before the latest reset."""
         self._trail: list[np.ndarray] = []
         self._actions: tuple[np.ndarray, np.ndarray] | None = None
         self._renderer: Renderer | None = None
@@ -53,9 +54,7 @@ class TaskEnv(gym.Env[np.ndarray, np.ndarray]):
 
     @state.setter
     def state(self, value: Any) -> None:
-        self._world.table.x[:] = validation.array("state", value, (self.task.state_dim,))
-        self._world.observe(...)
-        self._teleported = True  # so that a wrapper looks again
+        self._world.place(value)
 
     @property
     def measured_state(self) -> np.ndarray:
@@ -67,16 +66,23 @@ class TaskEnv(gym.Env[np.ndarray, np.ndarray]):
         """This episode's layout: the goal, then each obstacle's centre and radius."""
         return self._world.table.params.copy()
 
+    @property
+    def gauges(self) -> Gauges:
+        """For wrappers: what they read at each step, without a copy."""
+        return self._world.gauges
+
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
         state = self._world.requested_state(options)
         super().reset(seed=seed)
+        self.final_gauges = Gauges(*[gauge.copy() for gauge in self.gauges])
         self._world.reset(..., self.np_random, state)
         self._trail, self._actions = [], None
         if self.render_mode:
             self._record()
-        return self._world.table.observation.astype(np.float32), {"cost": 0.0, "is_success": False}
+        table = self._world.table
+        return table.observation.astype(np.float32), task_info(table.report.tolist())
 
     def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         world, table = self._world, self._world.table
@@ -84,16 +90,11 @@ class TaskEnv(gym.Env[np.ndarray, np.ndarray]):
         if world.sensor_noise:
             world.draw_noise(..., self.np_random)
         table.run()
-        reward, terminated, cost, success, state_margin, input_margin = table.report.tolist()
+        report = table.report.tolist()
         if self.render_mode:
             self._record()
-        info = {
-            "cost": cost,
-            "is_success": success > 0,
-            "state_margin": state_margin,
-            "input_margin": input_margin,
-        }
-        return table.observation.astype(np.float32), reward, terminated > 0, False, info
+        observation = table.observation.astype(np.float32)
+        return observation, report[0], report[1] > 0, False, task_info(report)
 
     def _show_actions(self, proposed: np.ndarray, applied: np.ndarray) -> None:
         """For wrappers: the two rates to draw in the next frame, in action units."""

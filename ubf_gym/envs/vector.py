@@ -10,7 +10,7 @@ from gymnasium.vector import AutoresetMode
 from gymnasium.vector.utils import batch_space
 
 from ubf_gym import validation
-from ubf_gym.envs.world import REPORT, World
+from ubf_gym.envs.world import Gauges, World, task_info
 
 
 def with_masks(info: dict[str, Any], mask: np.ndarray) -> dict[str, Any]:
@@ -38,7 +38,9 @@ class TaskVectorEnv(gym.vector.VectorEnv):
         self.num_envs = validation.count("num_envs", num_envs)
         self.metadata = {"autoreset_mode": AutoresetMode(autoreset_mode), "render_modes": []}
         self._world = World(self.num_envs, task, **settings)
-        self.task, self._limit = self._world.task, max_episode_steps or np.inf
+        self.task, self._limit = self._world.task, np.inf
+        if max_episode_steps not in (None, -1, np.inf):  # gym.make takes −1 for no limit
+            self._limit = validation.number("max_episode_steps", max_episode_steps)
         self.single_action_space = self._world.action_space
         self.single_observation_space = self._world.observation_space
         self.action_space = batch_space(self.single_action_space, self.num_envs)
@@ -59,6 +61,11 @@ class TaskVectorEnv(gym.vector.VectorEnv):
     @property
     def params(self) -> np.ndarray:
         return self._world.table.params.copy()
+
+    @property
+    def gauges(self) -> Gauges:
+        """For wrappers: what they read at each step, without a copy."""
+        return self._world.gauges
 
     def reset(
         self,
@@ -82,8 +89,9 @@ class TaskVectorEnv(gym.vector.VectorEnv):
             ) is not None or row not in self._generators:
                 self._generators[row] = np_random(own)[0]
             self._begin(row, state)
-        info = {"cost": np.zeros(self.num_envs), "is_success": np.zeros(self.num_envs, bool)}
-        return self._world.table.observation.astype(np.float32), with_masks(info, mask)
+        table = self._world.table
+        info = task_info(np.where(mask, table.report.T, 0.0).copy())
+        return table.observation.astype(np.float32), with_masks(info, mask)
 
     def _begin(self, row: int, state: np.ndarray | None) -> None:
         self._world.reset(row, self._generators[row], state)
@@ -106,9 +114,8 @@ class TaskVectorEnv(gym.vector.VectorEnv):
         self._steps += 1
         for row in ended:
             self._begin(row, None)
-        info = dict(zip(REPORT, table.report.T.copy(), strict=True))
-        reward, terminated = info.pop("reward"), info.pop("terminated") > 0
-        info["is_success"], truncated = info["is_success"] > 0, self._steps >= self._limit
+        report = table.report.T.copy()
+        reward, terminated, truncated = report[0], report[1] > 0, self._steps >= self._limit
         self._ended = terminated | truncated
-        info = with_masks(info, np.ones(self.num_envs, bool))
+        info = with_masks(task_info(report), np.ones(self.num_envs, bool))
         return table.observation.astype(np.float32), reward, terminated, truncated, info

@@ -1,6 +1,6 @@
 """The simulation behind both the single and the vector environment."""
 
-from functools import cache
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -21,6 +21,35 @@ SUBSTEPS = 10
 GOAL_BONUS, STEP_COST = 5.0, 0.005
 OBSERVATION_BOUND = 20.0
 REPORT = ("reward", "terminated", "cost", "is_success", "state_margin", "input_margin")
+COUNTS = ("steps", "violations", "resets", "placements")
+"""What has happened to a task since it was made. A placement is a state that was assigned."""
+SETTINGS = (
+    *("layout", "obstacles", "goal", "terminate_on_goal", "terminate_on_violation"),
+    *("wind", "mass", "sensor_noise", "render_mode", "max_episode_steps"),
+)
+
+
+class Gauges(NamedTuple):
+    """What a task shows to wrappers. In a vector environment each has one row per copy."""
+
+    measured: np.ndarray
+    params: np.ndarray
+    t: np.ndarray
+    received: np.ndarray
+    """The input of the latest step."""
+    counts: np.ndarray
+    """One for each of `COUNTS`."""
+
+
+def task_info(report: Any) -> dict[str, Any]:
+    """A task's `info`, from one number for each of `REPORT`, or from one array for each."""
+    _, _, cost, success, state_margin, input_margin = report
+    return {
+        "cost": cost,
+        "is_success": success > 0,
+        "state_margin": state_margin,
+        "input_margin": input_margin,
+    }
 
 
 class _Programs(NamedTuple):
@@ -66,18 +95,21 @@ def _programs(task: Task, with_obstacles: bool) -> _Programs:
             "t": after.t,
             "arrived": arrived,
             "report": report,
+            "counts": row["counts"] + jnp.array([1, violated, 0, 0], float),
         }
+
+    def observe(row: Record) -> Record:
+        z = Point(row["x"], jnp.array(task.rest_input, float), row["t"], row["params"])
+        margins = tree.exact(state_spec, z), tree.exact(input_spec, z)
+        return sense(z, row) | {"report": [0.0, 0.0, 0.0, 0.0, *margins]}
 
     example, n, m = task.model._example(task.default_params), (task.state_dim,), (task.input_dim,)
     with jax.enable_x64(True):
         seen = jax.eval_shape(lambda z: task.observe(z, with_obstacles), example).shape
     fields = {"x": n, "u": m, "t": (), "params": example.params.shape, "arrived": (), "measured": n}
-    fields |= {"observation": seen, "report": (len(REPORT),)}
+    fields |= {"observation": seen, "report": (len(REPORT),), "counts": (len(COUNTS),)}
     fields |= {"sensor_error": n, "wind": n, "gain": m, "ends_on": (2,)}
-    observe = Program(
-        lambda r: sense(Point(r["x"], r["u"], r["t"], r["params"]), r), fields, "auto"
-    )
-    return _Programs(Program(step, fields, "auto"), observe)
+    return _Programs(Program(step, fields, "auto"), Program(observe, fields, "auto"))
 
 
 class World:
@@ -96,7 +128,9 @@ class World:
         wind: Any = None,
         mass: float = 1.0,
         sensor_noise: float = 0.0,
+        **unknown: object,
     ) -> None:
+        validation.options("environment option", unknown, SETTINGS)
         self._layout = Layout(task, layout, obstacles, goal)
         self.task = self._layout.task
         self._programs = _programs(self.task, self._layout.random)
@@ -108,12 +142,26 @@ class World:
             )
         table.gain[...] = 1.0
         table.gain[..., self.task.forces] = 1 / validation.number("mass", mass)
-        table.ends_on[...] = bool(terminate_on_goal), bool(terminate_on_violation)
+        table.ends_on[...] = (
+            validation.flag("terminate_on_goal", terminate_on_goal),
+            validation.flag("terminate_on_violation", terminate_on_violation),
+        )
         reach, seen = 2 * self.task.input_limit, table.observation.shape[-1:]
         self.action_space = gym.spaces.Box(-reach, reach, (self.task.input_dim,), np.float64)
         self.observation_space = gym.spaces.Box(
             -OBSERVATION_BOUND, OBSERVATION_BOUND, seen, np.float32
         )
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A copy of a view would no longer follow the table.
+        return {name: value for name, value in vars(self).items() if name != "gauges"}
+
+    @cached_property
+    def gauges(self) -> Gauges:
+        """Read-only views, which follow the simulation."""
+        table = self.table
+        parts = table.measured, table.params, table.t, table.u, table.counts
+        return Gauges(*(np.broadcast_to(part, part.shape) for part in parts))
 
     def requested_state(self, options: dict[str, Any] | None) -> np.ndarray | None:
         """The state that `reset` is asked for, checked before anything changes."""
@@ -132,13 +180,18 @@ class World:
         if state is None:
             state = np.zeros(self.task.state_dim)
             state[: self.task.dims] = position
-        table.x[row], table.t[row], table.arrived[row], table.report[row] = state, 0.0, 0.0, 0.0
+        table.x[row], table.t[row], table.arrived[row] = state, 0.0, 0.0
+        table.counts[row, COUNTS.index("resets")] += 1
         if self.sensor_noise:
             self.draw_noise(row, random)
-        self.observe(row)
+        table.run(self._programs.observe, [row])
 
-    def observe(self, row: Any) -> None:
-        self.table.run(self._programs.observe, [row])
+    def place(self, state: Any) -> None:
+        """Move the only row to a state, within its episode."""
+        table = self.table
+        table.x[:] = validation.array("state", state, (self.task.state_dim,))
+        table.counts[COUNTS.index("placements")] += 1
+        table.run(self._programs.observe)
 
     def draw_noise(self, row: Any, random: np.random.Generator) -> None:
         dims = self.task.dims
