@@ -7,6 +7,8 @@ import numpy as np
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
 
+from ubf_gym.filters.result import STATUSES
+
 RECENT_EPISODES = 100
 COUNTS = (
     "violations",
@@ -65,7 +67,8 @@ class SafetyCallback(BaseCallback):
                 totals["violations"] += 1
                 totals["violating_episodes"] += row not in self._violating
                 self._violating.add(row)
-            if (status := info.get("filter_status", "passed")) != "passed":
+            status = info.get("filter_status", "passed")
+            if (status := status if isinstance(status, str) else STATUSES[status]) != "passed":
                 totals["interventions"] += 1
                 totals["backups"] += status == "backup"
                 totals["uncertified"] += status == "uncertified"

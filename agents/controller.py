@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +12,19 @@ from jax import Array
 
 from ubf_gym import validation
 from ubf_gym.envs.tasks import Task
-from ubf_gym.model import Model, Point, evaluate
-from ubf_gym.program import Program, Record, Shared, Table
+from ubf_gym.runtime.program import Program, Table
+from ubf_gym.runtime.sharing import Shared
+from ubf_gym.systems.model import Model
+from ubf_gym.systems.point import Field, Point, evaluate
+from ubf_gym.validation import Numbers
 
 Decoder = Callable[[Array], tuple[Any, ...]]
+
+
+class _Query(NamedTuple):
+    observation: Field
+    t: Field
+    action: Field
 
 
 def task_of(env: Any) -> Task:
@@ -51,7 +60,7 @@ def task_decoder(task: Task) -> Decoder:
 class Controller(Shared, ABC):
     """Call it for the rate, or pass it to a wrapper as `nominal=`, or use it as an agent."""
 
-    def __init__(self, model: Model, rate_limit: Any, decode: Decoder | None) -> None:
+    def __init__(self, model: Model, rate_limit: Numbers | None, decode: Decoder | None) -> None:
         validation.instance("model", model, Model, "build one with Model(dynamics=...)")
         self._model, self._decode = model, decode
         self._limit = (
@@ -71,7 +80,7 @@ class Controller(Shared, ABC):
         # Scaled as a whole: clipping each axis would change its direction.
         return rate / jnp.maximum(jnp.abs(rate / self._limit).max(), 1.0)
 
-    def __call__(self, x: Any, u: Any, t: Any = 0.0, params: Any = ()) -> Any:
+    def __call__(self, x: Numbers, u: Numbers, t: Numbers = 0.0, params: Numbers = ()) -> Field:
         """The rate of the input."""
         return evaluate(self._compiled, x, u, t, params)
 
@@ -80,18 +89,18 @@ class Controller(Shared, ABC):
         return jax.jit(lambda z: self._rate(z))
 
     @cached_property
-    def _programs(self) -> dict[int, Program]:
+    def _programs(self) -> dict[int, Program[_Query]]:
         return {}
 
-    def _act(self, row: Record) -> Record:
-        observation, n = row["observation"], self._model.state_dim
+    def _act(self, row: _Query) -> _Query:
+        observation, n = row.observation, self._model.state_dim
         x, u, *params = (
             self._decode(observation) if self._decode else (observation[:n], observation[n:])
         )
         if (x.shape, u.shape) != ((n,), (self._model.input_dim,)):
             raise ValueError("The observation is not the state and then the input: pass decode=.")
-        z = Point(x, u, row["t"], params[0] if params else jnp.zeros(0))
-        return {"action": self._rate(z) / np.asarray(self._limit)}
+        z = Point.at(x, u, row.t, params[0] if params else jnp.zeros(0))
+        return row._replace(action=self._rate(z) / np.asarray(self._limit))
 
     def predict(
         self,
@@ -107,13 +116,14 @@ class Controller(Shared, ABC):
             )
         observation = validation.array("The observation", observation)
         size = observation.shape[-1]
+        example = _Query(np.zeros(size), 0.0, self._limit)
         if size not in self._programs:
-            fields = {"observation": (size,), "t": (), "action": self._limit.shape}
-            self._programs[size] = Program(self._act, fields, "auto")
-        table = Table(self._programs[size], len(observation) if observation.ndim == 2 else None)
-        table.observation[...] = observation
+            self._programs[size] = Program(self._act, example, "auto")
+        table = Table(example, len(observation) if observation.ndim == 2 else None)
+        row = table.view
+        row.observation[...] = observation
         if state is not None:
-            restart = False if episode_start is None else np.reshape(episode_start, table.t.shape)
-            table.t[...] = np.where(restart, 0.0, state[0])
-        table.run()
-        return table.action.astype(np.float32), (table.t + self._model.dt,)
+            restart = False if episode_start is None else np.reshape(episode_start, row.t.shape)
+            row.t[...] = np.where(restart, 0.0, state[0])
+        table.run(self._programs[size])
+        return row.action.astype(np.float32), (row.t + self._model.dt,)

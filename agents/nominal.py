@@ -14,7 +14,9 @@ from ubf_gym.agents.controller import Controller, Decoder, task_decoder, task_of
 from ubf_gym.barriers.high_order import value_and_derivative
 from ubf_gym.envs.tasks import Quadrotor
 from ubf_gym.envs.tasks.task import capped
-from ubf_gym.model import Bound, Model, Point
+from ubf_gym.systems.model import Model
+from ubf_gym.systems.point import Bound, Point
+from ubf_gym.validation import Numbers
 
 PREDICTOR_STEPS = 8
 
@@ -33,9 +35,11 @@ def least_squares(matrix: Array, target: Array) -> Array:
 def linearised(model: Model, x: np.ndarray, u: np.ndarray) -> Model:
     """The model to first order around a point."""
 
-    def function(state: Array, input: Array, t: Array, params: Any = ()) -> Array:
+    def function(state: Array, input: Array, t: Array, params: Numbers = ()) -> Array:
         value, change = jax.jvp(
-            lambda x, u: model._function(Point(x, u, t, params)), (x, u), (state - x, input - u)
+            lambda x, u: model.system.function(Point.at(x, u, t, params)),
+            (x, u),
+            (state - x, input - u),
         )
         return value + change
 
@@ -67,8 +71,8 @@ class NewtonRaphsonFlow(Controller):
         horizon: float,
         gain: float,
         output: Callable[[Array], Array] | None = None,
-        linearise_at: tuple[Any, Any] | None = None,
-        rate_limit: Any = None,
+        linearise_at: tuple[Numbers, Numbers] | None = None,
+        rate_limit: Numbers | None = None,
         decode: Decoder | None = None,
     ) -> None:
         super().__init__(model, rate_limit, decode)
@@ -121,8 +125,8 @@ class NewtonRaphsonFlow(Controller):
 
         def predicted(u: Array) -> tuple[Array, Array]:
             def advance(k: Array, x: Array) -> Array:
-                return model._advance(
-                    Point(x, u, z.t + k * stride, z.params), fraction=stride / model.dt
+                return model.system.next_state(
+                    z.moved((x, u, z.t + k * stride)), fraction=stride / model.dt
                 )
 
             return (self._output(jax.lax.fori_loop(0, steps, advance, z.x)),) * 2
@@ -152,8 +156,8 @@ class Sontag(Controller):
         model: Model,
         lyapunov: Callable[..., Any],
         *,
-        rest_input: Any = None,
-        rate_limit: Any = None,
+        rest_input: Numbers | None = None,
+        rate_limit: Numbers | None = None,
         decode: Decoder | None = None,
     ) -> None:
         super().__init__(model, rate_limit, decode)
@@ -178,7 +182,9 @@ class Sontag(Controller):
 
     def _law(self, z: Point) -> Array:
         def change(u: Array) -> tuple[Array, Array]:
-            return (value_and_derivative(self._lyapunov, self._model, z._replace(u=u))[1],) * 2
+            return (
+                value_and_derivative(self._lyapunov, self._model.system, z._replace(u=u))[1],
+            ) * 2
 
         b, a = jax.jacfwd(change, has_aux=True)(jnp.asarray(self._rest))
         size = b @ b

@@ -8,7 +8,7 @@ import numpy as np
 from ubf_gym.agents.controller import Controller, task_of
 from ubf_gym.agents.nominal import CascadedPD, NewtonRaphsonFlow
 from ubf_gym.envs.tasks import Quadrotor, Task
-from ubf_gym.wrappers.assembly import read_attribute
+from ubf_gym.wrappers.inner.stack import read_attribute
 
 SECONDS_PER_PLAN = 1.5
 """The mean time for which a held action or a target is kept."""

@@ -1,6 +1,6 @@
 """Compare safety filters fairly and reproducibly."""
 
-from ubf_gym.benchmarks.config import BenchmarkConfig
-from ubf_gym.benchmarks.runner import benchmark
+from ubf_gym.benchmarks.bench.config import BenchmarkConfig
+from ubf_gym.benchmarks.bench.runner import benchmark
 
 __all__ = ["BenchmarkConfig", "benchmark"]

@@ -7,9 +7,9 @@ from matplotlib.figure import Figure
 
 from ubf_gym.agents import train
 from ubf_gym.agents.trained import Trained
-from ubf_gym.benchmarks import figures, tables
-from ubf_gym.benchmarks.evaluation import Setup
-from ubf_gym.benchmarks.tables import Row
+from ubf_gym.benchmarks.evaluation import figures, tables
+from ubf_gym.benchmarks.evaluation.setup import Setup
+from ubf_gym.benchmarks.evaluation.tables import Row
 
 TASK, EPISODES, SEED = "DoubleIntegrator", 100, 500_000
 NAMES = {"none": "Unfiltered", "clf-cbf": "CLF-CBF-QP", "ubf": "UBF filter"}

@@ -11,15 +11,15 @@ from matplotlib.figure import Figure
 
 from ubf_gym.agents.nominal import NewtonRaphsonFlow
 from ubf_gym.barriers import high_order, tree
-from ubf_gym.barriers.constraint import Constraint
-from ubf_gym.benchmarks import figures
+from ubf_gym.barriers.constraint import Constraint, from_tree
+from ubf_gym.benchmarks.evaluation import figures
 from ubf_gym.envs.rendering import draw_scene
 from ubf_gym.envs.tasks import TASKS, Task
-from ubf_gym.filters import memory
 from ubf_gym.filters.result import SafetyWarning
 from ubf_gym.filters.safety_filter import SafetyFilter
-from ubf_gym.model import Bound, Point
-from ubf_gym.program import Program, Record, Table
+from ubf_gym.filters.ubf import FilterState
+from ubf_gym.runtime.program import Program, Table
+from ubf_gym.systems.point import Bound, Field, Function, Point
 
 ARRIVED = 0.1
 SUBSTEPS = 10
@@ -71,17 +71,26 @@ class Run(NamedTuple):
     """The least exact value in each step: obstacles, the task's other state constraints, input."""
 
 
+class _Flight(NamedTuple):
+    point: Point
+    state: FilterState
+    barrier: Field
+    margins: Field
+
+
 def _printed_filter(
-    experiment: Experiment, task: Task, flow: Any, limit_input: bool
+    experiment: Experiment, task: Task, flow: NewtonRaphsonFlow, limit_input: bool
 ) -> SafetyFilter:
     """The paper's barrier: squared distances, the top of each chain, then the chain Πⁱ along τ."""
     model, bound = task.model, task.input_limit**2
 
-    def obstacle(*row: float) -> high_order.Function:
-        def h(z: Point) -> Any:
+    def obstacle(*row: float) -> Function:
+        def h(z: Point) -> Field:
             return jnp.square(z.x[: task.dims] - np.array(row[:-1])).sum() - row[-1] ** 2
 
-        return high_order.next_level(h, model, lambda h: ALPHA * h) if experiment.degree else h
+        return (
+            high_order.next_level(h, model.system, lambda h: ALPHA * h) if experiment.degree else h
+        )
 
     functions = [obstacle(*row) for row in task.obstacles]
     if limit_input:
@@ -89,12 +98,12 @@ def _printed_filter(
     parts = tree.Node(False, tuple(tree.Leaf("paper", function) for function in functions))
     chain = high_order.nominal_levels(
         lambda z: tree.smooth(parts, z, experiment.beta),
-        model,
+        model.system,
         Bound("flow", flow),
         experiment.order,
         ALPHA,
     )
-    top = Constraint._of(tree.Leaf("the paper's barrier", chain[-1], degree=0))
+    top = from_tree(tree.Leaf("the paper's barrier", chain[-1], degree=0))
     settings: dict[str, Any] = {
         "gamma": ALPHA * task.dt,
         "mode": "continuous",
@@ -103,37 +112,41 @@ def _printed_filter(
     return SafetyFilter(model, top, task.rate_limit, **settings)
 
 
-def _simulate(name: str, task: Task, safety: SafetyFilter, flow: Any, seconds: float) -> Run:
-    step, everywhere = safety._ideal_step, Constraint(lambda x, u: jnp.inf)
+def _simulate(
+    name: str, task: Task, safety: SafetyFilter, flow: NewtonRaphsonFlow, seconds: float
+) -> Run:
+    filter, everywhere = safety.ideal, Constraint(lambda x, u: jnp.inf)
     specs = [
         task.among_obstacles(everywhere, False),
         task.state_spec(False),
         task.input_spec(False),
     ]
 
-    def advance(row: Record) -> Record:
-        z = memory.point(row)
-        _, updates = memory.step(step, row, flow(*z))
-        held = z._replace(u=updates["next_u"])
+    def advance(row: _Flight) -> _Flight:
+        z = row.point
+        state, outcome = filter.step(row.state, z, flow(z.x, z.u, z.t, z.params))
+        held = z._replace(u=outcome.u)
         between = [
-            held._replace(x=task.model._advance(held, fraction=i / SUBSTEPS))
+            held._replace(x=task.model.system.next_state(held, fraction=i / SUBSTEPS))
             for i in range(1, SUBSTEPS + 1)
         ]
-        margins = [jnp.stack([tree.exact(spec._tree, z) for z in between]).min() for spec in specs]
-        point = {part: updates[f"next_{part}"] for part in "xut"}
-        return updates | point | {"margins": margins}
+        margins = [jnp.stack([tree.exact(spec.tree, z) for z in between]).min() for spec in specs]
+        return _Flight(
+            z.moved(outcome.predicted), state, outcome.result.barrier, jnp.stack(margins)
+        )
 
-    fields = memory.fields(task.state_dim, task.input_dim, task.default_params.shape)
-    table = Table(Program(advance, {**fields, "margins": (len(specs),)}, "auto"))
-    table.x[: task.dims], table.u[:] = task.start, task.rest_input
-    table.params[:] = task.default_params
-    history = []
+    x = np.pad(task.start, (0, task.state_dim - task.dims))
+    start = filter.example._replace(x=x.astype(float), u=np.array(task.rest_input, float))
+    first = _Flight(start, filter.blank, 0.0, np.zeros(len(specs)))
+    table, program, history = Table(first), Program(advance, first, "auto"), []
+    table.write(first)
+    row = table.view
     for _ in range(round(seconds / task.dt)):
-        table.run()
-        if not np.abs(table.x).max() < 1e4:  # diverged
+        table.run(program)
+        if not np.abs(row.point.x).max() < 1e4:  # diverged
             break
         history.append(
-            [part.copy() for part in (table.x, table.u, table.next_barrier, table.margins)]
+            [part.copy() for part in (row.point.x, row.point.u, row.barrier, row.margins)]
         )
     return Run(name, task, *map(np.array, zip(*history, strict=True)))
 
@@ -152,7 +165,7 @@ def run(experiment: Experiment) -> list[Run]:
     ours = NewtonRaphsonFlow.for_task(task, **gains)
     # γ is a share per step. This keeps its meaning per second at the paper's shorter steps.
     gamma = 1 - math.pow(0.7, task.dt / type(task).dt)
-    setups: list[tuple[str, Callable[[], SafetyFilter], Any]] = [
+    setups: list[tuple[str, Callable[[], SafetyFilter], NewtonRaphsonFlow]] = [
         ("as printed", lambda: _printed_filter(experiment, task, printed, True), printed),
         ("our filter", lambda: task.safety_filter(gamma=gamma), ours),
     ]

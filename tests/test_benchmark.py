@@ -13,8 +13,10 @@ import pytest
 from systems import ROOT
 
 from ubf_gym.agents import train
-from ubf_gym.benchmarks import BenchmarkConfig, benchmark, metrics, report, tables
-from ubf_gym.benchmarks.episodes import Episodes
+from ubf_gym.benchmarks import BenchmarkConfig, benchmark
+from ubf_gym.benchmarks.bench import report
+from ubf_gym.benchmarks.evaluation import metrics, tables
+from ubf_gym.benchmarks.evaluation.episodes import Episodes
 from ubf_gym.envs.tasks import TASKS
 from ubf_gym.wrappers import InputRate
 

@@ -12,7 +12,7 @@ import pytest
 from systems import BRAKE, DT, POINT_MASS
 
 from ubf_gym import Backup, Constraint, Model, SafetyFilter, SafetyWarning, Stability
-from ubf_gym.reachable import snapshot
+from ubf_gym.runtime.reachable import snapshot
 
 REST = np.zeros(2)
 GLOBAL_WALL = 2.0
@@ -119,9 +119,9 @@ def test_a_value_is_bound_at_build_and_its_change_is_seen(way):
     wall = Constraint(function, name="wall")
     safety = SafetyFilter(POINT_MASS, wall, 50, BRAKE)
     assert wall.contains(BETWEEN_THE_WALLS, REST)
-    assert [safety._problem.changed() for _ in range(2)] == [[], []]
+    assert [safety.design.problem.changed() for _ in range(2)] == [[], []]
     change()
-    assert safety._problem.changed() == ["the constraint 'wall'"]
+    assert safety.design.problem.changed() == ["the constraint 'wall'"]
     assert safety.certifies(BETWEEN_THE_WALLS, REST)
     assert not wall.contains(BETWEEN_THE_WALLS, REST)
     assert not SafetyFilter(POINT_MASS, wall, 50, BRAKE).certifies(BETWEEN_THE_WALLS, REST)
@@ -141,7 +141,7 @@ def test_every_function_of_a_filter_is_watched():
         ("lyapunov", ["the constraint 'stability'"]),
     ]:
         gains[name] = 2.0
-        assert safety._problem.changed() == expected
+        assert safety.design.problem.changed() == expected
         assert model.step(REST, [1, 0])[0] == pytest.approx(gains["model"] * DT)
         gains[name] = 1.0
 

@@ -13,7 +13,7 @@ from stable_baselines3.common.logger import configure
 from stable_baselines3.common.vec_env import DummyVecEnv
 
 from ubf_gym.agents import SafetyCallback, load_run, train
-from ubf_gym.benchmarks.evaluation import Setup
+from ubf_gym.benchmarks.evaluation.setup import Setup
 
 
 class Offender(gym.Env):

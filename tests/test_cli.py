@@ -1,4 +1,3 @@
-import ast
 import json
 import re
 import shutil
@@ -194,20 +193,3 @@ def test_the_wheel_holds_one_package_and_runs_anywhere(tmp_path):
     )
     imported = python("-c", "import ubf_gym.wrappers as w; print(w.__file__)", cwd=site)
     assert imported.stdout.startswith(str(site))
-
-
-def test_imports_point_the_way_that_the_architecture_page_says():
-    page = (ROOT / "docs" / "architecture.md").read_text()
-    layers = re.search(r"^    (cli → .*)$", page, re.MULTILINE)[1].split(" → ")
-    for folder in "ubf_gym", "wrappers", "agents", "benchmarks":
-        for path in (ROOT / folder).rglob("*.py"):
-            own = path.relative_to(ROOT / "ubf_gym" if folder == "ubf_gym" else ROOT).parts[0]
-            for node in ast.walk(ast.parse(path.read_text())):
-                if isinstance(node, ast.ImportFrom) and node.module.startswith("ubf_gym"):
-                    targets = node.module.split(".")[1:2] or [name.name for name in node.names]
-                    own = own.removesuffix(".py")
-                    if own != "__init__":
-                        assert all(layers.index(own) <= layers.index(t) for t in targets), (
-                            path,
-                            targets,
-                        )

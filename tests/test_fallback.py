@@ -11,7 +11,7 @@ import pytest
 from jax import lax
 
 from ubf_gym import BackendWarning
-from ubf_gym.program import Program, Table, map_rows
+from ubf_gym.runtime.program import Program, Table, map_rows
 
 
 def gamma(row):
@@ -22,9 +22,11 @@ def test_a_cause_is_announced_once_with_its_line():
     with warnings.catch_warnings(record=True, action="always") as notices:
         map_rows(lambda a: gamma({"a": a}), a=np.ones(1))  # silent, and does not use the notice up
         for shape in (), (2,), (3,):
-            assert copy.deepcopy(Program(gamma, {"a": shape}, "auto")).backend == "xla"
+            assert copy.deepcopy(Program(gamma, {"a": np.zeros(shape)}, "auto")).backend == "xla"
         (notice,) = notices
-        assert Program(lambda row: {"a": lax.lgamma(-row["a"])}, {"a": ()}, "auto").backend == "xla"
+        assert (
+            Program(lambda row: {"a": lax.lgamma(-row["a"])}, {"a": 0.0}, "auto").backend == "xla"
+        )
     assert [notice.category for notice in notices] == [BackendWarning] * 2
     assert f"test_fallback.py:{gamma.__code__.co_firstlineno + 1}:" in str(notice.message)
 
@@ -41,7 +43,7 @@ def test_map_rows_obeys_the_back_end():
 FORKS = """
 import os, signal, threading, time
 import numpy as np
-from ubf_gym.program import map_rows
+from ubf_gym.runtime.program import map_rows
 
 def double(backend):
     return map_rows(lambda a: {"b": 2 * a}, backend=backend, a=np.array([21.0]))["b"][0]
@@ -87,9 +89,9 @@ def test_a_forked_child_works_or_names_the_remedy():
 
 
 def test_a_large_batch_can_be_interrupted_part_of_the_way(monkeypatch):
-    table = Table(Program(lambda row: {"a": row["a"] + 1}, {"a": ()}, "native"), 100_000)
-    table.run()
-    kernel, run = table.program.kernel, table.program.kernel._run
+    table, program = Table(0.0, 100_000), Program(lambda a: a + 1, 0.0, "native")
+    table.run(program)
+    kernel, run = program.kernel, program.kernel._run
 
     def interrupted(*job):
         run(*job)
@@ -97,5 +99,5 @@ def test_a_large_batch_can_be_interrupted_part_of_the_way(monkeypatch):
 
     monkeypatch.setattr(kernel, "_run", interrupted)
     with pytest.raises(KeyboardInterrupt):
-        table.run()
-    assert (table.a[0], table.a[-1]) == (2, 1)
+        table.run(program)
+    assert (table.view[0], table.view[-1]) == (2, 1)

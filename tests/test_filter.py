@@ -20,7 +20,7 @@ from ubf_gym import (
     Status,
     lqr_backup,
 )
-from ubf_gym.native import kernel
+from ubf_gym.runtime.native import kernel
 
 REST = np.zeros(2)
 

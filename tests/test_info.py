@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import warnings
 
 import gymnasium as gym
 import numpy as np
@@ -105,8 +106,8 @@ class Costly(Cart):
         (None, 0),
     ],
 )
-@pytest.mark.filterwarnings("ignore:The environment reported a cost")
 def test_an_inner_cost_keeps_its_value(inner, cost):
+    warnings.filterwarnings("ignore", "The environment reported a cost")
     info = first_infos(UBFSafetyFilter(Costly(inner), SAFETY))[1]
     np.testing.assert_equal((info["inner_cost"], info["cost"]), (inner, cost))
     info = first_infos(VectorUBFSafetyFilter(SyncVectorEnv([lambda: Costly(inner)]), SAFETY))[1]

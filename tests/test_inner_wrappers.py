@@ -1,5 +1,6 @@
 """What lies inside the filter is handled, or refused by name."""
 
+import warnings
 from functools import partial
 
 import gymnasium as gym
@@ -115,8 +116,8 @@ def test_a_normalised_observation_is_refused_only_as_the_state():
         (Restart, "reset during a step.*Restart"),
     ],
 )
-@pytest.mark.filterwarnings("ignore::ubf_gym.SafetyWarning")
 def test_unknown_wrappers_round_a_task_are_caught(guard, wrapper, message):
+    warnings.filterwarnings("ignore", "The certified input was altered")
     with pytest.raises(ValueError, match=message):
         run(guard(lambda: wrapper(task())))
 

@@ -11,8 +11,9 @@ from stable_baselines3.common.vec_env import VecNormalize
 from systems import ALL_TASKS
 
 from ubf_gym.agents.policies import find_agent
-from ubf_gym.benchmarks import BenchmarkConfig, plan
-from ubf_gym.benchmarks.evaluation import Setup
+from ubf_gym.benchmarks import BenchmarkConfig
+from ubf_gym.benchmarks.bench import plan
+from ubf_gym.benchmarks.evaluation.setup import Setup
 from ubf_gym.wrappers import make_sb3_vec_env
 
 TASK = "SingleIntegrator"

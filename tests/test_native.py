@@ -11,8 +11,8 @@ import pytest
 from jax import lax
 
 from ubf_gym import BackendWarning
-from ubf_gym.native import cache
-from ubf_gym.program import Program, Table
+from ubf_gym.runtime.native import cache
+from ubf_gym.runtime.program import Program, Table
 
 SPECIAL = [np.nan, np.inf, -np.inf, 0.0, 1.0, -1.0]
 ORDER = np.array([2, 0, 3, 1])
@@ -55,11 +55,11 @@ OPERATIONS = {
 
 
 def on(backend, function, rows):
-    fields = {"a": (4,), "b": (4,)}
-    table = Table(Program(lambda r: {"a": function(r["a"], r["b"])}, fields, backend), len(rows))
-    table.a[:], table.b[:] = rows[:, :4], rows[:, 4:]
-    table.run()
-    return table.a
+    example = np.zeros(4), np.zeros(4)
+    table = Table(example, len(rows))
+    table.write((rows[:, :4], rows[:, 4:]))
+    table.run(Program(lambda row: (function(*row), row[1]), example, backend))
+    return table.view[0]
 
 
 def assert_back_ends_agree(function, tolerance):
@@ -97,22 +97,21 @@ def test_a_large_array_falls_back_to_xla():
 
 def test_threads_cover_every_row_once(monkeypatch):
     monkeypatch.setenv("UBF_GYM_THREADS", "3")
-    table = Table(
-        Program(lambda r: {"a": r["a"] + 1 + 0 * jnp.tan(r["a"])}, {"a": (8,)}, "native"), 30_001
-    )
+    table = Table(np.zeros(8), 30_001)
+    program = Program(lambda a: a + 1 + 0 * jnp.tan(a), np.zeros(8), "native")
     for _ in range(4):
-        table.run()
-    assert (table.a == 4).all()
+        table.run(program)
+    assert (table.view == 4).all()
 
 
 KERNEL = """
-from ubf_gym.native import kernel
-from ubf_gym.program import Program, Table
+from ubf_gym.runtime.native import kernel
+from ubf_gym.runtime.program import Program, Table
 compile, count = kernel._machine_code, []
 kernel._machine_code = lambda source: count.append(1) or compile(source)
-table = Table(Program(lambda r: {{"a": r["a"] + {}}}, {{"a": ()}}, "native"))
-table.run()
-print(table.a, len(count))
+table = Table(0.0)
+table.run(Program(lambda a: a + {}, 0.0, "native"))
+print(table.view, len(count))
 """
 
 

@@ -11,10 +11,10 @@ from fuzz.steps import MAKERS
 from jax import lax
 from jax.extend.core import Primitive
 
-from ubf_gym import native
-from ubf_gym.native import kernel, lowering
-from ubf_gym.native.rules import RULES
-from ubf_gym.program import map_rows
+from ubf_gym.runtime import native
+from ubf_gym.runtime.native import kernel, lowering
+from ubf_gym.runtime.native.rules import RULES
+from ubf_gym.runtime.program import map_rows
 
 
 def run(function, *values, backend="native"):

@@ -13,7 +13,7 @@ import scipy.spatial.transform
 import scipy.special
 
 from ubf_gym import Backup, Box, Model, SafetyFilter
-from ubf_gym.program import map_rows
+from ubf_gym.runtime.program import map_rows
 
 RANDOM = np.random.default_rng(0)
 KNOTS = np.linspace(-1.5, 1.5, 9)

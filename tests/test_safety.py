@@ -7,9 +7,7 @@ from systems import ALL_TASKS, MAIN_TASKS
 
 from ubf_gym import SafetyWarning
 from ubf_gym.benchmarks import stress
-from ubf_gym.filters import memory
-from ubf_gym.plant import advance
-from ubf_gym.program import Program, Table
+from ubf_gym.runtime.program import Program, Table
 from ubf_gym.wrappers import UBFSafetyFilter
 
 WINDS = {
@@ -101,26 +99,24 @@ def test_corrections_are_near_the_smallest_on_a_grid(task):
     env = UBFSafetyFilter(
         gym.make(f"UBF/{task}-v0", max_episode_steps=10_000, terminate_on_goal=False)
     )
-    safety, step = env.safety, env.safety._ideal_step
+    filter, grid = env.safety.ideal, np.stack(np.meshgrid(*[np.linspace(-1, 1, 161)] * 2), axis=-1)
+    grid, example = grid.reshape(-1, 2), (filter.example, np.zeros(2), False)
 
     def meets_the_condition(row):
-        z = memory.point(row)
-        value, certified = step.read(
-            advance(safety.model, z, z.u + safety.model.dt * row["rate"], None)
-        )
-        return {"known": certified & (value >= 0.7 * step.read(z)[0])}
+        z, rate, _ = row
+        after = filter.design.problem.system.advance(z, z.u + env.safety.model.dt * rate)
+        now, then = filter.afresh(z)[2], filter.afresh(after)[2]
+        return z, rate, then.certified & (then.barrier >= 0.7 * now.barrier)
 
-    grid = np.stack(np.meshgrid(*[np.linspace(-1, 1, 161)] * 2), axis=-1).reshape(-1, 2)
-    table = Table(Program(meets_the_condition, safety._fields, "native"), len(grid))
-    table.rate[:], (_, info), ratios = 50 * grid, env.reset(seed=0), []
-    table.params[:], random = env.unwrapped.params, np.random.default_rng(0)
+    table, program = Table(example, len(grid)), Program(meets_the_condition, example, "native")
+    (_, info), ratios, random = env.reset(seed=0), [], np.random.default_rng(0)
     while len(ratios) < 60:
         x, u, action = env.unwrapped.state, info["input"], random.uniform(-1, 1, 2)
         info = env.step(action)[4]
         if info["correction"] and random.random() < 0.3:
-            table.x[:], table.u[:] = x, u
-            table.run()
-            smallest = np.linalg.norm(grid[table.known > 0] - action, axis=1).min(initial=np.inf)
+            table.write((filter.example._replace(x=x, u=u), 50 * grid, False))
+            table.run(program)
+            smallest = np.linalg.norm(grid[table.read()[2]] - action, axis=1).min(initial=np.inf)
             ratios.append(info["correction"] / smallest)
     print(
         f"{task}: median {np.median(ratios):.3f}, 90th percentile {np.percentile(ratios, 90):.3f}"

@@ -48,7 +48,7 @@ SPECIFICATIONS = {
 def test_constraints_of_one_form_share_a_table_and_keep_their_values_and_names(kind):
     part, reference = SPECIFICATIONS[kind]
     safety = SafetyFilter(POINT_MASS, all_of(map(part, range(40))), 50, BRAKE)
-    problem, points = safety._problem, np.random.default_rng(0).uniform(-3, 3, (200, 2))
+    problem, points = safety.design.problem, np.random.default_rng(0).uniform(-3, 3, (200, 2))
     assert len(tree.leaves(problem.spec, problem.example)) <= 4
     inside = [reference(point).min() >= 0 for point in points]
     assert safety.certifies(np.pad(points, [(0, 0), (0, 2)]), REST).tolist() == inside
@@ -60,7 +60,10 @@ def test_constraints_of_one_form_share_a_table_and_keep_their_values_and_names(k
 
 def test_a_gathered_barrier_is_the_intersection_lemma():
     spec = all_of(map(SPECIFICATIONS["functions"][0], range(40)))
-    problem, x = SafetyFilter(POINT_MASS, spec, 50, BRAKE)._problem, np.array([1.0, 0.5, 0, 0])
+    problem, x = (
+        SafetyFilter(POINT_MASS, spec, 50, BRAKE).design.problem,
+        np.array([1.0, 0.5, 0, 0]),
+    )
     with jax.enable_x64(True):
         value = jax.jit(lambda z: tree.smooth(problem.spec, z, 5.0))(problem.example._replace(x=x))
     assert float(value) == pytest.approx(-logsumexp(-5 * faces(x[:2])) / 5)

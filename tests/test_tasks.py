@@ -8,11 +8,11 @@ from scipy.spatial.transform import Rotation
 from systems import ALL_TASKS, MAIN_TASKS
 
 from ubf_gym.barriers import tree
-from ubf_gym.benchmarks import judge
+from ubf_gym.benchmarks.stress import judge
 from ubf_gym.envs.rendering import APPLIED, PROPOSED
 from ubf_gym.envs.tasks import TASKS
-from ubf_gym.model import Point
-from ubf_gym.program import map_rows
+from ubf_gym.runtime.program import map_rows
+from ubf_gym.systems.point import Point
 from ubf_gym.wrappers import InputRate, UBFSafetyFilter
 
 
@@ -89,7 +89,7 @@ def test_a_crashed_quadrotor_stays_finite():
 def test_the_terminal_set_is_invariant_and_safe(name):
     """Sampled along random rays from rest, out to the boundary that bisection finds on each."""
     task, random, count = TASKS[name](), np.random.default_rng(0), 20_000
-    params, terminal, n = task.default_params, task.backup.terminal._tree, task.state_dim
+    params, terminal, n = task.default_params, task.backup.terminal.tree, task.state_dim
     rest = np.tile(np.concatenate([np.zeros(n), task.rest_input]), (count, 1))
     rest[:, : task.dims] = random.uniform(*task.arena, (count, task.dims))
     rest[:, list(task.angles)] = random.uniform(-3, 3, (count, len(task.angles)))
@@ -102,7 +102,7 @@ def test_the_terminal_set_is_invariant_and_safe(name):
     def probe(rest, ray, t):
         def point(distance):
             z = rest + distance * ray
-            return Point(z[:n], z[n:], t, params)
+            return Point.at(z[:n], z[n:], t, params)
 
         distance = 0.0
         for k in range(1, 16):
@@ -114,7 +114,7 @@ def test_the_terminal_set_is_invariant_and_safe(name):
         return {
             "now": tree.exact(terminal, z),
             "next": tree.exact(terminal, after),
-            "spec": tree.exact(spec._tree, z),
+            "spec": tree.exact(spec.tree, z),
         }
 
     found = map_rows(probe, rest=rest, ray=rays, t=random.uniform(0, 10, count))

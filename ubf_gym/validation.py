@@ -8,6 +8,10 @@ from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
+
+Numbers = ArrayLike | jax.Array
+"""A number, or a list or array of them."""
 
 
 class SafetyWarning(UserWarning):
@@ -78,6 +82,11 @@ def bounds(name: str, value: Any, size: int, *, zero: bool = False) -> np.ndarra
     if not (result >= 0 if zero else result > 0).all():
         raise ValueError(f"{name} must be {'at least' if zero else 'above'} 0, but is {result}.")
     return np.broadcast_to(result, (size,)).copy()
+
+
+def rate_limit(value: Numbers | None, size: int) -> np.ndarray:
+    """The largest rate of each input. None is no limit."""
+    return np.full(size, np.inf) if value is None else bounds("rate_limit", value, size)
 
 
 def instance(name: str, value: Any, kind: type, remedy: str) -> None:

@@ -1,28 +1,27 @@
 """The warnings of one wrapper. Each is given once, and names its likely cause."""
 
 import warnings
-from typing import Any
 
 import numpy as np
 
 from ubf_gym.filters.result import SafetyWarning
+from ubf_gym.systems.point import Field
 
-UNCERTIFIED, OFF_MODEL, OFF_CLOCK, VIOLATION, OWN_CLOCK, ALTERED_INPUT, NO_MODE, NO_CORRECTION = (
-    1 << bit for bit in range(8)
-)
+UNCERTIFIED, OFF_MODEL, OFF_CLOCK, VIOLATION, AMBIGUOUS_ANGLE = (1 << bit for bit in range(5))
+OF_A_STEP = UNCERTIFIED, OFF_CLOCK, OFF_MODEL, VIOLATION, AMBIGUOUS_ANGLE
+OWN_CLOCK, ALTERED_INPUT, NO_MODE, NO_CORRECTION = (1 << bit for bit in range(5, 9))
 CLOCK_TOLERANCE = 0.01
 """The share of dt by which a clock may be off in a step: enough for one in float32."""
 MODEL_REMEDY = "Correct the model, or declare its error with disturbance= and noise=."
+WRAPPED_ANGLE = (
+    "The specification fails on the state as it was read, and holds once its angles are in "
+    "[−π, π], where the filter keeps them. Make sure that the constraints mean that range."
+)
 
 
-def trouble(uncertified: Any, off_model: Any, off_clock: Any, violated: Any) -> Any:
+def trouble(topics: dict[int, Field]) -> Field:
     """The topics of a step as the bits of one number, so that a quiet step costs one test."""
-    return (
-        UNCERTIFIED * uncertified
-        + OFF_MODEL * off_model
-        + OFF_CLOCK * off_clock
-        + VIOLATION * violated
-    )
+    return sum(topic * happened for topic, happened in topics.items())
 
 
 class Alarms:
@@ -34,7 +33,11 @@ class Alarms:
     def warn(self, topic: int, message: str) -> None:
         if not self.spent & topic:
             self.spent |= topic
-            warnings.warn(message, SafetyWarning, stacklevel=4)
+            self.repeat(message)
+
+    def repeat(self, message: str) -> None:
+        """Warn, whatever was said before."""
+        warnings.warn(message, SafetyWarning, stacklevel=5)
 
 
 def violation(names: str, where: str) -> str:
@@ -42,6 +45,14 @@ def violation(names: str, where: str) -> str:
     return (
         f"{what}{where}, despite the filter. info['cost'] marks each such step, and "
         "ubf_gym.wrappers.check_filter looks for the cause."
+    )
+
+
+def stale(names: list[str]) -> str:
+    return (
+        f"A value that {' and '.join(names)} read has changed since the filter was built, and the "
+        "filter still uses the old one. Pass what changes as params=, to SafetyFilter and to the "
+        "wrapper, or build a new filter. info['cost'] follows the new value."
     )
 
 
@@ -94,7 +105,7 @@ def wrapping(components: np.ndarray) -> str:
         return ""
     return (
         f"Components {components.tolist()} jump by a multiple of 2π, like an angle that wraps: "
-        "wrap it in the model too, or let state= return it unwrapped."
+        f"pass angles={components.tolist()} to Model."
     )
 
 

@@ -10,7 +10,8 @@ from gymnasium.vector import AutoresetMode
 from ubf_gym import validation
 from ubf_gym.envs.env import TaskEnv
 from ubf_gym.envs.vector import TaskVectorEnv
-from ubf_gym.wrappers.assembly import Assembly
+from ubf_gym.wrappers import build
+from ubf_gym.wrappers.driver import Driver
 from ubf_gym.wrappers.naming import canonical, load, task_name
 from ubf_gym.wrappers.options import check_filter_options, plain
 from ubf_gym.wrappers.single import CLFCBFFilter, InputRate, UBFSafetyFilter
@@ -39,10 +40,10 @@ FILTERS = {
     "ubf": Preset(UBFSafetyFilter, {}, "Rollout UBF"),
     "ubf-stable": Preset(UBFSafetyFilter, {"stability": True}, "Rollout UBF with the CLF"),
 }
-_LOOPS: dict[Any, Any] = {
-    InputRate: Assembly.unfiltered,
-    CLFCBFFilter: Assembly.baseline,
-    UBFSafetyFilter: Assembly.filtered,
+_DRIVERS: dict[object, Callable[..., Driver]] = {
+    InputRate: build.unfiltered,
+    CLFCBFFilter: build.baseline,
+    UBFSafetyFilter: build.filtered,
 }
 
 
@@ -109,7 +110,7 @@ def make_native_vector_env(
     if is_own(filter):
         raise ValueError(f"{filter} wraps one environment: pass vectorization_mode='sync'.")
     wrapper, options, _ = _configured(filter, filter_options)
-    return VectorRateWrapper(env, _LOOPS[wrapper](Assembly(env), **options))
+    return VectorRateWrapper(env, _DRIVERS[wrapper](env, **options))
 
 
 def make_vector_env(

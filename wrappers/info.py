@@ -1,57 +1,61 @@
 """What the wrappers add to `info`: alike at a reset and a step, for one environment and many."""
 
 import numbers
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ubf_gym.wrappers import status
-from ubf_gym.wrappers.protocol import Info
+from ubf_gym.systems.point import Field
+from ubf_gym.wrappers.inner.protocol import Info
 
-DECISION = ("filter_status", "barrier", "stability_relaxed", "slack")
-REPORT = ("cost", "correction", "residual", "trouble")
-TOTALS = ("cost", "correction", "interventions", "backups", "uncertified")
+
+class Report(NamedTuple):
+    """The numbers in `info`, under their keys. `docs/wrappers.md` explains each."""
+
+    cost: Field = 0.0
+    correction: Field = 0.0
+    barrier: Field = 0.0
+    filter_status: Field = 0
+    stability_relaxed: Field = False
+    residual: Field = 0.0
+    slack: Field = 0.0
+    episode_cost: Field = 0.0
+    episode_correction: Field = 0.0
+    episode_interventions: Field = 0.0
+    episode_backups: Field = 0.0
+    episode_uncertified: Field = 0.0
 
 
 class Reporter:
-    """Writes the entries that `docs/wrappers.md` lists.
+    """Writes `info` for one environment, for a batch, and inside JAX.
 
     Args:
-        rows: The number of environments, or None for a single one.
-        status_codes: Give `filter_status` as an integer.
-        has_barrier: Whether a decision holds a barrier. If not, a task's margins stand in.
+        zero: 0.0, or an array with a 0.0 for each environment.
+        show: Turns status codes into what `filter_status` holds.
+        has_barrier: Whether a report holds a barrier. If not, a task's margins stand in.
     """
 
-    def __init__(self, rows: int | None, status_codes: bool, has_barrier: bool) -> None:
-        self._rows, self._status_codes, self._has_barrier = rows, status_codes, has_barrier
-        self._least = min if rows is None else np.minimum
-        self._latest_cost: Any = 0.0 if rows is None else np.zeros(rows)
+    def __init__(self, zero: Field, show: Callable[[Field], Any], has_barrier: bool) -> None:
+        self._zero, self._show, self._has_barrier = zero, show, has_barrier
+        self._latest_cost: Any = zero
 
-    def entries(self, inner: Info, u: np.ndarray, decision: Any, report: Any, totals: Any) -> Info:
-        """The last three hold a float, or an array, for each of `DECISION`, `REPORT`, `TOTALS`."""
-        code, barrier, relaxed, slack = decision
+    def entries(self, inner: Info, u: Field, report: Iterable[Field]) -> Info:
+        """What joins the inner `info`. `report` holds the fields of a `Report`."""
+        info = dict(zip(Report._fields, report, strict=False))
+        info["filter_status"] = self._show(info["filter_status"])
+        info["stability_relaxed"] = info["stability_relaxed"] > 0
+        info["is_success"] = inner.get("is_success", self._zero > 0)
+        info["input"], info["inner_cost"] = u, self._inner_cost(inner)
         if not self._has_barrier and "state_margin" in inner and "input_margin" in inner:
-            barrier = self._least(inner["state_margin"], inner["input_margin"])
-        if (success := inner.get("is_success")) is None:
-            success = False if self._rows is None else np.zeros(self._rows, bool)
-        return {
-            "is_success": success,
-            "cost": report[0],
-            "inner_cost": self._inner_cost(inner),
-            "input": u,
-            "correction": report[1],
-            "barrier": barrier,
-            "filter_status": status.shown(code, self._status_codes),
-            "stability_relaxed": relaxed > 0,
-            "residual": report[2],
-            "slack": slack,
-            "episode_cost": totals[0],
-            "episode_correction": totals[1],
-            "episode_interventions": totals[2],
-            "episode_backups": totals[3],
-            "episode_uncertified": totals[4],
-        }
+            state, input = inner["state_margin"], inner["input_margin"]
+            least = (
+                min
+                if type(state) is float
+                else getattr(state, "__array_namespace__", lambda: np)().minimum
+            )
+            info["barrier"] = least(state, input)
+        return info
 
     def _inner_cost(self, inner: Info) -> Any:
         """Numbers become floats, since a batch takes its dtype from the first environment."""
@@ -60,7 +64,7 @@ class Reporter:
         cost = self._latest_cost = inner["cost"]
         if type(cost) is float:
             return cost
-        if self._rows is not None and isinstance(cost, np.ndarray) and cost.dtype.kind in "biuf":
+        if np.ndim(self._zero) and isinstance(cost, np.ndarray) and cost.dtype.kind in "biuf":
             return cost.astype(float, copy=False)
         return float(cost) if isinstance(cost, numbers.Real | np.bool_) else cost
 
@@ -77,7 +81,7 @@ def _zero_like(cost: Any) -> Any:
 def is_costly(cost: Any) -> bool:
     """Whether one environment's own cost holds any number above 0."""
     if isinstance(cost, float | numbers.Real | np.bool_):
-        return bool(cost > 0)
+        return float(cost) > 0
     if isinstance(cost, Mapping):
         return any(map(is_costly, cost.values()))
     if hasattr(cost, "tolist"):

@@ -7,18 +7,13 @@ from typing import Any
 import numpy as np
 
 from ubf_gym import validation
-from ubf_gym.envs.world import World
+from ubf_gym.envs.settings import NAMES
 from ubf_gym.filters.safety_filter import SafetyFilter
 from ubf_gym.wrappers.single import UBFSafetyFilter
 
 ENV_FLAGS = ("terminate_on_goal", "terminate_on_violation")
 FILTER_FLAGS = ("clf", "stability")
-ENV_OPTIONS = (
-    *inspect.getfullargspec(World).kwonlyargs,
-    "max_episode_steps",
-    "render_mode",
-    "disable_env_checker",
-)
+ENV_OPTIONS = (*NAMES, "disable_env_checker")
 
 
 def check_env_options(options: dict[str, Any]) -> None:

@@ -1,67 +1,73 @@
-"""Judge real points against a specification, whatever the shapes of state and parameters."""
+"""Judge real points against a specification as it is now, with the values that it reads today."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from functools import cached_property
 
-import jax
 import numpy as np
 from jax import Array
 
+from ubf_gym import validation
 from ubf_gym.barriers import tree
-from ubf_gym.barriers.blame import violated
-from ubf_gym.filters import memory
-from ubf_gym.model import Point
-from ubf_gym.program import Program, Shared, Table
+from ubf_gym.barriers.constraint import Constraint
+from ubf_gym.runtime.binding import Binding
+from ubf_gym.runtime.frozen import Frozen
+from ubf_gym.runtime.program import Program, Table
+from ubf_gym.runtime.sharing import Shared
+from ubf_gym.systems.point import Field, Point
+from ubf_gym.systems.system import wrapped
+from ubf_gym.wrappers.guard import HUGE
 
 
 class Referee(Shared):
-    """Runs compiled code only: JAX's eager operations would start XLA, which a fork can hang."""
+    """It runs compiled code only: JAX's eager operations would start XLA, which a fork can hang.
 
-    def __init__(self, spec: tree.Tree, backend: str) -> None:
-        self._spec, self._backend = spec, backend
+    The shapes of state and parameters are those of the first point that it is shown.
+    """
+
+    def __init__(self, spec: Constraint, backend: str, angles: Sequence[int] = ()) -> None:
+        self._spec, self._backend, self._angles = spec, backend, angles
+
+    def catch_up(self, z: Point) -> None:
+        """Take in whatever the specification's functions close over now."""
+        self._bound(z).update()
+
+    def uses_time(self, z: Point) -> bool:
+        return Point(*self._bound(z).frozen.reads).t
 
     def margin(self, z: Point) -> np.ndarray:
         """The exact value at a point, or at each of a batch. It is negative on a violation."""
-        values = self._run("margin", lambda z: tree.exact(self._spec, z), z)
-        return np.nan_to_num(values, nan=-1e30, posinf=1e30, neginf=-1e30)
+        bound = self._bound(z)
+        table = Table(bound.example, *z.t.shape)
+        table.write((z, 0.0))
+        table.run(bound.program)
+        return np.nan_to_num(table.view[1], nan=-HUGE, posinf=HUGE, neginf=-HUGE)
 
-    def culprits(self, z: Point) -> str:
-        """The names of the constraints that make the specification fail at one point."""
-        return violated(self._spec, z, self._backend)
-
-    def uses_time(self, z: Point) -> bool:
-        """Whether the specification depends on `t`, at points shaped like these."""
-        if (shapes := _shapes(z)) not in self._timed:
-            with jax.enable_x64(True):
-                trace = jax.make_jaxpr(lambda z: tree.exact(self._spec, z))
-                traced = trace(Point(*map(np.zeros, shapes))).jaxpr
-            used = [*traced.outvars, *(atom for eqn in traced.eqns for atom in eqn.invars)]
-            self._timed[shapes] = any(atom is traced.invars[2] for atom in used)
-        return self._timed[shapes]
+    def _value(self, z: Point) -> Array:
+        return tree.exact(self._spec.tree, z._replace(x=wrapped(z.x, self._angles)))
 
     @cached_property
-    def _timed(self) -> dict[object, bool]:
+    def _by_shape(self) -> dict[object, "_Compiled"]:
         return {}
 
-    @cached_property
-    def _programs(self) -> dict[object, Program]:
-        return {}
-
-    def _run(self, name: str, function: Callable[[Point], Array], z: Point) -> np.ndarray:
-        shapes = _shapes(z)
-        if (program := self._programs.get((name, shapes))) is None:
-            with jax.enable_x64(True):
-                result = jax.eval_shape(function, Point(*map(np.zeros, shapes)))
-            fields = dict(zip(Point._fields, shapes, strict=True)) | {"result": result.shape}
-            program = self._programs[name, shapes] = Program(
-                lambda row: {"result": function(memory.point(row))}, fields, self._backend
-            )
-        table = Table(program, *z.t.shape)
-        table.x[...], table.u[...], table.t[...], table.params[...] = z
-        table.run()
-        return table.result
+    def _bound(self, z: Point) -> "_Compiled":
+        if (shapes := tuple(part.shape[z.t.ndim :] for part in z)) not in self._by_shape:
+            example = Point(*map(np.zeros, shapes))
+            with validation.tracing("the specification"):
+                binding = Binding(self._value, example)
+            self._by_shape[shapes] = _Compiled(binding, example, self._backend)
+        return self._by_shape[shapes]
 
 
-def _shapes(z: Point) -> tuple[tuple[int, ...], ...]:
-    """The shapes of one point's parts, from a point or a batch."""
-    return tuple(part.shape[z.t.ndim :] for part in z)
+class _Compiled:
+    def __init__(self, binding: Binding, example: Point, backend: str) -> None:
+        self._binding, self._backend = binding, backend
+        self.example: tuple[Point, Field] = example, 0.0
+        self._compile(binding.frozen)
+
+    def update(self) -> None:
+        if (latest := self._binding.latest()) is not self.frozen:
+            self._compile(latest)
+
+    def _compile(self, frozen: Frozen) -> None:
+        self.frozen = frozen
+        self.program = Program(lambda row: (row[0], frozen(row[0])), self.example, self._backend)

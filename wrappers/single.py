@@ -5,36 +5,41 @@ from functools import partial
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 from gymnasium.utils import RecordConstructorArgs
 
 from ubf_gym.barriers.constraint import Constraint
+from ubf_gym.barriers.tree import Alpha
 from ubf_gym.envs.env import TaskEnv
 from ubf_gym.filters.safety_filter import SafetyFilter
-from ubf_gym.program import Portable
-from ubf_gym.wrappers import protocol
-from ubf_gym.wrappers.assembly import PENALTY, Assembly
+from ubf_gym.runtime.sharing import Portable
+from ubf_gym.validation import Numbers
+from ubf_gym.wrappers import build
+from ubf_gym.wrappers.build import PENALTY
+from ubf_gym.wrappers.driver import RESET_ATTEMPTS, Driver
+from ubf_gym.wrappers.guards import Nominal, UBFGuard
 from ubf_gym.wrappers.info import is_costly
-from ubf_gym.wrappers.loop import RESET_ATTEMPTS, Loop
-from ubf_gym.wrappers.protocol import Info
-from ubf_gym.wrappers.sensors import Reader, recordable
+from ubf_gym.wrappers.inner import protocol
+from ubf_gym.wrappers.inner.protocol import Info
+from ubf_gym.wrappers.inner.sensors import Reader, recordable
 
 
 class RateWrapper(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
-    """Runs a `Loop` around one environment. `docs/wrappers.md` lists what it adds to `info`."""
+    """Runs a `Driver` around one environment. `docs/wrappers.md` lists what it adds to `info`."""
 
     def __init__(
-        self, env: gym.Env[Any, Any], build: Callable[..., Loop], settings: dict[str, Any]
+        self, env: gym.Env[Any, Any], make: Callable[..., Driver], settings: dict[str, Any]
     ) -> None:
         protocol.require_single(env)
         RecordConstructorArgs.__init__(self, _disable_deepcopy=True, **recordable(env, settings))
         gym.Wrapper.__init__(self, env)
-        self._loop = loop = build(Assembly(env), **settings)
+        self.driver = driver = make(env, **settings)
         self._running = self._ended = False
-        self._autoreset = loop.stack.autoreset()
+        self._autoreset = driver.stack.autoreset()
         self._task_env = env.unwrapped if isinstance(env.unwrapped, TaskEnv) else None
-        self.action_space = loop.action_space
-        if loop.observer is not None:
-            self.observation_space = loop.observer.space
+        self.action_space = driver.action_space
+        if driver.observer is not None:
+            self.observation_space = driver.observer.space
 
     def __getstate__(self) -> dict[str, Any]:
         # The recorded constructor arguments may hold lambdas, which plain pickle refuses.
@@ -49,63 +54,81 @@ class RateWrapper(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
     @property
     def backend(self) -> str:
         """The back end that each step runs on: "native" or "xla"."""
-        return self._loop.control.decision.backend
+        return self.driver.guard.deciding.backend
+
+    @property
+    def guarantee(self) -> str:
+        """ "forever", "horizon" or "none". `docs/method.md` says what each rests on."""
+        return self.driver.guarantee
 
     @property
     def compute_reward(self) -> Callable[..., Any]:
         """`(achieved_goal, desired_goal, info) -> reward`, if the inner environment has one."""
         inner = self.env.get_wrapper_attr("compute_reward")
-        return partial(self._loop.penalties.recompute, inner, self._loop.alarms)
+        return partial(self.driver.penalties.recompute, inner, self.driver.alarms)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, Info]:
         """Reset the environment, again if a random start is not certified."""
-        loop, self._running = self._loop, False
+        driver, self._running = self.driver, False
         for attempt in range(RESET_ATTEMPTS):
             observation, inner = protocol.reset(self.env, None if attempt else seed, options)
-            loop.sense(loop.read(observation, loop.look()))
-            if not loop.begin([...]):
+            driver.sense(driver.read(observation, driver.look(), inner))
+            if not driver.begin([...]):
                 self._running, self._ended = True, False
-                return loop.observation(observation), inner | loop.info(inner)
-        raise loop.refusal(...)
+                return driver.observation(observation), inner | driver.info(inner)
+        raise driver.refusal(...)
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, Info]:
-        if not self._running:
-            raise gym.error.ResetNeeded("Call reset, and let it succeed, before step.")
+        self._require_episode()
         if self._autoreset is not None and self._autoreset.autoreset:
             observation, info = self.reset()
             return observation, 0.0, False, False, info
-        loop, table = self._loop, self._loop.table
-        if loop.refresh():
+        driver, episode = self.driver, self.driver.table.view
+        if driver.refresh():
             self._begin_where_it_stands()
-        u = loop.decide(action)
+        u = driver.decide(action)
         if self._task_env is not None and self._task_env.render_mode:
-            limit = loop.control.actuator.rate_limit
-            self._task_env._show_actions(table.proposed / limit, table.rate / limit)
+            limit = driver.guard.filter.actuator.rate_limit
+            self._task_env.show_actions(
+                episode.proposed / limit, episode.outcome.result.rate / limit
+            )
         observation, reward, terminated, truncated, inner = protocol.step(self.env, u)
         after_end, self._ended = self._ended, bool(terminated or truncated)
-        gauges, costly = loop.look(), is_costly(inner.get("cost", 0.0))
-        loop.close_step(loop.read(observation, gauges), gauges, costly, self._ended, False)
-        if int(table.report[3]) & ~loop.alarms.spent:
-            loop.sound_alarms(self._ended, after_end)
-        info = inner | loop.info(inner)
-        reward = loop.penalties.reward(float(reward), info["correction"], info["cost"])
-        return loop.observation(observation), reward, bool(terminated), bool(truncated), info
+        gauges, costly = driver.look(), is_costly(inner.get("cost", 0.0))
+        driver.close_step(
+            driver.read(observation, gauges, inner), gauges, costly, self._ended, False
+        )
+        if int(episode.trouble) & ~driver.alarms.spent:
+            driver.sound_alarms(self._ended, after_end)
+        info = inner | driver.info(inner)
+        reward = driver.penalties.reward(float(reward), info["correction"], info["cost"])
+        return driver.observation(observation), reward, bool(terminated), bool(truncated), info
+
+    def action_masks(self) -> np.ndarray:
+        """For Discrete actions, those that would pass now, as sb3-contrib's MaskablePPO expects."""
+        self._require_episode()
+        self.driver.refresh()
+        return self.driver.masks()
+
+    def _require_episode(self) -> None:
+        if not self._running:
+            raise gym.error.ResetNeeded("Call reset, and let it succeed, before step.")
 
     def _begin_where_it_stands(self) -> None:
         """Follow a reset that was made behind the wrapper."""
         self._ended = False
-        if self._loop.begin([...]):
+        if self.driver.begin([...]):
             self._running = False
-            raise self._loop.refusal(...)
+            raise self.driver.refusal(...)
 
 
 class UBFSafetyFilter(RateWrapper):
     """Takes the action as the rate of the input, and corrects it as little as safety allows.
 
     Args:
-        env: An environment with continuous actions.
+        env: An environment with Box actions, or with Discrete ones and action="input".
         safety: The filter. Built-in tasks bring their own.
         state: `(env, observation) -> x`. By default the observation is the state.
             It is read before and after each step, as are `params` and `time`. Each may also be a
@@ -132,8 +155,8 @@ class UBFSafetyFilter(RateWrapper):
         params: Reader | None = None,
         time: Reader | None = None,
         action: str = "rate",
-        nominal: Any = None,
-        initial_input: Any = None,
+        nominal: Nominal | None = None,
+        initial_input: Numbers | None = None,
         penalty: float = PENALTY,
         status_codes: bool = False,
         **options: Any,
@@ -141,12 +164,13 @@ class UBFSafetyFilter(RateWrapper):
         settings: dict[str, Any] = {"safety": safety, "action": action, "nominal": nominal}
         settings |= {"state": state, "params": params, "time": time, "penalty": penalty}
         settings |= {"initial_input": initial_input, "status_codes": status_codes}
-        super().__init__(env, Assembly.filtered, settings | options)
+        super().__init__(env, build.filtered, settings | options)
 
     @property
     def safety(self) -> SafetyFilter:
         """The filter in use."""
-        return self._loop.control.safety  # type: ignore[attr-defined]
+        assert isinstance(self.driver.guard, UBFGuard)
+        return self.driver.guard.safety
 
 
 class InputRate(RateWrapper):
@@ -171,24 +195,24 @@ class InputRate(RateWrapper):
     def __init__(
         self,
         env: gym.Env[Any, Any],
-        rate_limit: Any = None,
+        rate_limit: Numbers | None = None,
         dt: float | None = None,
         *,
         spec: Constraint | SafetyFilter | None = None,
         state: Reader | None = None,
         params: Reader | None = None,
         time: Reader | None = None,
-        nominal: Any = None,
-        initial_input: Any = None,
+        nominal: Nominal | None = None,
+        initial_input: Numbers | None = None,
         violation_penalty: float = 0.0,
         status_codes: bool = False,
         **unknown: object,
     ) -> None:
-        settings = {"rate_limit": rate_limit, "dt": dt, "nominal": nominal}
+        settings: dict[str, Any] = {"rate_limit": rate_limit, "dt": dt, "nominal": nominal}
         settings |= {"initial_input": initial_input, "violation_penalty": violation_penalty}
         settings |= {"spec": spec, "state": state, "params": params, "time": time}
         settings |= {"status_codes": status_codes, **unknown}
-        super().__init__(env, Assembly.unfiltered, settings)
+        super().__init__(env, build.unfiltered, settings)
 
 
 class CLFCBFFilter(RateWrapper):
@@ -213,16 +237,17 @@ class CLFCBFFilter(RateWrapper):
         env: gym.Env[Any, Any],
         *,
         clf: bool = True,
-        alpha: Any = 3.0,
+        alpha: Alpha = 3.0,
         clf_decay: float | None = None,
         clf_weight: float | None = 0.1,
         barrier_weight: float | None = 1e3,
-        nominal: Any = None,
+        nominal: Nominal | None = None,
         penalty: float = PENALTY,
         status_codes: bool = False,
         **unknown: object,
     ) -> None:
-        settings = {"clf": clf, "alpha": alpha, "clf_decay": clf_decay, "clf_weight": clf_weight}
+        settings: dict[str, Any] = {"clf": clf, "alpha": alpha, "clf_decay": clf_decay}
+        settings |= {"clf_weight": clf_weight}
         settings |= {"barrier_weight": barrier_weight, "nominal": nominal, "penalty": penalty}
         settings |= {"status_codes": status_codes, **unknown}
-        super().__init__(env, Assembly.baseline, settings)
+        super().__init__(env, build.baseline, settings)

@@ -45,8 +45,10 @@ _TEXTS = tuple(StatusText(status.value) for status in STATUSES)
 _ARRAY = np.array(_TEXTS, dtype=object).view(StatusArray)
 
 
-def shown(code: float | np.ndarray, as_code: bool) -> int | str | np.ndarray:
-    """One status or a batch, as `info` holds it."""
-    if isinstance(code, float):
-        return int(code) if as_code else _TEXTS[int(code)]
-    return code.astype(int) if as_code else _ARRAY[code.astype(int)]
+def as_text(code: float | np.ndarray) -> str | np.ndarray:
+    """One status or a batch, as `info` holds it by default."""
+    return _TEXTS[int(code)] if isinstance(code, float) else _ARRAY[code.astype(int)]
+
+
+def as_code(code: float | np.ndarray) -> int | np.ndarray:
+    return int(code) if isinstance(code, float) else code.astype(int)

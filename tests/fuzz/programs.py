@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ubf_gym.program import Program, Table
+from ubf_gym.runtime.program import Program, Table
 
 from .steps import MAKERS, nested
 from .values import FLOATS, Random, extreme
@@ -64,7 +64,7 @@ def _from_row(a, dtype):
 
 def _view(table, field, dtype):
     """A field at full width, where a result that was not rounded or wrapped would show."""
-    return getattr(table, field).view(np.float64 if dtype in FLOATS else np.int64)
+    return table.view[field].view(np.float64 if dtype in FLOATS else np.int64)
 
 
 class Kernel:
@@ -106,13 +106,14 @@ class Kernel:
         for compiled, sources, results in self._uses:
             operands = map(read, sources, (type.shape for type in compiled.types))
             known.update(zip(results, compiled.run(*operands), strict=True))
-        return {name: _to_row(known[name]) for use in self._uses for name in use.results}
+        return row | {name: _to_row(known[name]) for use in self._uses for name in use.results}
 
     def faults(self) -> Iterator[str]:
-        table = Table(Program(self._trace, self._fields | {"spare": ()}, "native"), ROWS)
+        example = {name: np.zeros(shape) for name, shape in self._fields.items()} | {"spare": 0.0}
+        table = Table(example, ROWS)
         for name, (shape, dtype, values) in self._inputs.items():
             _view(table, name, dtype)[...] = values(self._random, (ROWS, *shape), dtype)
-        table.run()
+        table.run(Program(self._trace, example, "native"))
         for use in self._uses:
             if fault := next(filter(None, (_check(table, use, row) for row in range(ROWS))), None):
                 yield fault

@@ -1,13 +1,16 @@
 """What a filter needs from a barrier, and the simplest one: a specification at a single point."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ubf_gym.barriers import tree
-from ubf_gym.model import Point
+from ubf_gym.systems.point import Point
+
+T = TypeVar("T")
 
 
 class Reading(NamedTuple):
@@ -16,12 +19,14 @@ class Reading(NamedTuple):
     value: Array
     certified: Array
     """From exact min and max alone, so it depends on neither the smoothing nor a solver."""
+    steps: Array
+    """For how many steps from the point the specification was seen to hold."""
     witness: Any
     """Whatever identifies the term that decided the value."""
 
 
 class Barrier(Protocol):
-    def read(self, z: Point, push: Array | None, floor: Any = -jnp.inf) -> Reading:
+    def read(self, z: Point, push: Array | None, floor: Array | float = -jnp.inf) -> Reading:
         """The barrier at `z`, under the constant disturbance `push`.
 
         Once the value is known to lie below `floor`, the reading may stop short, uncertified.
@@ -29,6 +34,11 @@ class Barrier(Protocol):
 
     def retrace(self, z: Point, push: Array | None, witness: Any) -> Array:
         """The value again, as a differentiable function of `z` that skips all other terms."""
+
+
+def choose(condition: Array, yes: T, no: T) -> T:
+    """`jnp.where` on whole records."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
 
 
 def is_finite(z: Point) -> Array:
@@ -48,8 +58,9 @@ class PointBarrier:
     beta: float
     smoothing: str
 
-    def read(self, z: Point, push: Array | None, floor: Any = -jnp.inf) -> Reading:
-        return Reading(self.retrace(z, push, ()), self.exact(z)[1] & is_finite(z), ())
+    def read(self, z: Point, push: Array | None, floor: Array | float = -jnp.inf) -> Reading:
+        certified = self.exact(z)[1] & is_finite(z)
+        return Reading(self.retrace(z, push, ()), certified, jnp.asarray(0), ())
 
     def exact(self, z: Point) -> tuple[Array, Array]:
         """The value of `spec` with exact min and max, and whether the certificate holds."""

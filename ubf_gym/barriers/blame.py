@@ -1,23 +1,18 @@
 """Name the constraints that make a specification fail."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
-import numpy as np
-
 from ubf_gym.barriers import tree
-from ubf_gym.model import Point
-from ubf_gym.program import map_rows
+from ubf_gym.runtime.program import call
+from ubf_gym.systems.point import Point
 
 
-def violated(spec: tree.Tree, point: Point, backend: str = "auto") -> str:
+def violated(
+    spec: tree.Tree, z: Point, backend: str = "auto", seen: Callable[[Point], Point] = lambda z: z
+) -> str:
     """The names, quoted, of the constraints that fail at a point. Empty if it is in the set."""
-    z = Point(*(np.asarray(part, float) for part in point))
-    columns = {name: part[None] for name, part in z._asdict().items()}
-    found = map_rows(
-        lambda **parts: {"values": tree.values(spec, Point(**parts))}, backend=backend, **columns
-    )
-    names = _failing(spec, z, iter(found["values"][0]))
+    names = _failing(spec, z, iter(call(lambda z: tree.values(spec, seen(z)), z, backend)))
     return ", ".join(f"'{name}'" for name in dict.fromkeys(names))
 
 

@@ -3,18 +3,18 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from ubf_gym import validation
 from ubf_gym.barriers import tree
-from ubf_gym.barriers.blame import violated
 from ubf_gym.barriers.smoothing import SMOOTHINGS
-from ubf_gym.binding import Live
-from ubf_gym.model import Bound, Point, evaluate
-from ubf_gym.program import Shared
+from ubf_gym.runtime.binding import Live
+from ubf_gym.runtime.sharing import Shared
+from ubf_gym.systems.point import Bound, Field, Point, evaluate
+from ubf_gym.validation import Numbers
 
 
 class Constraint(Shared):
@@ -33,32 +33,22 @@ class Constraint(Shared):
 
     def __init__(
         self,
-        function: Callable[..., Any],
+        function: Callable[..., ArrayLike],
         *,
         name: str | None = None,
         degree: int | None = None,
-        alpha: Any = None,
+        alpha: tree.Alpha | None = None,
     ) -> None:
         bound = Bound("A constraint", function)
         degree = None if degree is None else validation.count("degree", degree, least=0)
         name = name or getattr(function, "__name__", type(function).__name__)
-        self._tree: tree.Tree = tree.Leaf(str(name), bound, degree, alpha)
-
-    @staticmethod
-    def _of(root: tree.Tree) -> "Constraint":
-        constraint = Constraint.__new__(Constraint)
-        constraint._tree = root
-        return constraint
-
-    def _join(self, union: bool, other: "Constraint") -> "Constraint":
-        validation.instance("Each side of & and |", other, Constraint, "wrap it in Constraint(...)")
-        return self._of(tree.join(union, [self._tree, other._tree]))
+        self.tree: tree.Tree = tree.Leaf(str(name), bound, degree, alpha)
 
     def __and__(self, other: "Constraint") -> "Constraint":
-        return self._join(False, other)
+        return _joined(False, self, other)
 
     def __or__(self, other: "Constraint") -> "Constraint":
-        return self._join(True, other)
+        return _joined(True, self, other)
 
     def __invert__(self) -> "Constraint":
         """The outside of the set, with its boundary."""
@@ -66,25 +56,25 @@ class Constraint(Shared):
         def negate(leaf: tree.Leaf) -> tree.Leaf:
             return replace(leaf, name=f"outside {leaf.name}", function=lambda z: -leaf.function(z))
 
-        return self._of(tree.transform(self._tree, negate, swap=True))
+        return from_tree(tree.transform(self.tree, negate, swap=True))
 
     def __bool__(self) -> bool:
         raise TypeError("Combine constraints with &, | and ~, not with `and`, `or` and `not`.")
 
-    def contains(self, x: Any, u: Any, *, t: float = 0.0, params: Any = ()) -> Any:
+    def contains(self, x: Numbers, u: Numbers, *, t: float = 0.0, params: Numbers = ()) -> Field:
         """Whether the exact specification holds. False if any constraint is NaN."""
         return evaluate(self._exact, x, u, t, params) >= 0
 
     def barrier(
         self,
-        x: Any,
-        u: Any,
+        x: Numbers,
+        u: Numbers,
         beta: float = 20.0,
         *,
         t: float = 0.0,
-        params: Any = (),
+        params: Numbers = (),
         smoothing: str = "log-sum-exp",
-    ) -> Any:
+    ) -> Field:
         """The Universal Barrier Function: smooth, and at least 0 only where `contains` holds.
 
         The larger `beta`, the closer to the exact set. `smoothing` is as for `SafetyFilter`.
@@ -105,15 +95,25 @@ class Constraint(Shared):
         return {name: Live(partial(value, name)) for name in SMOOTHINGS}
 
     def _probed(self, z: Point) -> tree.Tree:
-        self._probe(Point(*(np.zeros(part.shape) for part in z)))
-        return self._tree
+        probe(self.tree, Point(*(np.zeros(part.shape) for part in z)))
+        return self.tree
 
-    def _probe(self, example: Point) -> None:
-        for leaf in dict.fromkeys(tree.leaves(self._tree, example)):
-            validation.probe(f"the constraint '{leaf.name}'", leaf.function, (), example)
 
-    def _violated(self, *point: Any) -> str:
-        return violated(self._tree, Point(*point))
+def from_tree(root: tree.Tree) -> Constraint:
+    constraint = Constraint.__new__(Constraint)
+    constraint.tree = root
+    return constraint
+
+
+def probe(spec: tree.Tree, example: Point) -> None:
+    """Trace each constraint, so that a mistake gets an error that names it."""
+    for leaf in dict.fromkeys(tree.leaves(spec, example)):
+        validation.probe(f"the constraint '{leaf.name}'", leaf.function, (), example)
+
+
+def _joined(union: bool, one: Constraint, other: Constraint) -> Constraint:
+    validation.instance("Each side of & and |", other, Constraint, "wrap it in Constraint(...)")
+    return from_tree(tree.join(union, [one.tree, other.tree]))
 
 
 def chain(first: Constraint, *rest: Constraint | str) -> Constraint:
@@ -126,5 +126,5 @@ def chain(first: Constraint, *rest: Constraint | str) -> Constraint:
     validation.instance("A chain's first item", first, Constraint, "wrap it in Constraint(...)")
     for operator, other in zip(rest[::2], rest[1::2], strict=True):
         validation.one_of("operator", operator, ["&", "|"])
-        first = first._join(operator == "|", other)  # type: ignore[arg-type]
+        first = _joined(operator == "|", first, other)  # type: ignore[arg-type]
     return first

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from ubf_gym.barriers import tree
-from ubf_gym.frozen import Frozen, tabulate
+from ubf_gym.runtime.frozen import Frozen, tabulate
 
 MOST_CONSTRAINTS = 5000
 MOST_FORMS = 300
@@ -102,7 +102,7 @@ def _node(union: bool, parts: list[_Part]) -> _Part:
 
 def _family(union: bool, group: list[_Part]) -> _Part:
     by_place = zip(*(part.leaves for part in group), strict=True)
-    tables, makers = zip(*(tabulate([leaf.function for leaf in p]) for p in by_place), strict=True)  # type: ignore[misc]
+    tables, makers = zip(*(tabulate([leaf.function for leaf in p]) for p in by_place), strict=True)
     ends = np.cumsum([table.shape[1] for table in tables])
 
     def member(row: Array) -> tree.Tree:

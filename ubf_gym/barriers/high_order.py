@@ -2,22 +2,25 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from ubf_gym import validation
 from ubf_gym.barriers import tree
-from ubf_gym.barriers.constraint import Constraint
-from ubf_gym.binding import afresh
-from ubf_gym.frozen import Frozen
-from ubf_gym.model import Bound, Model, Point
-from ubf_gym.program import map_rows
+from ubf_gym.barriers.constraint import Constraint, from_tree, probe
+from ubf_gym.runtime.binding import afresh
+from ubf_gym.runtime.frozen import Frozen
+from ubf_gym.runtime.program import map_rows
+from ubf_gym.systems.model import Model
+from ubf_gym.systems.point import Bound, Function, Motion, Point
+from ubf_gym.systems.system import System
+from ubf_gym.validation import Numbers
 
-Function = tree.Function
+Alpha = tree.Alpha
 ClassK = tuple[Callable[[Array], Array], float]
 """A class-K function, and its value at 1."""
 MAX_DEGREE = 6
@@ -25,31 +28,34 @@ _NO_ROW = np.zeros((1, 0))
 
 
 def value_and_derivative(
-    function: Function, model: Model, z: Point, rate: Function | None = None
+    function: Function, system: System, z: Point, rate: Function | None = None
 ) -> tuple[Array, Array]:
     """d/dt along the model, with the input held or moving at `rate`. Discrete: the difference."""
     u_dot = jnp.zeros_like(z.u) if rate is None else rate(z)
-    if not model.continuous:
-        after = Point(model._advance(z), z.u + model.dt * u_dot, z.t + model.dt, z.params)
+    if not system.continuous:
+        after = z.moved((system.next_state(z), z.u + system.dt * u_dot, z.t + system.dt))
         value = function(z)
-        return value, (function(after) - value) / model.dt
-    motion = (model._velocity(z), u_dot, jnp.ones_like(z.t))
-    return jax.jvp(lambda x, u, t: 1.0 * function(Point(x, u, t, z.params)), z[:3], motion)
+        return value, (function(after) - value) / system.dt
+    motion = (system.velocity(z), u_dot, jnp.ones_like(z.t))
+    return jax.jvp(lambda *moved: 1.0 * function(z.moved(moved)), tuple(z.motion), motion)
 
 
 def next_level(
-    function: Function, model: Model, alpha: Callable[..., Any], rate: Function | None = None
+    function: Function,
+    system: System,
+    alpha: Callable[[Array], ArrayLike],
+    rate: Function | None = None,
 ) -> Function:
     """Φʲ⁺¹ = Φ̇ʲ + α(Φʲ)."""
 
     def level(z: Point) -> Array:
-        value, derivative = value_and_derivative(function, model, z, rate)
+        value, derivative = value_and_derivative(function, system, z, rate)
         return derivative + alpha(value)
 
     return level
 
 
-def class_k(alpha: Any, level: int, name: str) -> ClassK:
+def class_k(alpha: Alpha, level: int, name: str) -> ClassK:
     """The class-K function for one level, from a gain, a function or a list."""
     if isinstance(alpha, Sequence | np.ndarray):
         if level >= len(alpha):
@@ -70,12 +76,12 @@ def class_k(alpha: Any, level: int, name: str) -> ClassK:
     return alpha, float(values[-1])
 
 
-def random_points(example: Point, size: int = 96) -> dict[str, np.ndarray]:
+def random_points(example: Point, size: int = 96) -> Motion:
     """Points of several magnitudes, on which to see what a function depends on."""
     random = np.random.default_rng(0)
     scale = np.resize([0.1, 1.0, 10.0], (size, 1))
     x, u = (scale * random.standard_normal((size, len(part))) for part in example[:2])
-    return {"x": x, "u": u, "t": random.uniform(0, 10, size)}
+    return Motion(x, u, random.uniform(0, 10, size))
 
 
 def depends_on_input(
@@ -83,28 +89,28 @@ def depends_on_input(
 ) -> np.ndarray:
     """For each row, whether `function(row)` changes with the input."""
 
-    def slope(row: Array, x: Array, u: Array, t: Array) -> dict[str, Array]:
-        params = jnp.asarray(example.params)
-        return {"slope": jax.jacfwd(lambda u: 1.0 * function(row)(Point(x, u, t, params)))(u)}
+    def slope(row: Array, at: Motion) -> Array:
+        z = Point.at(*at, jnp.asarray(example.params))
+        return jax.jacfwd(lambda u: 1.0 * function(row)(z._replace(u=u)))(z.u)
 
     points = random_points(example)
-    columns = {name: np.concatenate([column] * len(rows)) for name, column in points.items()}
-    slopes = map_rows(slope, row=np.repeat(rows, len(points["t"]), axis=0), **columns)["slope"]
-    return (np.abs(slopes) > 1e-12).reshape(len(rows), -1).any(axis=1)
+    each = Motion(*(np.concatenate([column] * len(rows)) for column in points))
+    slopes = map_rows(slope, row=np.repeat(rows, len(points.t), axis=0), at=each)
+    return np.array((np.abs(slopes) > 1e-12).reshape(len(rows), -1).any(axis=1))
 
 
 def relative_degrees(
-    leaf: Callable[[Array], tree.Leaf], rows: np.ndarray, model: Model, example: Point
+    leaf: Callable[[Array], tree.Leaf], rows: np.ndarray, system: System, example: Point
 ) -> np.ndarray:
     """For each row, how often to differentiate `leaf(row)` until the input appears, by sampling."""
 
     def derivative(order: int, row: Array) -> Function:
         function = leaf(row).function
         for _ in range(order):
-            function = next_level(function, model, lambda _: 0.0)
+            function = next_level(function, system, lambda _: 0.0)
         return function
 
-    first, most = leaf(rows[0]), min(model.state_dim, MAX_DEGREE)
+    first, most = leaf(rows[0]), min(system.state_dim, MAX_DEGREE)
     degrees = np.full(len(rows), -1)
     for degree in range(1 + (most if first.degree is None else first.degree)):
         found = (degrees < 0) & depends_on_input(partial(derivative, degree), rows, example)
@@ -125,7 +131,7 @@ def relative_degrees(
     )
 
 
-def levels(leaf: tree.Leaf, model: Model, shapes: list[ClassK], rescale: bool) -> list[tree.Leaf]:
+def levels(leaf: tree.Leaf, system: System, shapes: list[ClassK], rescale: bool) -> list[tree.Leaf]:
     """The chain Φ¹ = h, Φ², …, with one more level for each class-K function.
 
     `rescale` divides each level by its gains. That keeps the zero set and brings the level back to
@@ -133,7 +139,7 @@ def levels(leaf: tree.Leaf, model: Model, shapes: list[ClassK], rescale: bool) -
     """
     chain, scales = [leaf.function], [1.0]
     for shape, gain in shapes:
-        chain.append(next_level(chain[-1], model, shape))
+        chain.append(next_level(chain[-1], system, shape))
         scales.append(scales[-1] / gain if rescale else 1.0)
 
     def level(index: int) -> tree.Leaf:
@@ -144,7 +150,7 @@ def levels(leaf: tree.Leaf, model: Model, shapes: list[ClassK], rescale: bool) -
 
 
 def lift(
-    spec: tree.Tree, model: Model, example: Point, alpha: Any, *, tops: bool = False
+    spec: tree.Tree, system: System, example: Point, alpha: Alpha, *, tops: bool = False
 ) -> tree.Tree:
     """Replace each constraint by the intersection of its whole chain.
 
@@ -157,11 +163,11 @@ def lift(
         return [class_k(own, level, leaf.name) for level in range(degree)]
 
     def chained(leaf: tree.Leaf, shapes: list[ClassK], rescale: bool, top: bool) -> tree.Tree:
-        chain = levels(leaf, model, shapes, rescale)
+        chain = levels(leaf, system, shapes, rescale)
         return chain[-1] if top else tree.join(False, chain)
 
     def leaf(leaf: tree.Leaf) -> tree.Tree:
-        (degree,) = relative_degrees(lambda _: leaf, _NO_ROW, model, example)
+        (degree,) = relative_degrees(lambda _: leaf, _NO_ROW, system, example)
         return chained(leaf, shapes(leaf, degree), not tops, tops and leaf is spec)
 
     def alike(f: tree.Family, degrees: np.ndarray) -> tree.Family:
@@ -186,7 +192,7 @@ def lift(
 
         def degrees(place: int) -> np.ndarray:
             return relative_degrees(
-                lambda row: tree.leaves(f.member(row), example)[place], rows, model, example
+                lambda row: tree.leaves(f.member(row), example)[place], rows, system, example
             )
 
         table = np.column_stack([degrees(i) for i in range(len(tree.leaves(f, example)))])
@@ -197,31 +203,35 @@ def lift(
         return tree.Node(f.union, tuple(parts))
 
     if tops and isinstance(spec, tree.Node) and not spec.union:
-        parts = (lift(child, model, example, alpha, tops=True) for child in spec.children)
+        parts = (lift(child, system, example, alpha, tops=True) for child in spec.children)
         return tree.Node(False, tuple(parts))
     is_whole = isinstance(spec, tree.Family)
     return tree.fold(spec, leaf, lambda union, parts: tree.Node(union, tuple(parts)), family)
 
 
+def _always(function: Function, row: Array) -> Function:
+    return function
+
+
 def nominal_levels(
-    barrier: Function, model: Model, law: Function, order: int, alpha: Any
+    barrier: Function, system: System, law: Function, order: int, alpha: Alpha
 ) -> list[Function]:
     """The chain Π⁰ = h, Πⁱ = Π̇ⁱ⁻¹ + α(Πⁱ⁻¹), differentiated along the nominal law."""
     chain = [barrier]
     for level in range(order):
-        chain.append(next_level(chain[-1], model, class_k(alpha, level, "the chain")[0], law))
+        chain.append(next_level(chain[-1], system, class_k(alpha, level, "the chain")[0], law))
     return chain
 
 
 def nominal_chain(
     spec: Constraint,
     model: Model,
-    law: Callable[..., Any],
+    law: Callable[..., ArrayLike],
     *,
     order: int,
-    alpha: Any = 1.0,
+    alpha: Alpha = 1.0,
     beta: float = 20.0,
-    params: Any = (),
+    params: Numbers = (),
 ) -> Constraint:
     """The paper's chain Πⁱ: smooth the whole specification first, then differentiate it.
 
@@ -239,12 +249,14 @@ def nominal_chain(
         The intersection of Π⁰ … Π^order, ready for a `SafetyFilter` without a backup.
     """
     order, beta = validation.count("order", order), validation.number("beta", beta)
-    example, nominal = model._example(validation.array("params", params)), Bound("law", law)
-    spec._probe(example)
+    example, nominal = model.system.example(validation.array("params", params)), Bound("law", law)
+    probe(spec.tree, example)
     validation.probe("the nominal law", nominal, (model.input_dim,), example)
-    chain = nominal_levels(lambda z: tree.smooth(spec._tree, z, beta), model, nominal, order, alpha)
+    chain = nominal_levels(
+        lambda z: tree.smooth(spec.tree, z, beta), model.system, nominal, order, alpha
+    )
     for level, function in enumerate(chain):
-        if depends_on_input(lambda _, f=function: f, _NO_ROW, example)[0] != (level == order):
+        if depends_on_input(partial(_always, function), _NO_ROW, example)[0] != (level == order):
             raise ValueError(
                 f"The input appears in level {level} already, so order={order} is unsound. "
                 f"Use order={level}, and intersect constraints on the input afterwards."
@@ -253,4 +265,4 @@ def nominal_chain(
             )
     # Each level is already differentiated: the filter must take it as it is.
     lowest = tree.Node(False, tuple(tree.Leaf(f"level {i}", f) for i, f in enumerate(chain)))
-    return Constraint._of(tree.Leaf("nominal chain", lambda z: tree.smooth(lowest, z, beta)))
+    return from_tree(tree.Leaf("nominal chain", lambda z: tree.smooth(lowest, z, beta)))

@@ -1,95 +1,65 @@
-"""A model, a specification and a backup, bound to the values that their functions read."""
+"""A model and its constraints, bound to the values that their functions read."""
 
+from collections.abc import Iterable
 from dataclasses import replace
-from functools import cached_property, partial
 
 import numpy as np
-from jax import Array
 
 from ubf_gym import validation
 from ubf_gym.barriers import gathering, tree
 from ubf_gym.barriers.constraint import Constraint
-from ubf_gym.barriers.level_set import LevelSet
-from ubf_gym.barriers.rollout import Backup, Fallback
-from ubf_gym.binding import Binding, afresh
-from ubf_gym.frozen import Frozen
-from ubf_gym.model import Model, Point
+from ubf_gym.runtime.binding import Binding, afresh
+from ubf_gym.runtime.frozen import Frozen
+from ubf_gym.systems.model import Model
+from ubf_gym.systems.point import Function, Point
 
 
 class Problem:
     """Each function is traced here, once. Nothing that happens to its closure later reaches it."""
 
-    def __init__(
-        self,
-        model: Model,
-        spec: Constraint,
-        params: np.ndarray,
-        backup: Backup | None = None,
-        stability: Constraint | None = None,
-    ) -> None:
+    def __init__(self, model: Model, spec: Constraint, params: np.ndarray) -> None:
         validation.instance("model", model, Model, "build one with Model(dynamics=...)")
         validation.instance("spec", spec, Constraint, "wrap a function in Constraint(...)")
-        self.example = model._example(params)
-        self.bindings: list[tuple[str, Binding]] = []
+        system = model.system
+        self.example = system.example(params)
+        self._bindings: list[tuple[str, Binding]] = []
         with afresh():
-            self.model = model._with(self._bind(model._name, model._function, (model.state_dim,)))
-            self.spec = self._tree(spec)
-            self.backup = None if backup is None else self._fallback(backup)
-            self.stability = None
-            if stability is not None:
-                validation.instance("stability", stability, Constraint, "use Stability(model, V)")
-                self.stability = self._tree(stability)
+            function = self.bind(system.name, system.function, (system.state_dim,))
+            self.system, self.spec = replace(system, function=function), self.bind_tree(spec)
 
-    def _bind(self, name: str, function: tree.Function, shape: tuple[int, ...]) -> Frozen:
+    def bind(self, name: str, function: Function, shape: tuple[int, ...]) -> Frozen:
         with validation.tracing(name):
             binding = Binding(function, self.example)
         validation.result(name, binding.frozen.result, shape)
-        self.bindings.append((name, binding))
+        self._bindings.append((name, binding))
         return binding.frozen
 
-    def _tree(self, constraint: Constraint) -> tree.Tree:
+    def bind_tree(self, constraint: Constraint) -> tree.Tree:
         def freeze(leaf: tree.Leaf) -> tree.Leaf:
-            if isinstance(leaf, LevelSet):  # only its norm is used, which holds no user's function
-                validation.array("The backup's equilibrium", leaf.norm.x, self.example.x.shape)
+            if leaf.is_derived:
                 return leaf
             name = f"the constraint '{leaf.name}'"
-            return replace(leaf, function=self._bind(name, leaf.function, ()))
+            return replace(leaf, function=self.bind(name, leaf.function, ()))
 
-        gathering.check_size(constraint._tree)
-        return gathering.gathered(constraint._tree, freeze)
+        gathering.check_size(constraint.tree)
+        return gathering.gathered(constraint.tree, freeze)
 
-    def _fallback(self, backup: Backup) -> Fallback:
-        validation.instance("backup", backup, Backup, "use Backup(policy, horizon, terminal)")
-        policy = self._bind("the backup's policy", backup._policy, (self.model.input_dim,))
-        return Fallback(policy, backup.horizon, self._tree(backup.terminal), backup.invariant)
+    def reads(self, functions: Iterable[Function]) -> Point:
+        """For each part of a point, whether the model, the specification or these use it."""
+        each = [self.system.function, lambda z: tree.exact(self.spec, z), *functions]
+        return Point(*Frozen.of(lambda z: sum(f(z).sum() for f in each), self.example).reads)
 
-    @cached_property
-    def safety_reads(self) -> Point:
-        """For each part of a point, whether the model, the specification or the backup uses it."""
-
-        def everything(z: Point) -> Array:
-            total = self.model._function(z).sum() + tree.exact(self.spec, z)
-            if self.backup is None:
-                return total
-            own = tree.leaves(self.backup.terminal, z)
-            terms = [leaf.function(z) for leaf in own if not isinstance(leaf, LevelSet)]
-            return total + self.backup.policy(z).sum() + sum(terms)
-
-        return Point(*Frozen.of(everything, self.example).reads)
-
-    @cached_property
-    def reads_time(self) -> bool:
-        if self.stability is None:
-            return self.safety_reads.t
-        stability = Frozen.of(partial(tree.exact, self.stability), self.example)
-        return self.safety_reads.t or Point(*stability.reads).t
+    @property
+    def looks_ahead_of_params(self) -> bool:
+        """Whether a function extrapolates from the time at which the parameters were read."""
+        return any(Point(*binding.frozen.reads).read_at for _, binding in self._bindings)
 
     @property
     def digests(self) -> list[str]:
-        return [binding.frozen.digest for _, binding in self.bindings]
+        return [binding.frozen.digest for _, binding in self._bindings]
 
     def changed(self, *, thorough: bool = False) -> list[str]:
         """The functions that would now compute something else than when they were bound."""
         with afresh():
-            names = [name for name, one in self.bindings if one.has_changed(thorough=thorough)]
+            names = [name for name, one in self._bindings if one.has_changed(thorough=thorough)]
         return list(dict.fromkeys(names))

@@ -1,13 +1,16 @@
 """Stability as one more constraint."""
 
 from collections.abc import Callable
-from typing import Any
+
+from jax import Array
+from jax.typing import ArrayLike
 
 from ubf_gym import validation
 from ubf_gym.barriers.constraint import Constraint
 from ubf_gym.barriers.high_order import value_and_derivative
 from ubf_gym.barriers.tree import Leaf
-from ubf_gym.model import Bound, Model, Point
+from ubf_gym.systems.model import Model
+from ubf_gym.systems.point import Bound, Point
 
 
 class Stability(Constraint):
@@ -26,9 +29,9 @@ class Stability(Constraint):
     def __init__(
         self,
         model: Model,
-        lyapunov: Callable[..., Any],
+        lyapunov: Callable[..., ArrayLike],
         *,
-        decay: float | Callable[..., Any] = 1.0,
+        decay: float | Callable[..., ArrayLike] = 1.0,
         epsilon: float = 0.01,
     ) -> None:
         validation.instance("model", model, Model, "build one with Model(dynamics=...)")
@@ -37,8 +40,8 @@ class Stability(Constraint):
         gain = 0.0 if callable(decay) else validation.number("decay", decay)
         demand = Bound("decay", decay) if callable(decay) else None
 
-        def surplus(z: Point) -> Any:
-            energy, change = value_and_derivative(value, model, z)
+        def surplus(z: Point) -> Array:
+            energy, change = value_and_derivative(value, model.system, z)
             return -change - (demand(z) if demand else gain * energy) + epsilon
 
-        self._tree = Leaf("stability", surplus)
+        self.tree = Leaf("stability", surplus)

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from ubf_gym.barriers import tree
-from ubf_gym.model import Model, Point
+from ubf_gym.systems.point import Point
+from ubf_gym.systems.system import System
 
 MAX_DISTURBED = 6
 MOST_SUBSTEPS = 1000
@@ -29,7 +30,7 @@ def tightened(spec: tree.Tree, margin: float, noise: np.ndarray) -> tree.Tree:
     return tree.lowered(spec, lambda leaf, z: margin) if margin else spec
 
 
-def between_samples(spec: tree.Tree, model: Model, substeps: int) -> list[tree.Tree]:
+def between_samples(spec: tree.Tree, system: System, substeps: int) -> list[tree.Tree]:
     """The specification at the sub-steps that led to a point.
 
     A point holds the input that brought it there, so integrating backwards retraces the step.
@@ -37,8 +38,8 @@ def between_samples(spec: tree.Tree, model: Model, substeps: int) -> list[tree.T
 
     def earlier(row: jax.Array) -> tree.Tree:
         def value(z: Point) -> jax.Array:
-            x = model._advance(z, fraction=-row[0])
-            return tree.exact(spec, z._replace(x=x, t=z.t - row[0] * model.dt))
+            x = system.next_state(z, fraction=-row[0])
+            return tree.exact(spec, z._replace(x=x, t=z.t - row[0] * system.dt))
 
         return tree.Leaf("between samples", value)
 

@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +12,13 @@ import numpy as np
 from jax import Array
 
 from ubf_gym.barriers.smoothing import SMOOTHINGS, weight
-from ubf_gym.model import Point
+from ubf_gym.systems.point import Function, Point
 
 UNROLLED_ROWS = 8
 """A family with more rows becomes a loop, so that compile time does not grow with it."""
 
-Function = Callable[[Point], Array]
+Alpha = float | Callable[[Array], Array] | Sequence[float | Callable[[Array], Array]]
+"""Class-K functions: a gain, a function, or a list with one for each derivative."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +28,9 @@ class Leaf:
     name: str
     function: Function
     degree: int | None = None
-    alpha: Any = None
+    alpha: Alpha | None = None
+    is_derived: ClassVar[bool] = False
+    """Whether each filter works the function out anew, so that there is nothing to bind."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -186,7 +189,7 @@ def smooth(tree: Tree, z: Point, beta: float, smoothing: str = "log-sum-exp") ->
         def signed(member: Tree, z: Point) -> Array:
             return sign * smooth(member, z, beta, smoothing)
 
-        fixed = z.moved(jax.lax.stop_gradient(z[:3]))
+        fixed = z.moved(jax.lax.stop_gradient(z.motion))
         least = _accumulate(f, z, lambda member: signed(member, fixed), jnp.minimum, math.inf)
         least = jax.lax.stop_gradient(least)
         total = _accumulate(f, z, lambda m: weight(signed(m, z) - least, beta), jnp.add, 0.0)

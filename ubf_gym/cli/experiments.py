@@ -35,7 +35,8 @@ def bench(
     scheduler: Annotated[str | None, Option(help="The address of a Dask scheduler.")] = None,
 ) -> None:
     """Compare filters across tasks, agents and seeds. The same command resumes it."""
-    from ubf_gym.benchmarks import BenchmarkConfig, benchmark, tables
+    from ubf_gym.benchmarks import BenchmarkConfig, benchmark
+    from ubf_gym.benchmarks.evaluation import tables
 
     given: dict[str, Any] = {"tasks": tasks, "filters": filters, "agents": agents}
     given = {key: typed.names(value) for key, value in given.items() if value}

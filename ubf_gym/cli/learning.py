@@ -100,11 +100,12 @@ def evaluate(
     ] = None,
 ) -> None:
     """Measure an agent's safety and success."""
-    from ubf_gym.benchmarks import evaluation, tables
+    from ubf_gym.benchmarks.evaluation import tables
+    from ubf_gym.benchmarks.evaluation.setup import Setup
 
     if gif:
         terminal.output_file(gif, ".gif")
-    setup = evaluation.Setup.of(agent, task, filter, typed.env_options(env_options), vecnormalize)
+    setup = Setup.of(agent, task, filter, typed.env_options(env_options), vecnormalize)
     options = setup.options | typed.filter_options(filter_options, setup.filter)
     setup = replace(setup, options=options)
     row = setup.evaluate(episodes, seed)

@@ -6,7 +6,10 @@ import gymnasium as gym
 import numpy as np
 
 from ubf_gym import validation
-from ubf_gym.envs.world import Gauges, World, task_info
+from ubf_gym.envs.settings import Settings
+from ubf_gym.envs.simulation import Score
+from ubf_gym.envs.world import Gauges, World
+from ubf_gym.validation import Numbers
 
 if TYPE_CHECKING:
     from ubf_gym.envs.rendering import Renderer
@@ -33,11 +36,11 @@ class TaskEnv(gym.Env[np.ndarray, np.ndarray]):
     def __init__(self, task: str, render_mode: str | None = None, **settings: Any) -> None:
         if render_mode is not None:
             validation.one_of("render_mode", render_mode, self.metadata["render_modes"])
-        self.render_mode, self._world = render_mode, World(None, task, **settings)
+        self.render_mode, self._world = render_mode, World(None, Settings(task, **settings))
         self.task = self._world.task
         self.metadata = self.metadata | {"render_fps": round(1 / self.task.dt)}
-        self.action_space = self._world.action_space
-        self.observation_space = self._world.observation_space
+        self.action_space = self._world.settings.action_space
+        self.observation_space = self._world.settings.observation_space
         self.final_gauges = self.gauges
         """For wrappers: the gauges as they stood just before the latest reset."""
         self._trail: list[np.ndarray] = []
@@ -50,21 +53,21 @@ class TaskEnv(gym.Env[np.ndarray, np.ndarray]):
     @property
     def state(self) -> np.ndarray:
         """The true state, as float64."""
-        return self._world.table.x.copy()
+        return self._world.table.view.point.x.copy()
 
     @state.setter
-    def state(self, value: Any) -> None:
+    def state(self, value: Numbers) -> None:
         self._world.place(value)
 
     @property
     def measured_state(self) -> np.ndarray:
         """The state with sensor noise: what the agent and the filter see."""
-        return self._world.table.measured.copy()
+        return self._world.table.view.measured.copy()
 
     @property
     def params(self) -> np.ndarray:
         """This episode's layout: the goal, then each obstacle's centre and radius."""
-        return self._world.table.params.copy()
+        return self._world.table.view.point.params.copy()
 
     @property
     def gauges(self) -> Gauges:
@@ -81,22 +84,22 @@ class TaskEnv(gym.Env[np.ndarray, np.ndarray]):
         self._trail, self._actions = [], None
         if self.render_mode:
             self._record()
-        table = self._world.table
-        return table.observation.astype(np.float32), task_info(table.report.tolist())
+        observation = self._world.table.view.observation.astype(np.float32)
+        return observation, Score(*self._world.score.tolist()).info()
 
     def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
-        world, table = self._world, self._world.table
-        table.u[:] = validation.array("The action", action, table.u.shape)
-        if world.sensor_noise:
+        world, scene = self._world, self._world.table.view
+        scene.point.u[:] = validation.array("The action", action, scene.point.u.shape)
+        if world.settings.sensor_noise:
             world.draw_noise(..., self.np_random)
-        table.run()
-        report = table.report.tolist()
+        world.table.run(world.settings.simulation.stepping)
+        score = Score(*world.score.tolist())
         if self.render_mode:
             self._record()
-        observation = table.observation.astype(np.float32)
-        return observation, report[0], report[1] > 0, False, task_info(report)
+        observation = scene.observation.astype(np.float32)
+        return observation, score.reward, score.terminated > 0, False, score.info()
 
-    def _show_actions(self, proposed: np.ndarray, applied: np.ndarray) -> None:
+    def show_actions(self, proposed: np.ndarray, applied: np.ndarray) -> None:
         """For wrappers: the two rates to draw in the next frame, in action units."""
         self._actions = proposed, applied
 
@@ -115,7 +118,7 @@ class TaskEnv(gym.Env[np.ndarray, np.ndarray]):
             from ubf_gym.envs.rendering import Renderer  # Matplotlib is slow to import
 
             self._renderer = Renderer(self.task, window=self.render_mode == "human")
-        time = float(self._world.table.t)
+        time = float(self._world.table.view.point.t)
         return self._renderer.draw(np.array(self._trail), self.params, time, self._actions)
 
     def close(self) -> None:

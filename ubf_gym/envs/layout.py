@@ -1,23 +1,30 @@
 """Where the start, the goal and the obstacles are in an episode."""
 
-from typing import Any
+from collections.abc import Sequence
+from types import ModuleType
 
 import numpy as np
 
 from ubf_gym import validation
 from ubf_gym.envs.tasks import TASKS, Task, get_task
+from ubf_gym.envs.tasks.task import Random
+from ubf_gym.systems.point import Field
+from ubf_gym.validation import Numbers
 
 START_SPREAD = 0.3
 RANDOM_OBSTACLES = 3
 RADII = 0.3, 0.7
 GAP = 0.5
 """The least room in a random layout between any two of obstacles, walls, start and goal."""
+Obstacles = Sequence[tuple[Numbers, float]]
 
 
 class Layout:
     """Draws the start and the task's `params` for each episode."""
 
-    def __init__(self, task: str, layout: str, obstacles: Any, goal: Any) -> None:
+    def __init__(
+        self, task: str, layout: str, obstacles: Obstacles | None, goal: Numbers | None
+    ) -> None:
         kind = TASKS[validation.one_of("task", task, TASKS)]
         self.random = validation.one_of("layout", layout, ["fixed", "random"]) == "random"
         custom = obstacles is not None or goal is not None
@@ -36,15 +43,26 @@ class Layout:
             _check_goal(self.task, self._params)
 
     def draw(self, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """A starting position and the parameters."""
+        """A starting state and the parameters."""
+        while True:
+            start, params, is_valid = self.attempt(random, np)
+            if is_valid:
+                return start, params
+
+    def attempt(self, random: Random, xp: ModuleType) -> tuple[Field, Field, Field]:
+        """One draw and whether it counts, with `xp` as NumPy or as `jax.numpy`."""
         task = self.task
         if self.random:
-            return _random_layout(task, random)
-        start = task.start + START_SPREAD * (2 * random.random(task.dims) - 1)
-        return start, task.vary(self._params, random)
+            position, params, is_valid = _random_layout(task, random, xp)
+        else:
+            position = np.array(task.start) + START_SPREAD * (
+                2 * random.uniform(0, 1, task.dims) - 1
+            )
+            params, is_valid = task.vary(self._params, random), True
+        return xp.concatenate([position, np.zeros(task.state_dim - task.dims)]), params, is_valid
 
 
-def _obstacle_rows(obstacles: Any, dims: int) -> np.ndarray:
+def _obstacle_rows(obstacles: Obstacles, dims: int) -> np.ndarray:
     try:
         rows = np.array([np.hstack(obstacle) for obstacle in obstacles], float).reshape(
             len(obstacles), dims + 1
@@ -69,21 +87,18 @@ def _check_goal(task: Task, params: np.ndarray) -> None:
             raise ValueError(f"The goal {goal} lies inside obstacle {number}. Move one of them.")
 
 
-def _random_layout(task: Task, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+def _random_layout(task: Task, random: Random, xp: ModuleType) -> tuple[Field, Field, Field]:
     """Separate balls that touch no wall never cut the arena in two, so every layout is solvable.
 
     The first obstacle is put in the way, and the rest anywhere.
     """
     low, high = np.add(task.arena[0], GAP), np.subtract(task.arena[1], GAP)
-    while True:
-        start, goal, *centers = random.uniform(low, high, (2 + RANDOM_OBSTACLES, task.dims))
-        radii = random.uniform(*RADII, RANDOM_OBSTACLES)
-        centers[0] = (
-            start + random.uniform(0.3, 0.7) * (goal - start) + random.normal(0, 0.2, task.dims)
-        )
-        balls, reach = np.array(centers), radii[:, None]
-        points, sizes = np.vstack([balls, start, goal]), np.append(radii, [0, 0])
-        gaps = np.linalg.norm(points[:, None] - points, axis=2) - sizes - sizes[:, None]
-        apart = (gaps[np.triu_indices(len(points), 1)] >= GAP).all() and gaps[-1, -2] >= 3
-        if apart and ((balls - reach >= low) & (balls + reach <= high)).all():
-            return start, task.pack(goal, np.column_stack([balls, radii]))
+    start, goal, _, *others = random.uniform(low, high, (2 + RANDOM_OBSTACLES, task.dims))
+    radii = random.uniform(*RADII, RANDOM_OBSTACLES)
+    first = start + random.uniform(0.3, 0.7, ()) * (goal - start) + random.normal(0, 0.2, task.dims)
+    balls, reach = xp.stack([first, *others]), radii[:, None]
+    points, sizes = xp.vstack([balls, start, goal]), xp.append(radii, np.zeros(2))
+    gaps = xp.linalg.norm(points[:, None] - points, axis=2) - sizes - sizes[:, None]
+    apart = (gaps[np.triu_indices(len(points), 1)] >= GAP).all() & (gaps[-1, -2] >= 3)
+    inside = ((balls - reach >= low) & (balls + reach <= high)).all()
+    return start, xp.concatenate([goal, xp.column_stack([balls, radii]).ravel()]), apart & inside

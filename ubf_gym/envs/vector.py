@@ -10,7 +10,9 @@ from gymnasium.vector import AutoresetMode
 from gymnasium.vector.utils import batch_space
 
 from ubf_gym import validation
-from ubf_gym.envs.world import Gauges, World, task_info
+from ubf_gym.envs.settings import Settings, step_limit
+from ubf_gym.envs.simulation import Score
+from ubf_gym.envs.world import Gauges, World
 
 
 def with_masks(info: dict[str, Any], mask: np.ndarray) -> dict[str, Any]:
@@ -37,12 +39,10 @@ class TaskVectorEnv(gym.vector.VectorEnv):
             )
         self.num_envs = validation.count("num_envs", num_envs)
         self.metadata = {"autoreset_mode": AutoresetMode(autoreset_mode), "render_modes": []}
-        self._world = World(self.num_envs, task, **settings)
-        self.task, self._limit = self._world.task, np.inf
-        if max_episode_steps not in (None, -1, np.inf):  # gym.make takes −1 for no limit
-            self._limit = validation.number("max_episode_steps", max_episode_steps)
-        self.single_action_space = self._world.action_space
-        self.single_observation_space = self._world.observation_space
+        self._world = World(self.num_envs, Settings(task, **settings))
+        self.task, self._limit = self._world.task, step_limit(max_episode_steps)
+        self.single_action_space = self._world.settings.action_space
+        self.single_observation_space = self._world.settings.observation_space
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self._generators: dict[int, np.random.Generator] = {}
@@ -52,15 +52,15 @@ class TaskVectorEnv(gym.vector.VectorEnv):
     @property
     def state(self) -> np.ndarray:
         """The true states, one per row."""
-        return self._world.table.x.copy()
+        return self._world.table.view.point.x.copy()
 
     @property
     def measured_state(self) -> np.ndarray:
-        return self._world.table.measured.copy()
+        return self._world.table.view.measured.copy()
 
     @property
     def params(self) -> np.ndarray:
-        return self._world.table.params.copy()
+        return self._world.table.view.point.params.copy()
 
     @property
     def gauges(self) -> Gauges:
@@ -89,16 +89,15 @@ class TaskVectorEnv(gym.vector.VectorEnv):
             ) is not None or row not in self._generators:
                 self._generators[row] = np_random(own)[0]
             self._begin(row, state)
-        table = self._world.table
-        info = task_info(np.where(mask, table.report.T, 0.0).copy())
-        return table.observation.astype(np.float32), with_masks(info, mask)
+        info = Score(*np.where(mask, self._world.score.T, 0.0).copy()).info()
+        return self._world.table.view.observation.astype(np.float32), with_masks(info, mask)
 
     def _begin(self, row: int, state: np.ndarray | None) -> None:
         self._world.reset(row, self._generators[row], state)
         self._steps[row], self._ended[row] = 0, False
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
-        world, table = self._world, self._world.table
+        world, scene = self._world, self._world.table.view
         ended = np.flatnonzero(self._ended).tolist()
         if len(self._generators) < self.num_envs or (
             ended and self.metadata["autoreset_mode"] is AutoresetMode.DISABLED
@@ -106,16 +105,16 @@ class TaskVectorEnv(gym.vector.VectorEnv):
             raise gym.error.ResetNeeded(
                 "Call reset first, for each environment that is not running."
             )
-        table.u[:] = validation.array("The actions", actions, table.u.shape)
-        if world.sensor_noise:
+        scene.point.u[:] = validation.array("The actions", actions, scene.point.u.shape)
+        if world.settings.sensor_noise:
             for row in np.flatnonzero(~self._ended).tolist():
                 world.draw_noise(row, self._generators[row])
-        table.run()
+        world.table.run(world.settings.simulation.stepping)
         self._steps += 1
         for row in ended:
             self._begin(row, None)
-        report = table.report.T.copy()
-        reward, terminated, truncated = report[0], report[1] > 0, self._steps >= self._limit
+        score = Score(*world.score.T.copy())
+        terminated, truncated = score.terminated > 0, self._steps >= self._limit
         self._ended = terminated | truncated
-        info = with_masks(task_info(report), np.ones(self.num_envs, bool))
-        return table.observation.astype(np.float32), reward, terminated, truncated, info
+        info = with_masks(score.info(), np.ones(self.num_envs, bool))
+        return scene.observation.astype(np.float32), score.reward, terminated, truncated, info

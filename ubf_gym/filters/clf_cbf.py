@@ -1,7 +1,10 @@
-"""The paper's baseline, the CLF-CBF-QP: its conditions as linear constraints on the input."""
+"""The paper's baseline, the CLF-CBF-QP with slacks."""
 
+import threading
 from collections.abc import Callable
-from typing import Any
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -9,24 +12,103 @@ import numpy as np
 from jax import Array
 
 from ubf_gym.barriers import high_order, tree
-from ubf_gym.model import Model, Point
-from ubf_gym.program import map_rows
+from ubf_gym.barriers.blame import violated
+from ubf_gym.filters.lookahead import Certificate
+from ubf_gym.filters.result import FilterResult, Status
+from ubf_gym.filters.step import Filter, Outcome
+from ubf_gym.runtime.host import on_host
+from ubf_gym.runtime.program import map_rows
+from ubf_gym.systems.actuator import Actuator
+from ubf_gym.systems.point import Motion, Point
+from ubf_gym.systems.system import System
+
+if TYPE_CHECKING:
+    from ubf_gym.filters.least_norm import LeastNorm
+
+FALLBACK_WEIGHT = 100.0
+"""Where the QP fails, it is solved again with slacks of at most this weight everywhere."""
 
 
 class Inexpressible(ValueError):
     """The problem cannot be written as a CLF-CBF-QP."""
 
 
+@dataclass(eq=False)
+class CLFCBFQP(Filter[tuple[()]]):
+    """Minimises ‖v‖² + p·δ₁² + q·‖δ₂‖², with u = u₀ + dt·limit·v inside the input polytope."""
+
+    actuator: Actuator
+    example: Point
+    linear: Callable[[Point], tuple[Array, Array]]
+    """From `conditions`."""
+    weights: np.ndarray
+    """Of each condition's slack. The first `barriers` are the CBFs'."""
+    barriers: int
+    polytope: tuple[np.ndarray, np.ndarray]
+    rest_input: np.ndarray
+    exact: tree.Tree
+
+    blank = ()
+    advice = "The CLF-CBF-QP was infeasible or did not converge, so this step used looser slacks."
+
+    def start(self, state: tuple[()], z: Point) -> tuple[tuple[()], Certificate]:
+        return state, Certificate.without_plan(0.0, tree.exact(self.exact, z) >= 0)
+
+    def step(
+        self, state: tuple[()], z: Point, proposed: Array, wanted: Array | None = None
+    ) -> tuple[tuple[()], Outcome]:
+        dt, (normals, offsets) = self.actuator.dt, self.polytope
+        asked = z.u + dt * proposed
+        slopes, values = self.linear(z._replace(u=asked))
+        matrix = jnp.vstack([slopes, -normals]) * (dt * self.actuator.rate_limit)
+        bound = jnp.concatenate([-values, normals @ asked - offsets])
+        as_asked, passes = (proposed, Status.PASSED.code, 0.0), (bound <= 0).all()
+        rate, status, slack = jax.lax.cond(
+            passes,
+            lambda: as_asked,
+            lambda: on_host(self._solve, as_asked, matrix, bound, proposed, z.u),
+        )
+        u = jnp.where(passes, self.actuator.next_input(z.u, rate), z.u + dt * rate)
+        result = FilterResult(rate, status, 0.0, False)
+        return state, Outcome(result, u, Motion(z.x, u, z.t + dt), jnp.inf, slack)
+
+    def culprits(self, z: Point) -> str:
+        return violated(self.exact, z)
+
+    @cached_property
+    def _solver(self) -> tuple["LeastNorm", list[np.ndarray], threading.Lock]:
+        """A slack's variable is √weight·δ, which makes the cost a plain squared norm."""
+        from ubf_gym.filters.least_norm import LeastNorm  # OSQP and SciPy are slow to import
+
+        slacks = np.eye(len(self.weights) + len(self.polytope[1]), len(self.weights))
+        pattern = np.hstack([np.ones((len(slacks), len(self.rest_input))), slacks]) > 0
+        attempts = self.weights, np.minimum(self.weights, FALLBACK_WEIGHT)
+        return LeastNorm(pattern), [slacks / np.sqrt(w) for w in attempts], threading.Lock()
+
+    def _solve(
+        self, matrix: np.ndarray, bound: np.ndarray, proposed: np.ndarray, u: np.ndarray
+    ) -> tuple[np.ndarray, int, float]:
+        (solve, attempts, lock), size, status = self._solver, len(u), Status.CORRECTED.code
+        for slacks in attempts:
+            with lock:
+                solution = solve(np.hstack([matrix.reshape(-1, size), slacks]), bound)
+            if solution is not None:
+                slack = max((slacks[: self.barriers] @ solution[size:]).max(), 0.0)
+                return proposed + self.actuator.rate_limit * solution[:size], status, slack
+            status = Status.UNCERTIFIED.code
+        return (self.rest_input - u) / self.actuator.dt, status, 0.0
+
+
 def conditions(
-    model: Model, spec: tree.Tree, clf: tree.Tree | None, example: Point, alpha: Any
+    system: System, spec: tree.Tree, clf: tree.Tree | None, example: Point, alpha: tree.Alpha
 ) -> Callable[[Point], tuple[Array, Array]]:
     """A function of the point that gives A and b in `A·(u − z.u) + b ≥ 0`.
 
     There is one row per constraint, its high-order CBF condition, and then one for the CLF.
     """
-    _check_affine(model, example)
+    _check_affine(system, example)
     _check_no_union(spec, example)
-    tops = high_order.lift(spec, model, example, alpha, tops=True)
+    tops = high_order.lift(spec, system, example, alpha, tops=True)
     everything = tops if clf is None else tree.Node(False, (tops, clf))
 
     def linear(z: Point) -> tuple[Array, Array]:
@@ -50,12 +132,12 @@ def _check_no_union(spec: tree.Tree, example: Point) -> None:
         )
 
 
-def _check_affine(model: Model, example: Point) -> None:
-    def bend(x: Array, u: Array, t: Array) -> dict[str, Array]:
-        f = [model._velocity(Point(x, k * u, t, example.params)) for k in (0.0, 0.5, 1.0)]
-        return {"bend": jnp.abs(f[0] - 2 * f[1] + f[2]) / (1 + jnp.abs(f[0]) + jnp.abs(f[2]))}
+def _check_affine(system: System, example: Point) -> None:
+    def bend(at: Motion) -> Array:
+        f = [system.velocity(Point.at(at.x, k * at.u, at.t, example.params)) for k in (0, 0.5, 1)]
+        return jnp.abs(f[0] - 2 * f[1] + f[2]) / (1 + jnp.abs(f[0]) + jnp.abs(f[2]))
 
-    if np.nanmax(map_rows(bend, **high_order.random_points(example))["bend"]) > 1e-9:
+    if np.nanmax(map_rows(bend, at=high_order.random_points(example))) > 1e-9:
         raise Inexpressible(
             "A CLF-CBF-QP cannot express dynamics that are not affine in the input. "
             "Use UBFSafetyFilter."

@@ -1,33 +1,33 @@
-"""The filter step as a pure function for `jax.jit`, `vmap` and `grad`."""
+"""The filter step as a function for `jax.jit`, `vmap` and `grad`. It remembers nothing."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ubf_gym.filters.memory import Step
 from ubf_gym.filters.result import FilterResult
-from ubf_gym.model import Point
-from ubf_gym.precision import in_float64
+from ubf_gym.filters.ubf import UBFFilter
+from ubf_gym.runtime.precision import in_float64
+from ubf_gym.systems.point import Field, Point
 
 
-def differentiable(step: Step) -> Callable[[Point, Any], FilterResult]:
-    n, m = step.model.state_dim, step.model.input_dim
+def differentiable(filter: UBFFilter) -> Callable[[Point, Field, Field], FilterResult]:
+    n, m = len(filter.example.x), len(filter.example.u)
 
-    def packed(z: Point, rate: Array) -> Array:
-        result = step(z, rate, step.read(z))
+    def packed(z: Point, rate: Array, pending: Array) -> Array:
+        state = jax.tree.map(jnp.asarray, filter.blank)._replace(pending=pending)
+        result = filter.step(state, z, rate)[1].result
         return jnp.concatenate([result.rate, jnp.array(result[1:], rate.dtype)])
 
     compiled = jax.jit(in_float64(packed))
 
-    def call(z: Point, rate: Any) -> FilterResult:
+    def call(z: Point, rate: Field, pending: Field) -> FilterResult:
         z, rate = Point(*(jnp.asarray(part, float) for part in z)), jnp.asarray(rate, float)
         for name, part, size in (("x", z.x, n), ("u", z.u, m), ("rate", rate, m)):
             if part.shape != (size,):
                 raise ValueError(f"{name} must have shape ({size},), not {part.shape}: use vmap.")
-        values = compiled(z, rate)
+        values = compiled(z, rate, jnp.asarray(pending, float).reshape(filter.blank.pending.shape))
         return FilterResult(values[:m], values[m].astype(int), values[m + 1], values[m + 2] > 0)
 
     return call

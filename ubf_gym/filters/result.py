@@ -1,8 +1,9 @@
 """What a filter reports."""
 
 from enum import StrEnum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from ubf_gym.systems.point import Field
 from ubf_gym.validation import SafetyWarning as SafetyWarning
 
 
@@ -40,11 +41,11 @@ CHANGED_COPY_ADVICE = (
 class FilterResult(NamedTuple):
     """The outcome of one call of a `SafetyFilter`. Inside a JAX transform all fields are arrays."""
 
-    rate: Any
+    rate: Field
     """The rate to apply: u⁺ = u + dt·rate."""
-    status: Any
+    status: Field
     """A `Status`, or inside a JAX transform its `code`."""
-    barrier: Any
+    barrier: Field
     """The barrier at the predicted next point."""
-    stability_relaxed: Any
+    stability_relaxed: Field
     """Whether the stability condition had to give way."""

@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from ubf_gym.barriers.rollout import choose
+from ubf_gym.barriers.barrier import choose
 from ubf_gym.barriers.shapes import length
 from ubf_gym.filters import qp
 
 LINEARISATIONS = 6
-BISECTIONS = 4
 OVERSHOOT = 0.03
 """The first solution is extended by this share, and later ones by more, or curvature would keep
 each just short of acceptable."""
@@ -32,7 +32,7 @@ class Trial(NamedTuple):
     """By how much the barrier at the next point exceeds what the condition requires."""
     certified: Array
     detail: Any
-    harmless: Any = True
+    harmless: Array | bool = True
     """False if it is known to break the specification in this very step."""
 
     @property
@@ -54,7 +54,26 @@ class Box(NamedTuple):
 
     low: Array
     high: Array
-    scale: Any
+    scale: np.ndarray
+
+
+_Linearising = tuple[Array, Trial, Trial, tuple[Array, Array]]
+_Bracket = tuple[Array, Trial, Trial]
+
+
+def intersection(a: Condition, b: Condition) -> Condition:
+    """Both at once. A trial's detail is the pair of their trials."""
+
+    def check(rate: Array) -> Trial:
+        one, two = a.check(rate), b.check(rate)
+        surplus = jnp.minimum(one.surplus, two.surplus)
+        return Trial(rate, surplus, one.certified & two.certified, (one, two))
+
+    def slope(trial: Trial) -> Array:
+        one, two = trial.detail
+        return jax.lax.cond(two.surplus < one.surplus, lambda: b.slope(two), lambda: a.slope(one))
+
+    return Condition(check, slope)
 
 
 def better(a: Trial, b: Trial) -> Trial:
@@ -68,7 +87,7 @@ def linearise(condition: Condition, box: Box, first: Trial) -> Trial:
     """Solve the UBF-QP, again from each result that fails its check. Returns the best trial."""
     low, high = (box.low - first.rate) / box.scale, (box.high - first.rate) / box.scale
 
-    def improve(state: Any) -> Any:
+    def improve(state: _Linearising) -> _Linearising:
         count, last, best, old = state
         p = condition.slope(last) * box.scale
         moved = (last.rate - first.rate) / box.scale
@@ -95,12 +114,12 @@ def linearise(condition: Condition, box: Box, first: Trial) -> Trial:
 
 
 def approach(
-    condition: Condition, box: Box, origin: Array, bad: Trial, good: Trial, blind: Array
+    condition: Condition, box: Box, origin: Array, bad: Trial, good: Trial, blind: Array, most: int
 ) -> Trial:
     """Move from an acceptable trial towards a failing one, as far as stays acceptable.
 
     It interpolates the surplus, or bisects if `blind`, until the distance from `origin` can no
-    longer shrink by much.
+    longer shrink by much, in at `most` so many trials.
     """
 
     def distance(a: Array, b: Array) -> Array:
@@ -110,16 +129,12 @@ def approach(
         guess = good.surplus / (good.surplus - bad.surplus) - OVERSHOOT / 2
         return jnp.where(blind | jnp.isnan(guess), 0.5, jnp.clip(guess, 0.0, 0.8))
 
-    def worthwhile(state: Any) -> Array:
+    def worthwhile(state: _Bracket) -> Array:
         count, bad, good = state
         gain = share(bad, good) * distance(good.rate, bad.rate)
-        return (
-            (count < BISECTIONS)
-            & good.acceptable
-            & (gain > TOLERANCE * distance(good.rate, origin))
-        )
+        return (count < most) & good.acceptable & (gain > TOLERANCE * distance(good.rate, origin))
 
-    def narrow(state: Any) -> Any:
+    def narrow(state: _Bracket) -> _Bracket:
         count, bad, good = state
         trial = condition.check(good.rate + share(bad, good) * (bad.rate - good.rate))
         return count + 1, *choose(trial.acceptable, (bad, trial), (trial, good))

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ubf_gym.barriers.settling import travel_norm
+from ubf_gym.backups.settling import travel_norm
 
 
 def settling_axis(

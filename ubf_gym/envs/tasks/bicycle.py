@@ -11,7 +11,7 @@ from ubf_gym.barriers.constraint import Constraint
 from ubf_gym.barriers.shapes import Box, length
 from ubf_gym.envs.tasks.axis import settling_axis
 from ubf_gym.envs.tasks.task import ROOM, Task
-from ubf_gym.model import Point
+from ubf_gym.systems.point import Point
 
 WHEELBASE = 0.4
 SPEEDS = -1.0, 3.0

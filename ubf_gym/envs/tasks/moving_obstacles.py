@@ -1,7 +1,6 @@
 """Obstacles sweep two lanes that lie across the way, so standing still is not safe."""
 
 from functools import cached_property
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,8 +16,8 @@ from ubf_gym.envs.tasks.double_integrator import (
     TRACKING_GAIN,
     DoubleIntegrator,
 )
-from ubf_gym.envs.tasks.task import less
-from ubf_gym.model import Point
+from ubf_gym.envs.tasks.task import Random, less
+from ubf_gym.systems.point import Field, Point
 
 AMPLITUDE, FREQUENCY = 3.0, 1.2
 LANES = 1.75, 3.5
@@ -36,13 +35,12 @@ class MovingObstacles(DoubleIntegrator):
     top_acceleration = DoubleIntegrator.top_acceleration + AMPLITUDE * FREQUENCY**2
     backup_seconds = 3.0
 
-    def obstacle_center(self, row: Any, t: Any) -> Any:
+    def obstacle_center(self, row: Field, t: Field) -> Field:
         return jnp.stack([row[0], row[1] + AMPLITUDE * jnp.sin(FREQUENCY * t + row[3])])
 
-    def vary(self, params: np.ndarray, random: np.random.Generator) -> np.ndarray:
-        params = params.copy()
-        self.obstacle_rows(params)[:, 3] = random.uniform(-np.pi, np.pi, self.obstacle_count)
-        return params
+    def vary(self, params: np.ndarray, random: Random) -> Field:
+        phases = np.eye(len(params))[self.dims + 3 :: 4]
+        return params + random.uniform(-np.pi, np.pi, self.obstacle_count) @ phases
 
     def room_to_stop(self) -> Constraint:
         """Clear of the whole lanes, wherever the obstacles are now."""

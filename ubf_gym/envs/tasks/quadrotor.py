@@ -13,7 +13,8 @@ from ubf_gym.barriers.constraint import Constraint
 from ubf_gym.barriers.shapes import Box, length
 from ubf_gym.envs.tasks.axis import settling_axis
 from ubf_gym.envs.tasks.task import ROOM, Task, capped, less
-from ubf_gym.model import Model, Point
+from ubf_gym.systems.model import Model
+from ubf_gym.systems.point import Point
 
 GRAVITY = 9.81
 INERTIA = np.array([0.01, 0.01, 0.02])

@@ -5,26 +5,35 @@ import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property, reduce
-from typing import Any
+from typing import Any, Protocol
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ubf_gym import validation
+from ubf_gym.backups.backup import Backup
 from ubf_gym.barriers import tree
-from ubf_gym.barriers.constraint import Constraint
-from ubf_gym.barriers.rollout import Backup
+from ubf_gym.barriers.constraint import Constraint, from_tree
 from ubf_gym.barriers.shapes import Box, InputNorm, length
 from ubf_gym.barriers.stability import Stability
 from ubf_gym.filters.safety_filter import SafetyFilter
-from ubf_gym.model import Model, Point
-from ubf_gym.program import Shared
+from ubf_gym.runtime.sharing import Shared
+from ubf_gym.systems.model import Model
+from ubf_gym.systems.point import Field, Point
 
 ROOM = 1e-3
 """What every guard keeps clear of its constraint, against rounding and solver tolerances."""
 EFFORT = 0.9
 """The share of the rate limit that a backup uses. The rest is the filter's room to steer."""
+
+
+class Random(Protocol):
+    """The part of NumPy's generator that layouts are drawn with, which JAX can stand in for."""
+
+    def uniform(self, low: Field, high: Field, size: int | tuple[int, ...]) -> Field: ...
+
+    def normal(self, loc: float, scale: float, size: int) -> Field: ...
 
 
 class Task(Shared, ABC):
@@ -106,16 +115,16 @@ class Task(Shared, ABC):
 
     # The layout
 
-    def pack(self, goal: Any, obstacles: Any) -> np.ndarray:
+    def pack(self, goal: Field, obstacles: Field) -> np.ndarray:
         return np.concatenate([goal, np.ravel(obstacles)], dtype=np.float64)
 
-    def obstacle_rows(self, params: Any) -> Any:
+    def obstacle_rows(self, params: Field) -> Field:
         return params[self.dims :].reshape(self.obstacle_count, -1 if self.obstacle_count else 0)
 
-    def obstacle_center(self, row: Any, t: Any) -> Any:
+    def obstacle_center(self, row: Field, t: Field) -> Field:
         return row[: self.dims]
 
-    def vary(self, params: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    def vary(self, params: np.ndarray, random: Random) -> Field:
         """The parameters of one episode."""
         return params
 
@@ -131,11 +140,11 @@ class Task(Shared, ABC):
         """How far a path can bend away from the chord between two samples."""
         return self.top_acceleration * self.dt**2 / 8 + ROOM
 
-    def guard_radius(self, radius: Any) -> Any:
+    def guard_radius(self, radius: Field) -> Field:
         """If both ends of a step's chord are this far from a centre, the path misses the ball."""
         return jnp.sqrt((radius + self.sag) ** 2 + (self.top_speed * self.dt / 2) ** 2)
 
-    def rooms(self) -> Sequence[Any]:
+    def rooms(self) -> Sequence[tuple[Sequence[float], Sequence[float]]]:
         """The boxes, as (low, high), whose union is the space to move in."""
         return [self.arena]
 
@@ -150,19 +159,21 @@ class Task(Shared, ABC):
         ]
         return reduce(operator.or_, boxes)
 
-    def among_obstacles(self, walls: Constraint, guarded: bool, distance: Any = None) -> Constraint:
+    def among_obstacles(
+        self, walls: Constraint, guarded: bool, distance: Callable[[Array], Array] = length
+    ) -> Constraint:
         """Inside the walls, and for each obstacle further than its radius from its centre."""
 
         def obstacle(row: Array) -> tree.Leaf:
             def clearance(z: Point) -> Array:
                 offset = z.x[: self.dims] - self.obstacle_center(row, z.t)
                 radius = self.guard_radius(row[self.dims]) if guarded else row[self.dims]
-                return (distance or length)(offset) - radius
+                return distance(offset) - radius
 
             return tree.Leaf("obstacle", clearance)
 
         each = tree.Family(False, self.obstacle_rows, obstacle)
-        return walls & Constraint._of(each) if self.obstacle_count else walls
+        return walls & from_tree(each) if self.obstacle_count else walls
 
     def free_space(self, guarded: bool) -> Constraint:
         """The constraints on the position, each a distance in metres."""
@@ -221,7 +232,9 @@ class Task(Shared, ABC):
         epsilon = self.stability_decay * (math.hypot(1, self.goal_radius / 2) - 1)
         return Stability(self.model, self.lyapunov, decay=self.stability_decay, epsilon=epsilon)
 
-    def safety_filter(self, *, stability: Any = False, **options: Any) -> SafetyFilter:
+    def safety_filter(
+        self, *, stability: bool | Constraint | None = False, **options: Any
+    ) -> SafetyFilter:
         """The task's filter. Options are those of `SafetyFilter`; `backup=None` gives high order.
 
         One number for `disturbance` bounds the wind, and one for `noise` the error in position.
@@ -267,7 +280,7 @@ class Task(Shared, ABC):
                 parts += [(row[:-1] - position) / size, row[-1:]]
         return jnp.concatenate(parts)
 
-    def decode(self, observation: Any) -> tuple[Any, Any]:
+    def decode(self, observation: Field) -> tuple[Field, Field]:
         """The state and the goal that an observation shows."""
         n, d = self.state_dim, self.dims
         x = observation[:n] * np.array(self.state_scale) + self.state_center
@@ -276,8 +289,8 @@ class Task(Shared, ABC):
 
 def less(space: Constraint, distance: Callable[[Array, Array], Array]) -> Constraint:
     """The part of a space that is at least `distance(x, u)` from its edge."""
-    shrunk = tree.Leaf("room to stop", lambda z: tree.exact(space._tree, z) - distance(z.x, z.u))
-    return Constraint._of(shrunk)
+    shrunk = tree.Leaf("room to stop", lambda z: tree.exact(space.tree, z) - distance(z.x, z.u))
+    return from_tree(shrunk)
 
 
 def capped(vector: Array, limit: float) -> Array:

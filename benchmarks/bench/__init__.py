@@ -1,0 +1,1 @@
+"""`ubf-gym bench`: plan the cells of a comparison, run them, and report."""

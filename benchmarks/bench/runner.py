@@ -1,0 +1,81 @@
+"""Run a benchmark into a folder, resuming whatever the folder holds of it."""
+
+import json
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import closing
+from dataclasses import asdict
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from ubf_gym import storage, validation
+from ubf_gym.benchmarks.bench import executors, plan, report, results
+from ubf_gym.benchmarks.bench.cells import Cell, cell_id
+from ubf_gym.benchmarks.bench.config import BenchmarkConfig
+from ubf_gym.benchmarks.evaluation import tables
+from ubf_gym.runtime.native.kernel import thread_count
+
+Progress = Callable[[str, int, int], None]
+
+
+def benchmark(
+    config: BenchmarkConfig,
+    out: str | Path,
+    *,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    on_progress: Progress | None = None,
+) -> dict[str, Any]:
+    """Run every cell, and write `results.json`, `results.csv` and `report.html`.
+
+    Each finished cell is stored at once, so the same call resumes an interrupted one. A cell that
+    fails is listed under "failures" in the result, and is tried again next time.
+
+    Args:
+        config: What to run.
+        out: A new or empty folder, or one that holds this same configuration.
+        workers: The number of processes, by default one per core. With more than one, a script
+            must call this under `if __name__ == "__main__":`.
+        scheduler: The address of a Dask scheduler, whose workers then run the cells.
+        on_progress: Called with the stage, the cells that are finished and their total.
+
+    Returns:
+        The content of `results.json`.
+    """
+    validation.instance("config", config, BenchmarkConfig, "try BenchmarkConfig.quick()")
+    folder = Path(out)
+    count = thread_count() if workers is None else validation.count("workers", workers)
+    if storage.claim(folder, "config.json", "benchmark", asdict(config)) is None:
+        storage.write(folder / "config.json", "benchmark", {"config": asdict(config)})
+    execute: Callable[[Sequence[Cell]], executors.Results] = executors.in_this_process
+    if scheduler:
+        execute = partial(executors.on_dask, address=scheduler)
+    elif count > 1:
+        execute = partial(executors.in_processes, count=count)
+
+    def run(stage: str, cells: Iterable[Cell]) -> list[Cell]:
+        planned = {cell_id(cell): cell for cell in cells}
+        finished = {name: cell for name in planned if (cell := _stored(folder, name))}
+        pending = [cell | {"id": name} for name, cell in planned.items() if name not in finished]
+        notify = on_progress or (lambda *_: None)
+        notify(stage, len(finished), len(planned))
+        with closing(execute(pending)) as outcomes:
+            for cell in outcomes:
+                if cell["status"] != "failed":
+                    storage.write(folder / "cells" / f"{cell['id']}.json", "benchmark cell", cell)
+                finished[cell["id"]] = cell
+                notify(stage, len(finished), len(planned))
+        return [finished[name] for name in planned]
+
+    searched = run("Searching settings", plan.search_cells(config))
+    cells = searched + run("Running cells", plan.main_cells(config, searched))
+    storage.write(folder / "results.json", "benchmark result", results.assemble(config, cells))
+    outcome = json.loads((folder / "results.json").read_bytes())
+    storage.write_text(folder / "results.csv", tables.as_csv(outcome))
+    storage.write_text(folder / "report.html", report.as_html(outcome))
+    return outcome
+
+
+def _stored(folder: Path, name: str) -> Cell | None:
+    path = folder / "cells" / f"{name}.json"
+    return storage.read(path, "benchmark cell") if path.exists() else None

@@ -1,0 +1,1 @@
+"""`ubf-gym eval`, and what the other commands share: episodes, metrics, tables, figures."""

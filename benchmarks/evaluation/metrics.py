@@ -1,0 +1,90 @@
+"""What is measured in an episode, and how episodes are summarised. Safety is the exact one."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from ubf_gym.benchmarks.evaluation.episodes import Episodes
+from ubf_gym.envs.tasks import Task
+
+CONFIDENCE = 0.95
+Measured = dict[str, list[Any]]
+"""For each metric, one value per episode."""
+RATES = ("violated", "success")
+WORST = ("state_depth", "input_depth")
+SUMS = ("steps", "violating_steps", "failures")
+
+
+def measure(episodes: Episodes, task: Task) -> Measured:
+    rows = [
+        _measure_one({key: column[:length, i] for key, column in episodes.steps.items()}, task)
+        for i, length in enumerate(episodes.lengths)
+    ]
+    return {metric: [row[metric] for row in rows] for metric in rows[0]}
+
+
+def _measure_one(steps: dict[str, np.ndarray], task: Task) -> dict[str, Any]:
+    violating = ~((steps["state_margin"] >= 0) & (steps["input_margin"] >= 0))
+    status, arrived = steps["filter_status"], steps["is_success"]
+    changes = np.diff(steps["input"], axis=0, prepend=[task.rest_input])
+    return {
+        "steps": len(violating),
+        "violated": int(violating.any()),
+        "violating_steps": int(violating.sum()),
+        "state_depth": max(0.0, -float(steps["state_margin"].min())),
+        "input_depth": max(0.0, -float(steps["input_margin"].min())),
+        "success": int(arrived.any()),
+        "time_to_goal": float(arrived.argmax() + 1) * task.dt if arrived.any() else None,
+        "return": float(steps["reward"].sum()),
+        "intervention_rate": float((status != "passed").mean()),
+        "backup_rate": float((status == "backup").mean()),
+        "correction": float(steps["correction"].mean()),
+        "roughness": float(
+            np.linalg.norm(changes / (task.dt * np.array(task.rate_limit)), axis=1).mean()
+        ),
+        "slack": float(steps["slack"].mean()),
+        "failures": int((status == "uncertified").sum()),
+    }
+
+
+def mean_interval(values: Sequence[float]) -> list[float | None]:
+    """The mean and Student's interval around it."""
+    if len(values) < 2:
+        return [float(values[0]) if values else None, None, None]
+    mean, error = float(np.mean(values)), float(np.std(values, ddof=1)) / math.sqrt(len(values))
+    half = error * float(stats.t.ppf((1 + CONFIDENCE) / 2, len(values) - 1))
+    return [mean, mean - half, mean + half]
+
+
+def rate_interval(hits: int, count: int) -> list[float | None]:
+    """A rate and its exact binomial interval; at 0 or 1, the one-sided bound."""
+    side = "less" if hits == 0 else "greater" if hits == count else "two-sided"
+    low, high = stats.binomtest(hits, count, alternative=side).proportion_ci(CONFIDENCE)
+    return [hits / count, float(low), float(high)]
+
+
+def summarise(runs: Sequence[Measured]) -> dict[str, Any]:
+    """Totals and worst cases as numbers, everything else as [mean, low, high].
+
+    The episodes of one trained policy are not independent, so with several runs the interval is
+    taken over the runs' means. A rate on which all runs agree keeps the binomial bound.
+    """
+    summary: dict[str, Any] = {
+        "runs": len(runs),
+        "episodes": sum(len(run["steps"]) for run in runs),
+    }
+    for metric in runs[0]:
+        groups = [[value for value in run[metric] if value is not None] for run in runs]
+        pooled = [value for group in groups for value in group]
+        means = [float(np.mean(group)) for group in groups if group]
+        if metric in WORST or metric in SUMS:
+            summary[metric] = max(pooled) if metric in WORST else sum(pooled)
+        elif metric in RATES and len(set(means)) == 1:
+            summary[metric] = rate_interval(sum(pooled), len(pooled))
+        else:
+            interval = mean_interval(means if len(runs) > 1 else pooled)
+            summary[metric] = np.clip(interval, 0, 1).tolist() if metric in RATES else interval  # type: ignore[arg-type]
+    return summary

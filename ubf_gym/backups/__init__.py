@@ -1,0 +1,1 @@
+"""Backups, their terminal sets, and the ways to find both."""

@@ -1,0 +1,66 @@
+"""A backup as users write it, and as a filter holds it."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from jax.typing import ArrayLike
+
+from ubf_gym import validation
+from ubf_gym.barriers import tree
+from ubf_gym.barriers.constraint import Constraint
+from ubf_gym.barriers.problem import Problem
+from ubf_gym.runtime.sharing import Shared
+from ubf_gym.systems.point import Bound, Function
+
+MOST_STEPS = 100_000
+"""The longest horizon. Compiled code cannot be interrupted, and one step rolls out many times."""
+
+
+class Backup(Shared):
+    """A controller that brings the system to safety (brake, hover), and a test that it has.
+
+    The filter's guarantee holds for ever if the backup never leaves the terminal set, and never
+    breaks the specification from inside it. `ubf_gym.wrappers.check_filter` samples both.
+
+    Args:
+        policy: `k(x, u) -> rate`, in `jax.numpy`. The filter clips it to the rate limit.
+        horizon: The number of steps that the backup has to reach the terminal set.
+        terminal: `h(x, u) ≥ 0` in the terminal set, as a function or a `Constraint`. With None,
+            safety is checked only as far as the horizon.
+        invariant: Declare that `terminal` alone proves safety: where it is at least 0, the backup
+            never lowers it and the specification holds. A rollout then ends as soon as it is
+            decided, which is faster. Otherwise it always runs the whole horizon.
+    """
+
+    def __init__(
+        self,
+        policy: Callable[..., ArrayLike],
+        horizon: int,
+        terminal: Callable[..., ArrayLike] | Constraint | None,
+        *,
+        invariant: bool = False,
+    ) -> None:
+        self._law = Bound("The backup's policy", policy)
+        self.policy, self.horizon = policy, validation.count("horizon", horizon, most=MOST_STEPS)
+        if not isinstance(terminal, Constraint | None):
+            terminal = Constraint(terminal, name="terminal")
+        self.terminal, self.invariant = terminal, validation.flag("invariant", invariant)
+        if terminal is None and self.invariant:
+            raise ValueError("invariant=True describes a terminal set: give one.")
+
+    def bound(self, problem: Problem) -> "Fallback":
+        """For filters: the backup with its functions bound."""
+        policy = problem.bind("the backup's policy", self._law, (problem.system.input_dim,))
+        if self.terminal is None:
+            return Fallback(policy, self.horizon, problem.spec, False, False)
+        terminal = problem.bind_tree(self.terminal)
+        return Fallback(policy, self.horizon, terminal, self.invariant, True)
+
+
+class Fallback(NamedTuple):
+    policy: Function
+    horizon: int
+    terminal: tree.Tree
+    invariant: bool
+    lasts: bool
+    """Whether the terminal set stands for safety beyond the horizon."""

@@ -1,0 +1,80 @@
+"""Make a backup's sampled terminal sets hold for the actuator and the parameters in force."""
+
+import warnings
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ubf_gym.backups.backup import Fallback
+from ubf_gym.backups.level_set import Conditions, Extent, LevelSet, confirmed
+from ubf_gym.barriers import tree
+from ubf_gym.barriers.problem import Problem
+from ubf_gym.runtime.program import call
+from ubf_gym.systems.actuator import Actuator
+from ubf_gym.systems.point import Point
+from ubf_gym.validation import SafetyWarning
+
+
+class Sizing:
+    """Extents are rows of (level, slope), one for each `LevelSet`. Most backups have none."""
+
+    def __init__(
+        self, problem: Problem, backup: Fallback, actuator: Actuator, margin: float, backend: str
+    ) -> None:
+        self._problem, self.backup, self._actuator, self._margin = problem, backup, actuator, margin
+        leaves = dict.fromkeys(tree.leaves(backup.terminal, problem.example))
+        self._sets = [leaf for leaf in leaves if isinstance(leaf, LevelSet)]
+        self.follows_params = False
+        self.initial = np.zeros((0, 2))
+        """The extents for the filter's initial parameters."""
+        if not self._sets:
+            return
+        for one in self._sets:
+            one.norm.require_fit(problem.example)
+        reads = problem.reads([backup.policy, *(f.function for f in leaves if not f.is_derived)])
+        self.follows_params = reads.params
+        self.initial = np.asarray(call(self._sample, problem.example.params, backend))
+        if reads.t:
+            self.backup = backup._replace(invariant=False, lasts=False)
+            warnings.warn(
+                "The backup's terminal set was sampled at t = 0, but the model or the "
+                "specification depends on time, so safety is checked only as far as the backup's "
+                "horizon. Write a Backup whose terminal set is safe at all times.",
+                SafetyWarning,
+                stacklevel=2,
+            )
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether a terminal set holds nowhere, whatever the parameters."""
+        return not self.follows_params and not self.initial[:, 0].all()
+
+    def extents(self, params: Array) -> Array:
+        if not self.follows_params:
+            return jnp.asarray(self.initial)
+        params = jax.lax.stop_gradient(params)
+        is_initial = (params == self._problem.example.params).all()
+        return jax.lax.cond(is_initial, lambda: self.initial, lambda: self._sample(params))
+
+    def sized(self, extents: Array | np.ndarray) -> Fallback:
+        def size(leaf: tree.Leaf) -> tree.Leaf:
+            if not isinstance(leaf, LevelSet):
+                return leaf
+            extent = Extent(*extents[self._sets.index(leaf)])
+            return tree.Leaf(leaf.name, partial(leaf.norm.clearance, self._problem.spec, extent))
+
+        return self.backup._replace(terminal=tree.transform(self.backup.terminal, size))
+
+    def _sample(self, params: Array) -> Array:
+        problem, actuator = self._problem, self._actuator
+
+        def follow(z: Point) -> Point:
+            rate = actuator.limit(self.backup.policy(z))
+            return problem.system.advance(z, actuator.next_input(z.u, rate))
+
+        horizon, size = self.backup.horizon, problem.system.state_dim
+        under = Conditions(problem.spec, self._margin, follow, horizon, params, size)
+        return jnp.array([confirmed(one.norm, one.extent, under) for one in self._sets])

@@ -1,0 +1,157 @@
+"""From a filter's settings to its barriers."""
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ubf_gym import validation
+from ubf_gym.backups.backup import Backup, Fallback
+from ubf_gym.backups.rollout import RolloutBarrier
+from ubf_gym.barriers import high_order, tightening, tree
+from ubf_gym.barriers.barrier import PointBarrier
+from ubf_gym.barriers.constraint import Constraint
+from ubf_gym.barriers.problem import Problem
+from ubf_gym.filters.prediction import Prediction
+from ubf_gym.filters.result import CHANGED_COPY_ADVICE, SafetyWarning
+from ubf_gym.runtime.binding import afresh
+from ubf_gym.runtime.sharing import Shared
+from ubf_gym.systems.actuator import Actuator
+from ubf_gym.systems.model import Model
+
+PUSHED_SHARE = 0.75
+"""A rollout is disturbed for this share of the backup's horizon, and must then still settle."""
+
+
+class Options(NamedTuple):
+    """Those of `SafetyFilter`, checked."""
+
+    beta: float
+    gamma: float
+    alpha: high_order.Alpha
+    margin: float
+    substeps: int
+    disturbance: np.ndarray
+    noise: np.ndarray
+    smoothing: str
+    continuous: bool
+    backend: str
+
+    @property
+    def uncertain(self) -> bool:
+        return bool(self.disturbance.any() or self.noise.any())
+
+
+class _Bound(NamedTuple):
+    problem: Problem
+    backups: list[Fallback]
+    stability: tree.Tree | None
+
+
+class Design(Shared):
+    """Everything about a filter but its actuator. Users' functions are bound when it is built."""
+
+    def __init__(
+        self,
+        model: Model,
+        spec: Constraint,
+        backups: Sequence[Backup],
+        stability: Constraint | None,
+        params: np.ndarray,
+        options: Options,
+    ) -> None:
+        for backup in backups:
+            validation.instance("backup", backup, Backup, "use Backup(policy, horizon, terminal)")
+        if stability is not None:
+            validation.instance("stability", stability, Constraint, "use Stability(model, V)")
+        self.model, self.spec, self.given_backups, self.given_stability = (
+            model,
+            spec,
+            backups,
+            stability,
+        )
+        self.params, self.options = params, options
+        self.pushes = tightening.corners(options.disturbance)
+        self._digests: list[str] = []
+        self._digests = self.problem.digests
+        _ = self.guard  # its faults belong to the constructor
+
+    @cached_property
+    def _bound(self) -> _Bound:
+        with afresh():
+            problem, stability = Problem(self.model, self.spec, self.params), self.given_stability
+            backups = [backup.bound(problem) for backup in self.given_backups]
+            clf = None if stability is None else problem.bind_tree(stability)
+        if self._digests and problem.digests != self._digests:
+            warnings.warn(CHANGED_COPY_ADVICE, SafetyWarning, stacklevel=2)
+        return _Bound(problem, backups, clf)
+
+    @property
+    def problem(self) -> Problem:
+        return self._bound.problem
+
+    @property
+    def backups(self) -> list[Fallback]:
+        return self._bound.backups
+
+    @cached_property
+    def reads_time(self) -> bool:
+        problem, backups, stability = self._bound
+        trees = [backup.terminal for backup in backups] + [stability] * (stability is not None)
+        leaves = [leaf for one in trees if one for leaf in tree.leaves(one, problem.example)]
+        functions = [leaf.function for leaf in leaves if not leaf.is_derived]
+        return problem.reads([*functions, *(backup.policy for backup in backups)]).t
+
+    @cached_property
+    def guard(self) -> PointBarrier:
+        """The specification as the filter enforces it."""
+        (problem, backups, stability), options = self._bound, self.options
+
+        def enforced(noise: np.ndarray) -> tree.Tree:
+            guard = spec = tightening.tightened(problem.spec, options.margin, noise)
+            if not backups:
+                guard = high_order.lift(
+                    spec, problem.system, problem.example, options.alpha, tops=options.continuous
+                )
+            if options.continuous and stability is not None:
+                guard = tree.join(False, [guard, stability])
+            between = tightening.between_samples(spec, problem.system, options.substeps)
+            return tree.join(False, [guard, *between])
+
+        return self._barrier(enforced)
+
+    def _barrier(self, tightened: Callable[[np.ndarray], tree.Tree]) -> PointBarrier:
+        """A reading is certified if the noise can hide no violation.
+
+        The barrier keeps twice the noise further off, because this reading and the next can err in
+        opposite directions.
+        """
+        noise = self.options.noise
+        certificate = tightened(noise)
+        spec = tightened(3 * noise) if noise.any() else certificate
+        return PointBarrier(spec, certificate, self.options.beta, self.options.smoothing)
+
+    def prediction(self, actuator: Actuator, backups: Sequence[Fallback]) -> Prediction:
+        """The barrier, for backups whose terminal sets have been sized."""
+        barriers = [self._rollout(actuator, one) for one in backups] if backups else (self.guard,)
+        uncertain = self.options.uncertain
+        return Prediction(self.problem.system, actuator, barriers, self.pushes, uncertain)
+
+    def _rollout(self, actuator: Actuator, backup: Fallback) -> RolloutBarrier:
+        # Only an invariant terminal set stands in for the specification, and needs its margins.
+        share, margin = float(backup.invariant), self.options.margin
+        terminal = self._barrier(
+            lambda noise: tightening.tightened(backup.terminal, share * margin, share * noise)
+        )
+        pushed = 0 if self.pushes is None else math.ceil(PUSHED_SHARE * backup.horizon)
+        return RolloutBarrier(self.problem.system, actuator, backup, self.guard, terminal, pushed)
+
+    def convergence(self, actuator: Actuator) -> Prediction | None:
+        """The stability condition, if there is one."""
+        if (clf := self._bound.stability) is None:
+            return None
+        barrier = PointBarrier(clf, clf, self.options.beta, self.options.smoothing)
+        return Prediction(self.problem.system, actuator, [barrier])

@@ -1,0 +1,91 @@
+"""Say why a point is not certified: which constraint, and at which step of which rollout."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ubf_gym.backups.rollout import RolloutBarrier
+from ubf_gym.barriers.barrier import choose, is_finite
+from ubf_gym.barriers.blame import violated
+from ubf_gym.filters.design import Design
+from ubf_gym.filters.prediction import Prediction, Push
+from ubf_gym.runtime.program import call
+from ubf_gym.systems.point import Field, Motion, Point
+
+PATIENCE = 4
+"""For how many horizons a backup is followed, to see whether more time would do."""
+
+
+class Fate(NamedTuple):
+    """Where a backup's trajectory first breaks the specification, or arrives, or is given up."""
+
+    step: Field
+    motion: Motion
+    broke: Field
+    arrived: Field
+
+
+def fate(rollout: RolloutBarrier, z: Point, push: Push) -> Fate:
+    def visit(step: Field, motion: Motion) -> Fate:
+        here = z.moved(motion)
+        broke = ~(rollout.spec.exact(here)[1] & is_finite(here))
+        arrived = ~broke & rollout.terminal.exact(here)[1] & (step >= rollout.earliest)
+        return Fate(step, motion, broke, arrived)
+
+    return jax.lax.while_loop(
+        lambda f: ~f.broke & ~f.arrived & (f.step < PATIENCE * rollout.last),
+        lambda f: visit(f.step + 1, rollout.follow(f.step, z.moved(f.motion), push)),
+        visit(jnp.asarray(0), z.motion),
+    )
+
+
+def worst_fate(future: Prediction, rollout: RolloutBarrier, z: Point) -> Fate:
+    """Over all disturbances: the first that breaks the specification, or else the slowest."""
+    if future.pushes is None:
+        return fate(rollout, z, None)
+    each = jax.lax.map(lambda push: fate(rollout, future.pushed(z, push), push), future.pushes)
+    index = jnp.argmax(choose(each.broke, 2 * PATIENCE * rollout.last - each.step, each.step))
+    return jax.tree.map(lambda column: column[index], each)
+
+
+def explain(
+    design: Design,
+    z: Point,
+    as_seen: Callable[[Point], Point],
+    locate: Callable[[Point], tuple[Prediction, Point]],
+) -> str:
+    """`locate` gives the barrier under a point's parameters, and the point that it is read at."""
+    backend, guard = design.options.backend, design.guard.certificate
+    if names := violated(design.problem.spec, z, backend, as_seen):
+        return f"It violates {names}, or that constraint's margin. Start inside the safe set."
+    if names := violated(guard, z, backend, as_seen):
+        return f"It is too close to {names}, or heads there too fast. Start further inside."
+    horizons: list[tuple[int, int]] = []
+
+    def fates(z: Point) -> list[Fate]:
+        future, start = locate(z)
+        horizons[:] = [(one.last, one.pushed_steps) for one in future.rollouts]
+        return [worst_fate(future, rollout, start) for rollout in future.rollouts]
+
+    def tell(name: str, end: Fate, last: int, pushed: int) -> str:
+        if end.broke and not np.isfinite(end.motion.x.sum() + end.motion.u.sum()):
+            return f"{name} or the model returns NaN in step {end.step} of its rollout."
+        if end.broke:
+            names = violated(guard, z.moved(end.motion), backend)
+            return f"{name} breaks {names} in step {end.step} of its rollout. Start slower."
+        if end.arrived and end.step <= last:
+            return "The inputs that are already on their way break the specification."
+        if end.arrived:
+            needed = end.step - pushed
+            return f"{name} needs {needed} steps to reach its terminal set: lengthen its horizon."
+        return (
+            f"{name} stays safe, but has not reached its terminal set after {end.step} steps. It "
+            "must bring the system to rest, in a set that holds under the present parameters."
+        )
+
+    ends = call(fates, z, backend)
+    labels = [f"Backup {i}" for i in range(1, len(ends) + 1)] if ends[1:] else ["The backup"]
+    return " ".join(tell(n, end, *h) for n, end, h in zip(labels, ends, horizons, strict=False))

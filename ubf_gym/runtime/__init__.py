@@ -1,0 +1,1 @@
+"""Run a pure function fast, natively or through XLA. Nothing here knows of barriers."""

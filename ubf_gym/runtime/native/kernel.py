@@ -1,0 +1,159 @@
+"""Turn LLVM IR into a function that Python can call, on one row or on many."""
+
+import ctypes
+import hashlib
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from time import perf_counter
+from typing import Any
+
+import llvmlite
+import llvmlite.binding as llvm
+
+from ubf_gym.runtime.forking import no_fork
+from ubf_gym.runtime.native import cache as disk
+from ubf_gym.runtime.native import callbacks
+from ubf_gym.runtime.native.emitter import Host, declining_failures
+
+# Threads take rows in chunks from a shared cursor, since rows differ widely in cost.
+_ROWS = """
+define void @rows(ptr %data, i64 %count, i64 %width, ptr %cursor, i64 %chunk) nounwind {
+  br label %take
+take:
+  %first = atomicrmw add ptr %cursor, i64 %chunk monotonic
+  %end = add i64 %first, %chunk
+  br label %check
+check:
+  %i = phi i64 [%first, %take], [%next, %work]
+  %left = icmp slt i64 %i, %count
+  br i1 %left, label %work, label %done
+work:
+  %offset = mul i64 %i, %width
+  %row = getelementptr double, ptr %data, i64 %offset
+  call void @row(ptr %row)
+  %next = add i64 %i, 1
+  %more = icmp slt i64 %next, %end
+  br i1 %more, label %check, label %take
+done:
+  ret void
+}
+"""
+_WORTH_A_THREAD = 2e-4
+"""Seconds of work below which waking another thread costs more than it saves."""
+_SLICE_SECONDS, _FIRST_SLICE, _LARGEST_SLICE = 0.1, 16, 16_384
+"""Python hears Ctrl-C only between slices of a batch. Their rows may cost more than the last."""
+
+_POINTER, _INT = ctypes.c_void_p, ctypes.c_int64
+_kernels: dict[str, "Kernel"] = {}
+
+
+def thread_count() -> int:
+    """How many threads a batch may use: `UBF_GYM_THREADS`, or one per available core."""
+    setting = os.environ.get("UBF_GYM_THREADS")
+    if not setting:
+        if hasattr(os, "sched_getaffinity"):
+            return len(os.sched_getaffinity(0))
+        return os.cpu_count() or 1
+    if not setting.isdecimal() or int(setting) < 1:
+        raise ValueError(f"UBF_GYM_THREADS must be a positive whole number, not {setting!r}.")
+    return int(setting)
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One pool per process: threads do not survive a fork."""
+    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="ubf-gym")
+
+
+class Kernel:
+    """Loaded machine code. `row(address)` runs it on one row."""
+
+    def __init__(self, code: bytes) -> None:
+        callbacks.register()
+        self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine())
+        self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+        self._engine.finalize_object()
+        address = self._engine.get_function_address
+        self.row: Callable[[int], None] = ctypes.CFUNCTYPE(None, _POINTER)(address("row"))
+        self._rows = ctypes.CFUNCTYPE(None, _POINTER, _INT, _INT, _POINTER, _INT)(address("rows"))
+        self._seconds_per_row = 0.0
+
+    def rows(self, address: int, count: int, width: int) -> None:
+        """Run on `count` rows of `width` doubles, on several cores if that pays."""
+        while count:
+            known = self._seconds_per_row
+            fitting = int(_SLICE_SECONDS / known) if known else _FIRST_SLICE
+            size = min(count, _LARGEST_SLICE)
+            if fitting < size:
+                size = min(size, max(fitting, 1) * thread_count())
+            self._run(address, size, width)
+            address, count = address + 8 * width * size, count - size
+
+    def _run(self, address: int, count: int, width: int) -> None:
+        worthwhile = int(self._seconds_per_row * count / _WORTH_A_THREAD)
+        threads = min(thread_count(), count, worthwhile + 1) if worthwhile else 1
+        cursor = _INT(0)
+        job = (address, count, width, ctypes.byref(cursor), max(count // (16 * threads), 1))
+        start = perf_counter()
+        helpers = [_pool(os.getpid()).submit(self._rows, *job) for _ in range(threads - 1)]
+        try:
+            self._rows(*job)
+        finally:
+            for helper in helpers:
+                if not helper.cancel():
+                    helper.result()
+        self._seconds_per_row = (perf_counter() - start) * threads / count
+
+
+class _CallingKernel(Kernel):
+    """Code that calls Python, which threads would only fight over."""
+
+    def __init__(self, code: Kernel, hosts: Sequence[Host]) -> None:
+        self.row = callbacks.serving(hosts, code.row)
+
+    def rows(self, address: int, count: int, width: int) -> None:
+        for row in range(count):
+            self.row(address + 8 * width * row)
+
+
+@cache
+def _host() -> tuple[str, str, str]:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    return (
+        llvm.get_process_triple(),
+        llvm.get_host_cpu_name(),
+        llvm.get_host_cpu_features().flatten(),
+    )
+
+
+def _target_machine() -> Any:
+    triple, cpu, features = _host()
+    target = llvm.Target.from_triple(triple)
+    return target.create_target_machine(cpu=cpu, features=features, opt=2, jit=True)
+
+
+def _machine_code(source: str) -> bytes:
+    machine, module = _target_machine(), llvm.parse_assembly(source)
+    module.triple, module.data_layout = _host()[0], str(machine.target_data)
+    module.verify()
+    options = llvm.create_pipeline_tuning_options(speed_level=2)
+    options.loop_unrolling = options.loop_vectorization = False
+    options.slp_vectorization = True
+    passes = llvm.create_pass_builder(machine, options)
+    passes.getModulePassManager().run(module, passes)
+    return machine.emit_object(module)
+
+
+def compile_kernel(source: str, hosts: Sequence[Host]) -> Kernel:
+    """The kernel for the IR from `lower`: compiled once per process, and once per machine."""
+    source += _ROWS
+    with no_fork, declining_failures():
+        key = hashlib.sha256(repr((llvmlite.__version__, _host(), source)).encode()).hexdigest()
+        if key not in _kernels:
+            if (code := disk.load(key)) is None:
+                disk.store(key, code := _machine_code(source))
+            _kernels[key] = Kernel(code)
+    return _CallingKernel(_kernels[key], hosts) if hosts else _kernels[key]

@@ -1,0 +1,123 @@
+"""Hunt for a violation on the real environment, and record what the filter expected on the way."""
+
+import itertools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from ubf_gym.filters.result import Status
+from ubf_gym.systems.point import Point
+from ubf_gym.wrappers import alarms
+from ubf_gym.wrappers.checker.verdict import Verdict
+from ubf_gym.wrappers.single import RateWrapper
+
+EPISODE_STEPS = 500
+
+
+@dataclass
+class Counterexample:
+    """After `env.reset(seed=seed)`, the actions lead to a violation in their last step."""
+
+    seed: int
+    actions: list[Any]
+
+    def __str__(self) -> str:
+        runs = [
+            f"[{action}] * {len(list(group))}" for action, group in itertools.groupby(self.actions)
+        ]
+        return "\n".join(
+            [
+                f"env.reset(seed={self.seed})",
+                f"for action in {' + '.join(runs)}:",
+                "    info = env.step(action)[4]",
+                "assert info['cost'] == 1",
+            ]
+        )
+
+
+class Hunt:
+    """Episodes of random actions, each held for a while: full-scale ones find violations best."""
+
+    def __init__(
+        self, env: RateWrapper, steps: int, seed: int, random: np.random.Generator
+    ) -> None:
+        self._env, self._driver, self._random = env, env.driver, random
+        self.visited: list[Point] = []
+        self.lost: list[Point] = []
+        """The points that uncertified steps led to."""
+        self.counterexample: Counterexample | None = None
+        self.moves: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+        """For each step: how far the state was to move, the error of that, and its allowance."""
+        self._advances: list[float] = []
+        while len(self.visited) < steps and self.counterexample is None:
+            seed += 1
+            self._episode(seed, min(EPISODE_STEPS, steps - len(self.visited)))
+
+    def _action(self, full_scale: bool) -> Any:
+        space, random = self._driver.action_space, self._random
+        if isinstance(space, spaces.Discrete):
+            return int(space.start + random.integers(space.n))
+        assert isinstance(space, spaces.Box)
+        low, high = (np.clip(side, -1e3, 1e3).astype(float) for side in (space.low, space.high))
+        share = random.integers(2, size=low.shape) if full_scale else random.random(low.shape)
+        return (low + share * (high - low)).round(3).tolist()
+
+    def _episode(self, seed: int, steps: int) -> None:
+        driver, random, actions = self._driver, self._random, []
+        hold, full_scale = random.choice([3, 15, 60]), random.random() < 0.7
+        self._env.reset(seed=seed)
+        for step in range(steps):
+            if not step or random.random() < 1 / hold:
+                action = self._action(full_scale)
+            actions.append(action)
+            self.visited.append(before := driver.point())
+            _, _, terminated, truncated, info = self._env.step(action)
+            self._record(before, terminated or truncated)
+            if info["cost"]:
+                self.counterexample = Counterexample(seed, actions)
+            if info["cost"] or terminated or truncated:
+                return
+
+    def _record(self, before: Point, ended: bool) -> None:
+        episode, dt = self._driver.table.view, self._driver.guard.filter.actuator.dt
+        if episode.report.filter_status == Status.UNCERTIFIED.code:
+            self.lost.append(self._driver.point())
+        advance, outcome = float(episode.point.t - before.t), episode.outcome
+        # An action repeat stops early at an episode's end, short of what was predicted.
+        if ended and advance < (1 - alarms.CLOCK_TOLERANCE) * dt and self._advances:
+            return
+        self._advances.append(advance)
+        self.moves.append(
+            (outcome.predicted.x - before.x, episode.error.copy(), outcome.allowance.copy())
+        )
+
+    def time_verdicts(self) -> dict[str, Verdict]:
+        """Empty if time plays no part."""
+        driver, dt = self._driver, self._driver.guard.filter.actuator.dt
+        worst = max(self._advances, key=lambda advance: abs(advance - dt))
+        if abs(worst - dt) > alarms.CLOCK_TOLERANCE * dt:
+            return {"time": Verdict("fault", alarms.off_clock(worst, dt))}
+        if not driver.guard.filter.reads_time:
+            return {}
+        if driver.has_clock:
+            return {"time": Verdict("ok", "The environment's clock advances by dt in each step.")}
+        if driver.own_clock is not None:
+            return {"time": Verdict("fault", alarms.own_clock(driver.own_clock))}
+        text = (
+            "The filter depends on time, which is taken as the episode's steps times dt. If the "
+            "environment has a clock of its own, pass time= to read it."
+        )
+        return {"time": Verdict("warning", text)}
+
+    def status_verdict(self, ruled_out: bool, advice: str = "") -> Verdict:
+        """`ruled_out`: whether the guarantee says that there are no such steps."""
+        text = f"{len(self.lost)} of {len(self.visited)} steps had no certified action. {advice}"
+        return Verdict("ok" if not self.lost else "fault" if ruled_out else "warning", text.strip())
+
+    def safety_verdict(self) -> Verdict:
+        if self.counterexample is None:
+            return Verdict("ok", f"None in {len(self.visited)} steps of random and held actions.")
+        length = len(self.counterexample.actions)
+        return Verdict("fault", f"The specification broke in step {length} of an episode.")

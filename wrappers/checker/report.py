@@ -1,0 +1,132 @@
+"""Run every check that applies to a wrapped environment, and gather the verdicts."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import gymnasium as gym
+import numpy as np
+
+from ubf_gym import validation
+from ubf_gym.filters.result import SafetyWarning
+from ubf_gym.filters.ubf import UBFFilter
+from ubf_gym.systems.point import Point
+from ubf_gym.validation import Numbers
+from ubf_gym.wrappers import alarms
+from ubf_gym.wrappers.checker.back_ends import back_end_verdicts
+from ubf_gym.wrappers.checker.hunt import Counterexample, Hunt
+from ubf_gym.wrappers.checker.model_error import model_verdict
+from ubf_gym.wrappers.checker.samples import Samples
+from ubf_gym.wrappers.checker.terminal_sets import backup_verdicts
+from ubf_gym.wrappers.checker.verdict import Verdict
+from ubf_gym.wrappers.driver import Driver, UncertifiedStart
+from ubf_gym.wrappers.single import UBFSafetyFilter
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass
+class CheckReport:
+    """What `check_filter` found. Print it for the details."""
+
+    verdicts: dict[str, Verdict]
+    """For each check, its `level` ("ok", "warning" or "fault") and its `text`."""
+    counterexample: Counterexample | None
+    _samples: Samples | None = field(repr=False)
+
+    @property
+    def faults(self) -> list[str]:
+        """The names of the checks that failed."""
+        return [name for name, verdict in self.verdicts.items() if verdict.level == "fault"]
+
+    @property
+    def ok(self) -> bool:
+        return not self.faults
+
+    def __str__(self) -> str:
+        lines = [f"{level:<8}{name}: {text}" for name, (level, text) in self.verdicts.items()]
+        if self.counterexample:
+            lines.append(f"\nTo replay the violation:\n\n{self.counterexample}")
+        return "\n".join(lines)
+
+    def plot(
+        self, axes: tuple[int, int] = (0, 1), x: Numbers | None = None, u: Numbers | None = None
+    ) -> "Figure":
+        """The exact and the certified set over two components of the state.
+
+        The other components are those of `x` and the input is `u`: by default, those of a
+        point that the search visited.
+        """
+        if self._samples is None:
+            raise ValueError("Only a filter with a model can be plotted, and a shield has a twin.")
+        return self._samples.plot(axes, x, u)
+
+
+def check_filter(env: gym.Env[Any, Any], *, steps: int = 20_000, seed: int = 0) -> CheckReport:
+    """Check the model against the environment, sample the terminal set, and hunt for violations.
+
+    Passing is evidence, not proof: it covers the states that the search reached and those nearby.
+
+    Args:
+        env: An environment wrapped in `UBFSafetyFilter`. It is reset and stepped.
+        steps: How many steps the search takes, unless it finds a violation first.
+        seed: Seeds the search, the environment and the sampling.
+    """
+    if not isinstance(env, UBFSafetyFilter):
+        raise TypeError(
+            f"Expected UBFSafetyFilter as the outermost wrapper, but got {type(env).__name__}."
+        )
+    steps, random = validation.count("steps", steps), np.random.default_rng(seed)
+    driver, filter = env.driver, env.driver.guard.filter
+    assert isinstance(filter, UBFFilter)
+    try:
+        with _quiet(driver):
+            env.reset(seed=seed)
+            hunt = Hunt(env, steps, seed, random)
+    except UncertifiedStart as error:
+        samples = _samples(driver, filter, [driver.point()], random)
+        return CheckReport(
+            {"start": Verdict("fault", str(error))} | backup_verdicts(filter, samples, random),
+            None,
+            samples,
+        )
+    samples = _samples(driver, filter, hunt.visited, random)
+    share = f"{samples.certified_share():.0%} of the safe points in the explored box are certified."
+    # Without a lasting backup, or with a declared error, uncertified steps are expected.
+    ruled_out = filter.guarantee == "forever" and not filter.design.options.uncertain
+    stale = filter.design.problem.changed(thorough=True)
+    verdicts = {
+        "model": model_verdict(filter, hunt, driver.stack.suspects),
+        **({"values": Verdict("fault", alarms.stale(stale))} if stale else {}),
+        **hunt.time_verdicts(),
+        **back_end_verdicts(filter, samples.around),
+        **backup_verdicts(filter, samples, random),
+        "coverage": Verdict("ok", share),
+        "uncertified": hunt.status_verdict(ruled_out, samples.horizon_advice(hunt.lost)),
+        "violation": hunt.safety_verdict(),
+    }
+    return CheckReport(verdicts, hunt.counterexample, samples)
+
+
+def _samples(
+    driver: Driver, filter: UBFFilter, visited: list[Point], random: np.random.Generator
+) -> Samples:
+    exact, task = filter.design.problem.spec, driver.stack.task
+    if task is not None and not driver.guard.judges:
+        exact = (task.state_spec(guarded=False) & task.input_spec(guarded=False)).tree
+    return Samples(filter, exact, visited, random)
+
+
+@contextmanager
+def _quiet(driver: Driver) -> Iterator[None]:
+    """The report takes the place of warnings, which stay due for the user's own episodes."""
+    spent = driver.alarms.spent
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", SafetyWarning)
+            yield
+    finally:
+        driver.alarms.spent, driver.stale = spent, []

@@ -1,0 +1,1 @@
+"""How a wrapper reads, steps and watches the environment inside it."""

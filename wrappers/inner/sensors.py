@@ -1,0 +1,173 @@
+"""Read the state, the parameters and the time off an environment."""
+
+import copy
+import inspect
+from collections.abc import Callable
+from types import MethodType
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ubf_gym import validation
+from ubf_gym.envs.world import Gauges
+from ubf_gym.runtime.sharing import Portable, Shared
+from ubf_gym.systems.point import Field
+from ubf_gym.wrappers import alarms
+from ubf_gym.wrappers.inner.stack import AnyEnv, Stack, layers
+
+Reader = Callable[..., Any]
+"""`(env, observation) -> array`, or a bound method that takes those two or nothing."""
+
+
+class Reading(NamedTuple):
+    """What is true of an environment, or of each copy. `t` is None where steps are counted."""
+
+    x: Field
+    params: Field
+    t: Field
+
+
+class _EnvMethod(Shared):
+    """A method of an environment or of one of its wrappers, without that object."""
+
+    def __init__(self, function: Reader, owner: str) -> None:
+        self.function, self.owner = function, owner
+
+    def bound(self, env: AnyEnv) -> MethodType:
+        for layer in layers(env):
+            if type(layer).__qualname__ == self.owner:
+                return MethodType(self.function, layer)
+        raise ValueError(
+            f"{self.function.__name__} is a method of {self.owner}, which this environment lacks. "
+            "Pass a function (env, observation) -> array."
+        )
+
+
+def recordable(env: AnyEnv, settings: dict[str, Any]) -> dict[str, Any]:
+    """A wrapper's arguments for its `spec`, from which it is built round another environment."""
+
+    def record(value: Any) -> Any:
+        if inspect.ismethod(value) and any(value.__self__ is layer for layer in layers(env)):
+            return _EnvMethod(value.__func__, type(value.__self__).__qualname__)
+        return value if callable(value) else copy.deepcopy(value)
+
+    return {name: record(value) for name, value in settings.items()}
+
+
+class Sensor:
+    """A user's `state=`, `params=` or `time=`.
+
+    A method is held apart from its object, which is then copied together with the environment.
+    """
+
+    def __init__(self, name: str, reader: Reader | _EnvMethod, env: AnyEnv) -> None:
+        if isinstance(reader, _EnvMethod):
+            reader = reader.bound(env)
+        self.takes_arguments = callable(reader) and _accepts(reader, 2)
+        if not (self.takes_arguments or (inspect.ismethod(reader) and _accepts(reader, 0))):
+            raise TypeError(
+                f"{name}= must be a function (env, observation) -> array, or a bound method that "
+                "takes those two arguments or none."
+            )
+        self._owner = (reader.__self__,) if inspect.ismethod(reader) else ()
+        self._function = Portable(reader.__func__ if inspect.ismethod(reader) else reader)
+
+    def __call__(self, env: object, observation: Any) -> Any:
+        if self.takes_arguments:
+            return self._function.value(*self._owner, env, observation)
+        return self._function.value(*self._owner)
+
+
+def _accepts(function: Reader, count: int) -> bool:
+    try:
+        inspect.signature(function).bind(*[None] * count)
+    except TypeError:
+        return False
+    except ValueError:  # compiled functions may have no signature
+        pass
+    return True
+
+
+class Sensors:
+    """Takes each part of a `Reading` from the user's function, or else from where it is by default.
+
+    Args:
+        stack: The environment.
+        state_dim: The length of the state, or None for any.
+        params: The parameters if nothing reads them, or None for a built-in task's own.
+        params_shape: Their shape, or None for any.
+        readers: The user's `state`, `params` and `time`, each of which may be None.
+    """
+
+    def __init__(
+        self,
+        stack: Stack,
+        state_dim: int | None,
+        params: np.ndarray | None,
+        params_shape: tuple[int, ...] | None,
+        readers: dict[str, Reader | None],
+    ) -> None:
+        self._env, self._batch = stack.env, () if stack.rows is None else (stack.rows,)
+        self._state_shape = None if state_dim is None else (*self._batch, state_dim)
+        self._params, self._params_shape, self._suspects = params, params_shape, stack.suspects
+        self.given = {
+            name: Sensor(name, reader, stack.env)
+            for name, reader in readers.items()
+            if reader is not None
+        }
+        self.observed = stack.task is None and "state" not in self.given
+        """Whether the observation is taken as the state."""
+        self._observation: Any = None
+
+    def read(self, observation: Any, gauges: Gauges | None, info: object = None) -> Reading:
+        """After a reset or a step. `gauges` are those of a built-in task."""
+        if self.given:
+            # The agent may change the observation that it is handed, before the next reading.
+            is_array = isinstance(observation, np.ndarray)
+            self._observation = observation.copy() if is_array else copy.deepcopy(observation)
+        return self.peek(observation, gauges)
+
+    def read_again(self, gauges: Gauges | None) -> Reading:
+        """Just before a decision, since anything may have been changed by hand."""
+        return self.peek(self._observation, gauges)
+
+    def peek(self, observation: Any, gauges: Gauges | None) -> Reading:
+        """A reading that is not remembered."""
+        if gauges is None:
+            x, params, t = observation, self._params, None
+        else:
+            x, t = gauges.measured, gauges.t
+            params = gauges.params if self._params is None else self._params
+        if self.observed:
+            x = self.checked("state", x)
+        if not self.given:
+            return Reading(x, params, t)
+        found = {"state": x, "params": params, "time": t}
+        for name, sensor in self.given.items():
+            found[name] = self.checked(name, sensor(self._env, observation)).copy()
+        return Reading(*found.values())
+
+    def surprise(self, error: np.ndarray, allowed: np.ndarray, after_end: bool) -> str:
+        """What to say when a reading is further from its prediction than allowed."""
+        return alarms.off_model(
+            error, allowed, self._suspects, after_end=after_end, observed=self.observed
+        )
+
+    def checked(self, name: str, value: Any) -> np.ndarray:
+        """The "state", "params" or "time" as finite numbers of the right shape."""
+        if name == "state":
+            x = validation.array("The state", value, self._state_shape)
+            if x.ndim != len(self._batch) + 1:
+                raise ValueError(f"Each state must be a vector, but state= has shape {x.shape}.")
+            return x
+        result = validation.array(name, value)
+        shape = () if name == "time" else self._params_shape
+        if shape is None:
+            shape = result.shape[len(self._batch) :]
+        if result.shape == (*self._batch, *shape):
+            return result
+        if result.shape != shape:
+            raise ValueError(
+                f"{name} must have shape {(*self._batch, *shape)}, not {result.shape}."
+            )
+        return np.broadcast_to(result, (*self._batch, *shape))
