@@ -1,0 +1,7 @@
+"""Twins: private copies of a Gymnasium environment, for the filter to roll forward."""
+
+from ubf_gym.systems.twins.errors import BadTwin
+from ubf_gym.systems.twins.making import make_twin
+from ubf_gym.systems.twins.twin import Snapshot, Twin
+
+__all__ = ["BadTwin", "Snapshot", "Twin", "make_twin"]

@@ -1,0 +1,165 @@
+"""A second stack of wrappers and simulator, kept in step attribute by attribute."""
+
+import copy
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+
+from ubf_gym.systems.twins import layers
+from ubf_gym.systems.twins.copying import SHARED, Copier, Dice, names_a_window, read_dice, set_dice
+from ubf_gym.systems.twins.errors import Unfaithful
+from ubf_gym.systems.twins.layout import Fields, Layout
+
+Stack = Sequence[gym.Env]
+"""Wrappers from the outside in, then the simulator."""
+
+_DESCRIPTIONS = {"metadata", "_ezpickle_args", "_ezpickle_kwargs"}
+"""Gymnasium's own attributes that hold no state."""
+
+
+class Traits(NamedTuple):
+    """What the probe finds out. The defaults are slow, and right for any environment."""
+
+    fields: Fields = ()
+    own_spaces: bool = True  # it samples from its spaces
+    own_model: bool = True  # a step changes its MuJoCo model
+    bare: bool = False  # a step is nothing but MuJoCo's
+    global_streams: bool = True  # a step draws from `np.random` or `random`
+    is_random: bool = True
+    seconds: float = 0.0
+
+
+class Frozen(NamedTuple):
+    """Attributes at rest. Where they referred to a layer, they refer to the replica's."""
+
+    attributes: list[tuple[dict[str, Any], list[tuple[str, Any]]]]  # by layer: shared, and not
+    dice: list[tuple[Dice, Any]]  # the replica's generators, and the states to give them
+    kept: dict[int, Any]  # by id, what belongs to the replica and is not copied again
+
+
+class Replica:
+    """The twin of any environment that copies exactly, and the base of the other kinds."""
+
+    kind = "a copy of the environment's attributes"
+    borrows = False
+    """Whether it runs on the real simulator."""
+
+    def __init__(self, env: gym.Env, observed: bool, traits: Traits) -> None:
+        self.traits = traits
+        self.real = layers.needed(env, observed)
+        self.own = self.blanks()
+        self.top, self.sim = self.own[0], self.own[-1]
+        self.step: Callable[[Any], tuple[Any, ...]] = self.top.step
+        self.layout = Layout(traits.fields)
+        self._dice: dict[tuple[int, type], Dice] = {}
+        self._acting = [i for i, layer in enumerate(self.real) if not layers.only_observes(layer)]
+        self._own_roots = [self.own[i] for i in self._acting]
+        self._kept = {id(layer): layer for layer in self.own}
+        self._homes = dict(self._kept)
+        own, home = dict(zip(map(id, self.real), self.own, strict=True)), self.sim
+        for layer in reversed(layers.unwrap(env)):  # a skipped wrapper becomes what it wraps
+            home = self._homes[id(layer)] = own.get(id(layer), home)
+
+    def blanks(self) -> list[gym.Env]:
+        return [object.__new__(type(layer)) for layer in self.real]
+
+    def save(self, stack: Stack) -> Any:
+        """The state of `real` or of `own`."""
+        return self.freeze(stack, {})
+
+    def load(self, state: Any) -> None:
+        self.thaw(state)
+
+    def follow(self) -> None:
+        """Take on the real environment's settings, though it may never have been reset."""
+        self.load(self.save(self.real))
+
+    def reset(self, seed: int) -> tuple[Any, dict[str, Any]]:
+        return self.top.reset(seed=seed)
+
+    def roots(self, stack: Stack) -> list[Any]:
+        """Where the floats of the vector are to be found."""
+        return [stack[i] for i in self._acting]
+
+    def vector(self) -> np.ndarray:
+        return self.layout.read(self._own_roots)
+
+    def real_vector(self) -> np.ndarray:
+        return self.layout.read(self.roots(self.real))
+
+    def place(self, vector: np.ndarray) -> None:
+        self.layout.write(self._own_roots, vector)
+
+    def borrow(self) -> Callable[[], None]:
+        """Get ready to run on the real simulator, and return what puts it back."""
+        return lambda: None
+
+    def model(self) -> bytes:
+        """All that the physics engine's model holds, if there is one."""
+        return b""
+
+    def spaces(self) -> list[gym.Space]:
+        own = self.own[:-1] if self.borrows else self.own
+        held = (value for layer in own for value in vars(layer).values())
+        return [value for value in held if isinstance(value, gym.Space)]
+
+    def seed_spaces(self, seed: int) -> None:
+        for offset, space in enumerate(self.spaces()):
+            space.seed(seed + offset)
+
+    def foreign_view(self, array: np.ndarray, stack: Stack) -> np.ndarray | None:
+        """The replica's counterpart of a view into a physics engine's memory, if it is one."""
+        return None
+
+    def freeze(self, stack: Stack, homes: dict[int, Any]) -> Frozen:
+        """Copy the attributes. `homes` gives, by id, what stands for the objects not to copy."""
+        frozen = Frozen([], [], self._kept | {id(home): home for home in homes.values()})
+
+        def stand_in(value: Any) -> Any:
+            if isinstance(value, np.ndarray):
+                home: Any = self.foreign_view(value, stack)
+            else:
+                # To set a generator's state is ten times faster than to make one.
+                key = (len(frozen.dice), type(getattr(value, "bit_generator", value)))
+                if key not in self._dice:
+                    self._dice[key] = copy.deepcopy(value)
+                home = self._dice[key]
+                frozen.dice.append((home, read_dice(value)))
+            if home is not None:
+                frozen.kept[id(home)] = home
+            return home
+
+        copier = Copier(self._homes | homes, self.traits.own_spaces, stand_in)
+        for layer in stack:
+            shared, mutable = vars(layer).copy(), []
+            for name, value in shared.items():
+                if type(value) not in SHARED and name not in _DESCRIPTIONS:
+                    shared[name] = held = _copy_attribute(copier, layer, name, value)
+                    if held is not value and held is not None and id(held) not in frozen.kept:
+                        mutable.append((name, held))
+            if "render_mode" in shared:
+                shared["render_mode"] = None
+            frozen.attributes.append((shared, mutable))
+        return frozen
+
+    def thaw(self, frozen: Frozen) -> None:
+        copier = Copier(frozen.kept.copy(), self.traits.own_spaces)
+        for layer, (shared, mutable) in zip(self.own, frozen.attributes, strict=False):
+            layer.__dict__ = attributes = shared.copy()
+            for name, value in mutable:
+                attributes[name] = copier(value)
+        for dice, state in frozen.dice:
+            set_dice(dice, state)
+
+
+def _copy_attribute(copier: Copier, layer: gym.Env, name: str, value: Any) -> Any:
+    try:
+        return copier(value)
+    except Exception as error:
+        if names_a_window(name):
+            return None
+        raise Unfaithful(
+            f"{type(layer).__name__}.{name}, a {type(value).__name__}, cannot be copied ({error})"
+        ) from error
