@@ -9,7 +9,7 @@ from ubf_gym.systems.point import Field
 
 UNCERTIFIED, OFF_MODEL, OFF_CLOCK, VIOLATION, AMBIGUOUS_ANGLE = (1 << bit for bit in range(5))
 OF_A_STEP = UNCERTIFIED, OFF_CLOCK, OFF_MODEL, VIOLATION, AMBIGUOUS_ANGLE
-OWN_CLOCK, ALTERED_INPUT, NO_MODE, NO_CORRECTION = (1 << bit for bit in range(5, 9))
+OWN_CLOCK, ALTERED_INPUT, NO_MODE, NO_CORRECTION, REFUTED = (1 << bit for bit in range(5, 10))
 CLOCK_TOLERANCE = 0.01
 """The share of dt by which a clock may be off in a step: enough for one in float32."""
 MODEL_REMEDY = "Correct the model, or declare its error with disturbance= and noise=."

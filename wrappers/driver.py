@@ -68,7 +68,7 @@ class Driver:
             status.as_code if codes else status.as_text,
             filter.has_barrier or self._refereed,
         )
-        self._given = set(sensors.given) if sensors else set()
+        self._given = sensors.names if sensors else set()
         self.has_clock = stack.task is not None or "time" in self._given
         self.own_clock: str | None = None
         """An attribute of the environment that looked like a clock which nothing reads."""
@@ -89,8 +89,12 @@ class Driver:
 
     @property
     def guarantee(self) -> str:
-        """The filter's, until the environment has shown that one of its assumptions fails."""
-        return "none" if self.stale or self._is_refuted else self.guard.filter.guarantee
+        """The promise, until the environment has shown that one of its assumptions fails."""
+        return "none" if self.stale or self._is_refuted else self.promise
+
+    @property
+    def promise(self) -> str:
+        return self.guard.filter.guarantee
 
     # Reading the environment
 

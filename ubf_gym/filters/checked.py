@@ -48,7 +48,7 @@ class CheckedStep:
 
         def fall_back() -> Trial:
             rate = jnp.clip(future.follow(z, now.plan), box.low, box.high)
-            trial = safety.check(rate, in_full=True)
+            trial = safety.check(rate, is_planned=True)
             return trial if self.uncertain else keep_plan(trial, now)
 
         def nearest_safe(start: Array) -> tuple[Trial, Array]:

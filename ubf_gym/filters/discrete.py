@@ -23,30 +23,43 @@ class DiscreteStep:
     uncertain: bool = False
 
     def __call__(self, future: Lookahead, z: Point, proposed: Array, now: Certificate) -> Choice:
-        first = self._check(future, z, now, proposed)
+        check = future.condition(z, jnp.zeros(())).check
 
         def improve(best: Trial, rate: Array) -> tuple[Trial, None]:
-            return search.better(self._check(future, z, now, rate), best), None
+            return search.better(check(rate), best), None
 
+        first = check(proposed)
         best = jax.lax.cond(
             first.certified, lambda: first, lambda: jax.lax.scan(improve, first, self._rates(z))[0]
         )
-        status = status_of(best, first.certified, jnp.asarray(False))
-        return Choice(best.rate, status, best.detail.certificate)
+        trial = self._or_plan(best, future, z, now)
+        u = self.actuator.next_input(z.u, trial.rate)
+        untouched = (u == self.actuator.next_input(z.u, proposed)).all()
+        status = status_of(trial, untouched, ~best.certified & ~untouched)
+        return Choice((u - z.u) / self.actuator.dt, status, trial.detail.certificate)
 
     def masks(self, future: Lookahead, z: Point, now: Certificate) -> Array:
         """For each action, whether it would pass."""
-        return jax.lax.map(lambda rate: self._check(future, z, now, rate).certified, self._rates(z))
+        trials = jax.lax.map(future.condition(z, jnp.zeros(())).check, self._rates(z))
+        best = jax.tree.map(lambda column: column[trials.certified.argmax()], trials)
+        last = self._or_plan(best, future, z, now)
+        is_last = self._actions == self.actuator.next_input(z.u, last.rate)
+        return trials.certified | (is_last & last.certified)
+
+    @property
+    def _actions(self) -> np.ndarray:
+        return np.arange(np.asarray(self.actuator.low).item(), np.asarray(self.actuator.high).item() + 1)
 
     def _rates(self, z: Point) -> Array:
-        low, high = np.asarray(self.actuator.low).item(), np.asarray(self.actuator.high).item()
-        return (np.arange(low, high + 1)[:, None] - z.u) / self.actuator.dt
+        return (self._actions[:, None] - z.u) / self.actuator.dt
 
-    def _check(self, future: Lookahead, z: Point, now: Certificate, rate: Array) -> Trial:
-        trial = future.condition(z, jnp.zeros(())).check(rate, in_full=True)
+    def _or_plan(self, best: Trial, future: Lookahead, z: Point, now: Certificate) -> Trial:
+        """The best action if it is certified, and else the kept plan's."""
         if self.uncertain or not future.has_plans:
-            return trial
-        own, planned = (
-            self.actuator.next_input(z.u, r) for r in (rate, future.follow(z, now.plan))
-        )
-        return keep_plan(trial, now._replace(certified=now.certified & (own == planned).all()))
+            return best
+
+        def follow() -> Trial:
+            check = future.condition(z, jnp.zeros(())).check
+            return keep_plan(check(future.follow(z, now.plan), is_planned=True), now)
+
+        return jax.lax.cond(best.certified, lambda: best, follow)

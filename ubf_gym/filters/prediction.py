@@ -61,9 +61,9 @@ class Prediction:
             return self.system.advance(self.pushed(z, push), u, push)
 
         @jax.jit  # traced once, however often it is used
-        def check(rate: Array, in_full: bool) -> Trial:
+        def check(rate: Array, is_planned: bool) -> Trial:
             # Under uncertainty the best failing trial may be applied, so each is read in full.
-            floor = jnp.where(in_full | self.uncertain, -jnp.inf, required)
+            floor = jnp.where(is_planned | self.uncertain, -jnp.inf, required)
             found = self._best(partial(after, rate), floor)
             barrier, certified, _ = found.certificate
             trial = Trial(rate, barrier - required, certified, found)
@@ -83,7 +83,7 @@ class Prediction:
 
             return _switch(certificate.plan, [partial(of, barrier) for barrier in self.barriers])
 
-        return Condition(lambda rate, in_full=False: check(rate, in_full), slope)
+        return Condition(lambda rate, is_planned=False: check(rate, is_planned), slope)
 
     def _best(self, point: Callable[[Push], Point], floor: Array | float) -> Evidence:
         """The union: a certified plan before any other, and then the highest barrier."""

@@ -49,7 +49,7 @@ def recordable(env: AnyEnv, settings: dict[str, Any]) -> dict[str, Any]:
     def record(value: Any) -> Any:
         if inspect.ismethod(value) and any(value.__self__ is layer for layer in layers(env)):
             return _EnvMethod(value.__func__, type(value.__self__).__qualname__)
-        return value if callable(value) else copy.deepcopy(value)
+        return value if callable(value) or hasattr(value, "predict") else copy.deepcopy(value)
 
     return {name: record(value) for name, value in settings.items()}
 
@@ -118,6 +118,11 @@ class Sensors:
         self.observed = stack.task is None and "state" not in self.given
         """Whether the observation is taken as the state."""
         self._observation: Any = None
+
+    @property
+    def names(self) -> set[str]:
+        """What is read off the environment itself, and so must be read again before a decision."""
+        return set(self.given)
 
     def read(self, observation: Any, gauges: Gauges | None, info: object = None) -> Reading:
         """After a reset or a step. `gauges` are those of a built-in task."""

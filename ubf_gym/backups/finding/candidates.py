@@ -1,0 +1,71 @@
+"""Policies that might serve as a backup, cheapest first. None is trusted until it has been tried."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ubf_gym.backups.course import Chart, Law
+from ubf_gym.backups.finding.lab import Lab
+from ubf_gym.backups.finding.structure import Rest, Structure, without
+
+LEAK = 0.9995
+"""Riccati's equation has no solution for a mode that neither decays nor obeys. This lets it decay."""
+
+
+def constants(lab: Lab, structure: Structure, rests: Sequence[Rest]) -> Iterator[Law]:
+    idle, size = structure.idle, len(lab.scale)
+    inputs = [idle, *(rest.u for rest in rests)]
+    if lab.box.is_discrete:
+        inputs += list(np.arange(lab.low[0], lab.high[0] + 1)[:8, None])
+    elif len(idle) <= 3:
+        each = np.eye(len(idle), dtype=bool)
+        inputs += [np.where(one, side, idle) for one in each for side in (lab.low, lab.high)]
+    held = np.rint(inputs) if lab.box.is_discrete else np.array(inputs)
+    firsts = np.unique((held / np.maximum(structure.reach, 1e-9)).round(2), axis=0, return_index=True)[1]
+    for u in held[np.sort(firsts)]:
+        name = f"the constant input {u.round(3).tolist()}"
+        yield Law(name, u, np.zeros((len(u), size)), Chart(np.zeros(size), []))
+
+
+def dampers(lab: Lab, structure: Structure, rests: Sequence[Rest]) -> Iterator[Law]:
+    """Oppose the velocities: the components that an input moves at once, and not through another."""
+    slopes = rests[0].slopes if rests else structure.slopes(lab.starts[0], structure.idle)
+    a, b = slopes.a - np.eye(len(slopes.a)), slopes.b
+    own = np.isin(np.arange(len(a)), structure.parts) & ~np.isin(np.arange(len(a)), structure.inputs)
+    direct, passed_on = np.linalg.norm(b, axis=1), np.linalg.norm((a - np.diag(np.diag(a))) @ b, axis=1)
+    driven = own & (direct > 1e-6) & (passed_on < 0.45 * direct)
+    if not driven.any() or not np.isfinite(b).all():
+        return
+    gain = np.zeros(b.T.shape)
+    gain[:, driven] = structure.reach[:, None] * np.linalg.pinv(b[driven], 1e-3) / lab.scale[driven]
+    u = rests[0].u if rests else structure.idle
+    for strength, name in ((0.9, "hard damping"), (0.3, "gentle damping")):
+        yield Law(name, u, strength * gain, Chart(np.zeros(len(a)), []))
+
+
+def regulators(lab: Lab, structure: Structure, rest: Rest, count: int) -> Iterator[Law]:
+    """LQRs of random weights. Every other one leaves the neutral directions to end anywhere."""
+    from scipy.linalg import solve_discrete_are  # slow to import
+
+    box, (_, _, a, b, _) = lab.box, rest.slopes
+    chart, neutral = Chart(rest.sample.vector, structure.angles), structure.neutral(rest.slopes)
+    # Under a rate limit the control is the input's change, in units of that limit.
+    unit = np.minimum(box.stride, structure.reach)
+    holding = np.zeros(b.T.shape)
+    if box.is_limited:
+        holding[:, structure.inputs] = np.eye(len(unit))
+    a = a + b @ (holding * lab.scale / np.maximum(structure.reach, 1e-300)[:, None])
+    b = b * unit / np.maximum(structure.reach, 1e-300)
+    for number in range(count):
+        is_free = bool(number % 2 and neutral.size)
+        basis = without(structure.basis, neutral) if is_free else structure.basis
+        weights = np.exp(lab.random.normal(0, 2.0 * (number >= 2), len(a)))
+        effort = 10 ** lab.random.uniform(-2, 1) * np.eye(len(unit))
+        plain, driven = LEAK * basis.T @ a @ basis, basis.T @ b
+        try:
+            cost = solve_discrete_are(plain, driven, basis.T * weights @ basis, effort)
+            gain = np.linalg.solve(effort + driven.T @ cost @ driven, driven.T @ cost @ plain)
+        except (np.linalg.LinAlgError, ValueError):
+            continue
+        name = "an LQR that stops anywhere" if is_free else "an LQR"
+        yield Law(name, rest.u, unit[:, None] * (gain @ basis.T) / lab.scale - holding, chart)

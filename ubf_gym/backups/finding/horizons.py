@@ -1,0 +1,51 @@
+"""Choose how far to look ahead for backups that have no terminal set."""
+
+from collections.abc import Sequence
+
+from ubf_gym.backups.course import Course, Given, Law
+from ubf_gym.backups.finding.lab import Lab
+from ubf_gym.backups.planner import Planner
+
+LADDER = (4, 6, 9, 13, 20, 30, 45, 70, 100, 150)
+EPISODE_STEPS = 200
+
+
+def shortest(
+    lab: Lab, policies: Sequence[Law | Given], least: float, most: float, until: float
+) -> int | None:
+    """The first horizon in a range under which a random agent never halves its kept plan."""
+    for horizon in (h for h in LADDER if least <= h <= most):
+        if _suffices(lab, Planner(lab.box, [Course(p, horizon, None) for p in policies]), until):
+            return horizon
+    return None
+
+
+def _suffices(lab: Lab, planner: Planner, until: float) -> bool:
+    box, random, horizon = lab.box, lab.random, planner.courses[0].horizon
+    stop, episodes = lab.used + max((until - lab.used) / 2, 0.02), 0
+    for attempt in range(10_000):
+        if episodes and lab.used >= stop:
+            return True
+        state = lab.starts[attempt % len(lab.starts)].snapshot
+        planner.move_to(state)
+        if not planner.replan().passes:
+            if not episodes and attempt >= len(lab.starts):
+                return False
+            continue
+        episodes += 1
+        hold, full_scale = random.choice([1, 4, 30]), random.random() < 0.5
+        for step in range(EPISODE_STEPS):
+            if not step or random.random() < 1 / hold:
+                wanted = lab.any_input(full_scale)
+            box.load(state)
+            number = planner.check(box.fit(wanted))
+            chosen = planner.commit(number if planner.attempts[number].rollout.passes else planner.fall_back())
+            plan = chosen.rollout
+            lab.spent, planner.steps = lab.spent + planner.steps, 0
+            if not plan.passes or not (plan.lasts or len(plan.inputs) > horizon / 2 + 1):
+                return False
+            box.load(state)
+            if lab.step(chosen.u)[1] or lab.used >= stop:
+                break
+            planner.move_to(state := box.save())
+    return True

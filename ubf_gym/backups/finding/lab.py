@@ -1,0 +1,147 @@
+"""Experiments on a sandbox, within a budget."""
+
+import math
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ubf_gym.backups.course import Policy
+from ubf_gym.systems.sandbox import Margins, Sandbox
+
+MOST_STEPS_PER_SECOND = 8192
+OVERHEAD = 2e-5
+"""The seconds that the search itself spends on a step."""
+STILL = 3e-4
+"""A run is cut short once ten steps move it less than this, in units of the state's spread."""
+
+
+class Sample(NamedTuple):
+    """A state: a snapshot, moved to `vector` unless it `is_exact` already."""
+
+    snapshot: Any
+    vector: np.ndarray
+    is_exact: bool
+
+
+class Run(NamedTuple):
+    """A policy's trajectory from a sample: one row for each step, up to the first violation."""
+
+    start: Sample
+    vectors: np.ndarray
+    margins: np.ndarray
+    ended: bool
+
+    @property
+    def is_safe(self) -> bool:
+        return bool(self.margins[-1].min() >= 0)
+
+
+class Lab:
+    """The budget is counted in steps, so that a seed gives the same result whatever the load.
+
+    It is a power of two that fits into the seconds. The clock only stops a search that overruns.
+
+    Attributes:
+        length: The steps for which a policy is followed to see its fate.
+        scale: The spread of each component of the state.
+        weights: Maps a move of the state to one that matters for the constraints, in that unit.
+        can_place: Whether a vector is the whole state. If not, each sample needs its own snapshot.
+    """
+
+    def __init__(
+        self, box: Sandbox, seed: int, seconds: float, on_progress: Callable[[float], None]
+    ) -> None:
+        self.box, self.random, self._on_progress = box, np.random.default_rng(seed), on_progress
+        pace = min(MOST_STEPS_PER_SECOND, 1 / (box.simulator.seconds + OVERHEAD))
+        self.budget, self.spent = 2 ** max(int(math.log2(pace * seconds)), 8), 0
+        self._seconds, self._began = seconds, time.monotonic()
+        self.length = int(np.clip(self.budget**0.5 / 2, 30, 250))
+        # An unbounded input is explored within ±1 of where it starts.
+        self.low = np.where(box.low > -1e6, box.low, np.minimum(box.high, 0) - 1)
+        self.high = np.where(box.high < 1e6, box.high, np.maximum(box.low, 0) + 1)
+        self.starts = [self._draw() for _ in range(int(np.clip(self.budget // 2048, 4, 16)))]
+        self.scale = np.ones(len(self.starts[0].vector))
+        self.weights: np.ndarray | None = None
+        self.can_place = False
+
+    def _draw(self) -> Sample:
+        snapshot = self.box.draw(int(self.random.integers(2**31)))
+        return Sample(snapshot, self.box.vector().copy(), True)
+
+    @property
+    def used(self) -> float:
+        """The share of the budget that is gone."""
+        share = max(self.spent / self.budget, (time.monotonic() - self._began) / self._seconds - 0.1)
+        self._on_progress(min(share, 1.0))
+        return share
+
+    def go(self, sample: Sample) -> None:
+        self.box.load(sample.snapshot)
+        if not sample.is_exact:
+            self.box.place(sample.vector)
+
+    def here(self, since: Sample) -> Sample:
+        """The present state, which was reached from that sample."""
+        vector = self.box.vector().copy()
+        return Sample(since.snapshot if self.can_place else self.box.save(), vector, not self.can_place)
+
+    def step(self, wanted: np.ndarray) -> tuple[Margins, bool]:
+        self.spent += 1
+        return self.box.step(self.box.fit(wanted))
+
+    def any_input(self, full_scale: bool) -> np.ndarray:
+        share = self.random.random(len(self.low))
+        return self.low + (share.round() if full_scale else share) * (self.high - self.low)
+
+    def wander(self, start: Sample, steps: int, keep: int = 1) -> list[Sample]:
+        """Some of the safe states on a walk of random inputs, ending with the last of them."""
+        hold, full_scale = self.random.choice([1, 4, 30]), self.random.random() < 0.5
+        inputs: list[np.ndarray] = []
+        self.go(start)
+        for step in range(steps):
+            if not step or self.random.random() < 1 / hold:
+                u = self.any_input(full_scale)
+            margins, ended = self.step(u)
+            if ended or not min(margins) >= 0:
+                break
+            inputs.append(u)
+        else:
+            if keep == 1:
+                return [self.here(start)]
+        # Walked again, since snapshots are dear and only now is it known which are wanted.
+        wanted, found = {len(inputs) - 1, *self.random.integers(len(inputs) or 1, size=keep - 1)}, []
+        self.go(start)
+        for step, u in enumerate(inputs):
+            self.step(u)
+            found += [self.here(start)] if step in wanted else []
+        return found
+
+    def run(self, policy: Policy, start: Sample, steps: int | None = None) -> Run:
+        box, vectors, all_margins = self.box, [], []
+        self.go(start)
+        for step in range(steps or self.length):
+            margins, ended = self.step(policy(box))
+            vectors.append(box.vector().copy())
+            all_margins.append(margins)
+            if ended or not min(margins) >= 0:
+                break
+            if step % 10 == 0 and step >= 20 and self.weights is not None:
+                moved = (np.array(vectors[-11:-1]) - vectors[-1]) @ self.weights.T
+                if np.abs(moved).max(initial=0) < STILL and np.ptp(all_margins[-11:], axis=0).max() <= STILL * 10 * max(min(margins), 1e-9):
+                    break
+        return Run(start, np.array(vectors), np.clip(all_margins, -1e12, 1e12), ended)
+
+    def test_placing(self, samples: list[Sample]) -> None:
+        """See whether a start, moved to an exact sample's vector, goes on as that sample does."""
+
+        def after(sample: Sample, u: np.ndarray) -> np.ndarray:
+            self.go(sample)
+            return np.append(np.clip(self.step(u)[0], -1e12, 1e12), self.box.vector())
+
+        base, u = self.starts[0].snapshot, self.any_input(False)
+        self.can_place = all(
+            np.allclose(after(one, u), after(Sample(base, one.vector, False), u), 1e-4, 1e-6)
+            for one in samples
+        )

@@ -1,0 +1,144 @@
+"""What finite differences show of a system: which parts of its state matter, and its equilibria."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ubf_gym.backups.course import Chart
+from ubf_gym.backups.finding.lab import Lab, Sample
+
+NUDGE = 1e-3
+"""The step of a finite difference, in units of the spread. Float32 states allow no less."""
+FLAT = 1e-3
+"""A slope below this, in those units, counts as none."""
+NEWTON_STEPS = 6
+
+
+class Slopes(NamedTuple):
+    """One step from a state, and its derivatives in units of the spread and the inputs' range."""
+
+    move: np.ndarray
+    margins: np.ndarray
+    a: np.ndarray
+    b: np.ndarray
+    c: np.ndarray
+    """Of the margins, in the state."""
+
+
+class Rest(NamedTuple):
+    """A state and an input in which nothing that matters changes. It may be steady motion."""
+
+    sample: Sample
+    u: np.ndarray
+    slopes: Slopes
+
+
+def null_space(matrix: np.ndarray) -> np.ndarray:
+    """Orthonormal columns, along which the matrix is flat."""
+    _, values, directions = np.linalg.svd(matrix)
+    return directions[np.count_nonzero(values > FLAT) :].T
+
+
+def without(basis: np.ndarray, directions: np.ndarray) -> np.ndarray:
+    """What is left of a basis once some directions are taken out. They are in its coordinates."""
+    return basis @ null_space(directions.T) if directions.size else basis
+
+
+class Structure:
+    """`basis` spans the scaled states that can bear on a constraint, now or later.
+
+    It leaves out clocks, derived values, and the position of whatever may move steadily for ever.
+    """
+
+    def __init__(self, lab: Lab, probes: Sequence[Sample], angles: Sequence[int] | None) -> None:
+        self._lab, size = lab, len(lab.scale)
+        self.reach = (lab.high - lab.low) / 2
+        self.idle = np.clip(0.0, lab.low, lab.high)
+        self.idle = np.where((self.idle == lab.low) | (self.idle == lab.high), lab.low + self.reach, self.idle)
+        self.inputs = list(range(size - len(lab.low), size)) if lab.box.with_input else []
+        self.angles = list(angles or ())
+        if angles is None:
+            self.angles = [i for i in range(size - len(self.inputs)) if self._is_angle(i, probes[:3])]
+        self.parts = np.arange(size)
+        found = [self.slopes(probe, self.idle) for probe in probes]
+        found = [one for one in found if np.isfinite(one.a.sum() + one.c.sum())]
+        bears = np.isin(self.parts, self.inputs)
+        for one in found:
+            bears |= (np.abs(one.c) > 1e-9).any(axis=0)
+        for one in found * size:
+            bears |= (np.abs(one.a[bears]) > 1e-9).any(axis=0)
+        if bears.sum() > len(self.inputs):
+            self.parts = np.flatnonzero(bears)
+        self.basis = np.eye(size)[:, self.parts]
+        if bears.sum() > len(self.inputs):
+            rows = [_normalised(one.c) for one in found]
+            rows += [_normalised(self.basis.T @ (one.a - np.eye(size)), whole=True) for one in found]
+            self.basis = without(self.basis, null_space(np.vstack(rows) @ self.basis))
+        lab.weights = self.basis.T / lab.scale
+
+    def _after(self, sample: Sample, vector: np.ndarray, u: np.ndarray) -> np.ndarray:
+        """The move and then the margins. An input between two discrete ones gives their blend."""
+        lab = self._lab
+        if lab.box.is_discrete and (share := float(u[0] % 1)):
+            below, above = (self._after(sample, vector, side(u)) for side in (np.floor, np.ceil))
+            return below + share * (above - below)
+        lab.go(Sample(sample.snapshot, vector, False))
+        margins = np.clip(lab.step(u)[0], -1e12, 1e12)
+        return np.append(Chart(vector, self.angles)(lab.box.vector()), margins)
+
+    def _is_angle(self, i: int, probes: Sequence[Sample]) -> bool:
+        """Whether the component matters, and a whole turn of it does not."""
+
+        def differs(probe: Sample, by: float) -> bool:
+            shift, u = by * np.eye(len(probe.vector))[i], self._lab.low
+            one, other = (self._after(probe, probe.vector + s, u) for s in (0 * shift, shift))
+            return not np.allclose(np.delete(one, i), np.delete(other, i), 1e-5, 1e-6)
+
+        return not any(differs(p, 2 * np.pi) for p in probes) and any(differs(p, 1) for p in probes)
+
+    def slopes(self, sample: Sample, u: np.ndarray) -> Slopes:
+        lab, x, size = self._lab, sample.vector.copy(), len(sample.vector)
+        x[self.inputs] = u[: len(self.inputs)]
+        here = self._after(sample, x, u)
+        by_state = np.zeros((len(here), size))
+        for i in self.parts:
+            nudge = NUDGE * lab.scale * (np.arange(size) == i)
+            ahead, behind = (self._after(sample, x + s, u) for s in (nudge, -nudge))
+            by_state[:, i] = (ahead - behind) / (2 * NUDGE)
+        by_input = np.zeros((len(here), len(u)))
+        for i, nudge in enumerate(np.diag(np.minimum(0.01 * self.reach, lab.box.stride / 2))):
+            more, less = np.minimum(u + nudge, lab.high), np.maximum(u - nudge, lab.low)
+            change = self._after(sample, x, more) - self._after(sample, x, less)
+            by_input[:, i] = change * self.reach[i] / max(more[i] - less[i], 1e-300)
+        a, b = (slope[:size] / lab.scale[:, None] for slope in (by_state, by_input))
+        return Slopes(here[:size] / lab.scale, here[size:], np.eye(size) + a, b, by_state[size:])
+
+    def neutral(self, slopes: Slopes) -> np.ndarray:
+        """The directions, within `basis`, along which a state of rest stays one."""
+        change = self.basis.T @ (slopes.a - np.eye(len(slopes.a))) @ self.basis
+        return null_space(_normalised(change, whole=True))
+
+    def rest_near(self, sample: Sample) -> Rest | None:
+        """A safe equilibrium, by Newton's method with the shortest steps."""
+        lab, basis, u = self._lab, self.basis, self.idle
+        for _ in range(NEWTON_STEPS):
+            slopes = self.slopes(sample, u)
+            move, both = basis.T @ slopes.move, np.hstack([(slopes.a - np.eye(len(slopes.a))) @ basis, slopes.b])
+            if not np.isfinite(both.sum() + move.sum()):
+                break
+            if np.abs(move).max(initial=0) < 1e-5:
+                vector = sample.vector.copy()
+                vector[self.inputs] = u[: len(self.inputs)]
+                return Rest(sample._replace(vector=vector), u, slopes) if slopes.margins.min() > 0 else None
+            change = np.linalg.lstsq(basis.T @ both, -move, rcond=1e-6)[0]
+            by_state, by_input = np.split(change, [basis.shape[1]])
+            sample = Sample(sample.snapshot, sample.vector + lab.scale * (basis @ by_state), False)
+            u = np.clip(u + self.reach * by_input, lab.low, lab.high)
+        return None
+
+
+def _normalised(matrix: np.ndarray, whole: bool = False) -> np.ndarray:
+    """Each row, or the `whole` matrix, scaled to a largest entry of 1."""
+    largest = np.abs(matrix).max(axis=None if whole else 1, keepdims=True, initial=0)
+    return matrix / np.where(largest > 1e-9, largest, np.inf)

@@ -1,0 +1,199 @@
+"""Rollouts on a twin: check an input by finding a plan after it, and keep the plan that passed."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ubf_gym.backups.course import Course
+from ubf_gym.systems.sandbox import Margins, Sandbox
+
+MANOEUVRES = 200
+"""How many random plans are tried when no backup passes and the kept plan is running out."""
+CHEAP_SLOPE = 3
+"""A slope is worth its finite differences only for a violation within this many steps."""
+
+
+class Rollout(NamedTuple):
+    """Inputs that were seen to be safe, one after another, and what came of the last."""
+
+    inputs: list[np.ndarray]
+    course: Course
+    barrier: float
+    """The lowest margin on the way, that of a violation included."""
+    passes: bool
+    lasts: bool = False
+    """Whether it ends in a basin, or with the episode."""
+    fatal: tuple[np.ndarray, int] | None = None
+    """The further input that broke a constraint, and that constraint's number."""
+
+
+class Attempt(NamedTuple):
+    """An input, the state that it leads to, and the best rollout that begins with it."""
+
+    u: np.ndarray
+    margins: Margins
+    vector: np.ndarray
+    rollout: Rollout
+
+
+class Planner:
+    """Answers for one state at a time, the `origin`. `kept` is the plan from there."""
+
+    def __init__(self, box: Sandbox, courses: Sequence[Course]) -> None:
+        self.box, self.courses = box, courses
+        self.kept: Rollout | None = None
+        self.attempts: list[Attempt] = []
+        self.steps = 0
+        """How many the twin has taken."""
+        self.is_refuted = False
+        """Whether a backup has broken a constraint from inside its basin."""
+        self._origin: Any = None
+        self._random = np.random.default_rng(0)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_origin": None}
+
+    def move_to(self, origin: Any) -> None:
+        self._origin, self.attempts = origin, []
+
+    def replan(self) -> Rollout:
+        """Drop the kept plan, and find one from the origin."""
+        self.kept, self._random = None, np.random.default_rng(0)
+        rollouts = []
+        for course in self.courses:
+            rollouts.append(self._roll([], course)[0])
+            if rollouts[-1].passes:
+                self.kept = rollouts[-1]
+                break
+        return max(rollouts, key=_merit)
+
+    def check(self, u: np.ndarray) -> int:
+        """Try an input that fits. Returns the number of its attempt."""
+        for number, earlier in enumerate(self.attempts):
+            if earlier.u.tobytes() == u.tobytes():
+                return number
+        first, rest = self._first(), self._rest(u)
+        if rest is not None and rest.lasts:
+            return self._note(self._along(rest))
+        attempts = []
+        for course in (first, *(other for other in self.courses if other is not first)):
+            rollout, margins, vector = self._roll([u], course)
+            attempts.append(Attempt(u, margins, vector, rollout))
+            if rollout.passes or not rollout.inputs:
+                break
+        return self._note(max(attempts, key=lambda attempt: _merit(attempt.rollout)))
+
+    def fall_back(self) -> int:
+        """The attempt that follows the kept plan, or a better one if that is running out."""
+        kept = self.kept
+        if kept is not None and kept.lasts and not kept.inputs:
+            kept = self._roll([], kept.course, beyond_basin=True)[0]
+            self.is_refuted |= not kept.passes
+        if kept is None or not (kept.lasts or len(kept.inputs) >= kept.course.horizon):
+            kept = self._rescue(kept)
+        if not kept.inputs:
+            assert kept.fatal is not None
+            return self.check(kept.fatal[0])
+        if not kept.lasts and self.attempts[number := self.check(kept.inputs[0])].rollout.passes:
+            return number
+        # Steps that were seen to be safe count, unless all that is left is to fail slowly.
+        return self._note(self._along(kept._replace(passes=kept.passes or self.kept is not None)))
+
+    def commit(self, number: int) -> Attempt:
+        """Keep the rest of an attempt's plan, for the state that it leads to."""
+        rollout = self.attempts[number].rollout
+        self.kept = rollout._replace(inputs=rollout.inputs[1:]) if rollout.passes else None
+        return self.attempts[number]
+
+    def slope(self, number: int) -> np.ndarray:
+        """Of the margin that an attempt broke, in its input. NaN where bisection is as good."""
+        box, (u, _, _, rollout) = self.box, self.attempts[number]
+        slope = np.full(len(u), np.nan)
+        if len(u) == 1 or rollout.fatal is None or len(rollout.inputs) >= CHEAP_SLOPE:
+            return slope
+        later = [*rollout.inputs, rollout.fatal[0]][1:]
+        nudges = 0.01 * np.minimum(np.minimum(box.high - box.low, box.stride), 1 + np.abs(u))
+        for i, nudge in enumerate(np.where(u + nudges > box.high, -nudges, nudges)):
+            nudged = u.copy()
+            nudged[i] += nudge
+            box.load(self._origin)
+            for one in (nudged, *later):
+                margins, ended = box.step(one)
+                self.steps += 1
+                if ended:
+                    break
+            slope[i] = (margins[rollout.fatal[1]] - rollout.barrier) / nudge if nudge else 0.0
+        return slope
+
+    def _first(self) -> Course:
+        """The course that passed last is the likeliest to pass again."""
+        return self.courses[0] if self.kept is None else self.kept.course
+
+    def _rest(self, u: np.ndarray) -> Rollout | None:
+        """The kept plan, if it begins with this input."""
+        kept = self.kept
+        return kept if kept and kept.inputs and kept.inputs[0].tobytes() == u.tobytes() else None
+
+    def _note(self, attempt: Attempt) -> int:
+        self.attempts.append(attempt)
+        return len(self.attempts) - 1
+
+    def _along(self, plan: Rollout) -> Attempt:
+        """A plan's first step. It is taken again, since the environment may have been changed."""
+        self.box.load(self._origin)
+        margins, _ = self.box.step(plan.inputs[0])
+        self.steps += 1
+        if not min(margins) >= 0:
+            plan = plan._replace(barrier=min(margins), passes=False)
+        return Attempt(plan.inputs[0], margins, self.box.simulator.vector().copy(), plan)
+
+    def _rescue(self, best: Rollout | None) -> Rollout:
+        """Any plan will do, since it is checked: hold a random input, and then take a course."""
+        box, random = self.box, self._random
+        low, high = np.maximum(box.low, -1e3), np.minimum(box.high, 1e3)
+        for number in range(len(self.courses) + MANOEUVRES):
+            course, lead = self.courses[number % len(self.courses)], []
+            if number >= len(self.courses):
+                # Every other one branches off the best so far.
+                known = best.inputs if best and random.random() < 0.5 else []
+                share = np.clip(random.uniform(-0.3, 1.3, len(low)), 0, 1)
+                held = [low + share * (high - low)] * random.integers(1, 2 + course.horizon // 2)
+                lead = known[: random.integers(len(known) + 1)] + held
+            rollout = self._roll(lead, course)[0]
+            if rollout.passes:
+                return rollout
+            if best is None or len(rollout.inputs) > len(best.inputs) or not (best.inputs or best.fatal):
+                best = rollout
+        assert best is not None
+        return best
+
+    def _roll(
+        self, lead: list[np.ndarray], course: Course, beyond_basin: bool = False
+    ) -> tuple[Rollout, Margins, np.ndarray]:
+        """Apply the lead, and then the course. Also gives the state after the first step.
+
+        `beyond_basin` says that the origin lies in the basin, so that being safe is enough.
+        """
+        box, (policy, horizon, basin) = self.box, course
+        box.load(self._origin)
+        inputs: list[np.ndarray] = []
+        barrier, total = np.inf, horizon + max(len(lead), 1)
+        for step in range(total):
+            u = box.fit(lead[step] if step < len(lead) else policy(box))
+            margins, ended = box.step(u)
+            self.steps += 1
+            if not step:
+                after = margins, box.simulator.vector().copy()
+            if not (least := min(margins)) >= 0:
+                return Rollout(inputs, course, least, False, False, (u, margins.index(least))), *after
+            inputs.append(u)
+            barrier = min(barrier, least)
+            if ended or (basin and step + 1 >= len(lead) and basin.holds(box.vector(), margins)):
+                return Rollout(inputs, course, barrier, True, True), *after
+        passes = basin is None or beyond_basin
+        return Rollout(inputs, course, barrier if passes else -1e-9, passes, beyond_basin), *after
+
+
+def _merit(rollout: Rollout) -> tuple[bool, int, float]:
+    return rollout.passes, len(rollout.inputs), rollout.barrier
