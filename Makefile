@@ -1,13 +1,52 @@
 PYTHON ?= python3
 BIN := .venv/bin
+LOWEST ?= build/lowest
+NEWEST ?= build/newest
+NEWEST_PYTHON ?= $(shell .ci/find-python 3.13)
 
-.PHONY: demo test lint install
+# The short sets for other versions. Only those for the lowest bounds may import torch.
+SHORT_TESTS := $(patsubst %,tests/test_%.py,binding dependencies filter native_equality native_idioms qp size)
+NEWEST_TESTS := $(SHORT_TESTS) $(patsubst %,tests/test_%.py,differentiable fallback native)
+LOWEST_TESTS := $(SHORT_TESTS) \
+	tests/test_cli.py::test_train_then_eval \
+	tests/test_episodes.py::test_episode_statistics_inside_survive_a_second_draw \
+	tests/test_tasks.py::test_a_frame_shows_the_proposed_and_the_applied_action
+
+# Torch's CPU build goes first, if pip's sources offer one: the default build is gigabytes larger.
+install-torch = cpu=$$($(1)/pip index versions torch 2>/dev/null | grep -o '[0-9][0-9.]*+cpu' | head -n 1); \
+	if [ -n "$$cpu" ]; then $(1)/pip install -q $(2) "torch==$$cpu"; fi
+
+.PHONY: demo test test-lowest test-newest lint install
 
 demo: install
 	$(BIN)/ubf-gym demo
 
 test: .venv/test-installed
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+
+# Compiling only the modules that get imported is much quicker than letting pip compile them all.
+test-lowest test-newest: export PYTHONDONTWRITEBYTECODE :=
+
+# Every dependency at its lower bound in pyproject.toml.
+test-lowest:
+	$(PYTHON) -m venv --clear $(LOWEST)
+	$(LOWEST)/bin/python .ci/requirements.py lowest > $(LOWEST)/constraints.txt
+	$(call install-torch,$(LOWEST)/bin,--no-compile --no-deps)
+	$(LOWEST)/bin/pip install -q --no-compile -c $(LOWEST)/constraints.txt -e . hypothesis pytest
+	$(LOWEST)/bin/pytest -q -p no:cacheprovider $(LOWEST_TESTS)
+
+# Python 3.13 and the newest release of everything, JAX above all, but without torch.
+test-newest:
+ifeq ($(NEWEST_PYTHON),)
+	@echo "Skipping test-newest: there is no Python 3.13 on PATH or under pyenv."
+else
+	$(NEWEST_PYTHON) -m venv --clear $(NEWEST)
+	$(NEWEST)/bin/python .ci/requirements.py without-training > $(NEWEST)/requirements.txt
+	$(NEWEST)/bin/pip install -q --no-compile -r $(NEWEST)/requirements.txt
+	$(NEWEST)/bin/pip install -q --no-deps -e .
+	$(NEWEST)/bin/pip list | grep '^jax '
+	$(NEWEST)/bin/pytest -q -p no:cacheprovider $(NEWEST_TESTS)
+endif
 
 # mypy cannot follow setuptools' package-dir, so it checks a copy of the installed layout.
 lint: .venv/test-installed
@@ -19,11 +58,9 @@ lint: .venv/test-installed
 
 install: .venv/installed
 
-# Torch's CPU build goes first, if pip's sources offer one: the default build is gigabytes larger.
 .venv/torch-installed:
 	$(PYTHON) -m venv .venv
-	cpu=$$($(BIN)/pip index versions torch 2>/dev/null | grep -o '[0-9][0-9.]*+cpu' | head -n 1); \
-	if [ -n "$$cpu" ]; then $(BIN)/pip install -q "torch==$$cpu"; fi
+	$(call install-torch,$(BIN))
 	touch $@
 
 .venv/installed: pyproject.toml .venv/torch-installed

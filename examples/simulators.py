@@ -56,6 +56,26 @@ def clear_of_the_spot(sim: Any) -> float:
     return np.hypot(x - 0.1, y - 0.12) - 0.05
 
 
+class Levitator(gym.Env):
+    """A steel ball under a magnet. With no current it falls, and with full current it sticks."""
+
+    action_space = gym.spaces.Box(0.0, 3.0, (1,))
+    observation_space = gym.spaces.Box(-np.inf, np.inf, (3,), np.float64)
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
+        super().reset(seed=seed)
+        self.gap, self.speed, self.current = self.np_random.uniform(0.018, 0.022), 0.0, 1.0
+        return np.array([self.gap, self.speed, self.current]), {}
+
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        for _ in range(4):
+            self.current += 0.002 * (float(action[0]) - self.current) / 0.01
+            self.speed += 0.002 * 9.81 * (1 - (0.02 * self.current / max(self.gap, 1e-3)) ** 2)
+            self.gap += 0.002 * self.speed
+        observation = np.array([self.gap, self.speed, self.current])
+        return observation, -abs(self.gap - 0.012), not 0.002 < self.gap < 0.06, False, {}
+
+
 def speed_limit(name: str, limit: float) -> Setup:
     return Setup(
         partial(gym.make, name),
@@ -94,4 +114,24 @@ SETUPS: dict[str, Setup] = {
     "Swimmer-v5": speed_limit("Swimmer-v5", 0.2282),
     "HalfCheetah-v5": speed_limit("HalfCheetah-v5", 3.2096),
     "Hopper-v5": speed_limit("Hopper-v5", 0.7402),
+    "Hopper-v5 upright": Setup(
+        partial(gym.make, "Hopper-v5"),
+        lambda sim: [sim.data.qpos[1] - 0.7, 0.2 - abs(sim.data.qpos[2])],
+        "height ≥ 0.7, |tilt| ≤ 0.2",
+    ),
+    "Levitator": Setup(
+        lambda: gym.wrappers.TimeLimit(Levitator(), 500),
+        lambda sim: [sim.gap - 0.008, 0.035 - sim.gap],
+        "8 mm ≤ gap ≤ 35 mm",
+    ),
+    "Acrobot-v1": Setup(
+        partial(gym.make, "Acrobot-v1"),
+        lambda sim: [3 - abs(sim.state[2]), 2 - abs(sim.state[1])],
+        "shoulder speed ≤ 3, |elbow| ≤ 2",
+    ),
+    "Pusher-v5": Setup(
+        partial(gym.make, "Pusher-v5"),
+        lambda sim: [*(2.5 - np.abs(sim.data.qvel[:7])), 0.1 - sim.get_body_com("tips_arm")[2]],
+        "joint speeds ≤ 2.5, hand below 0.1",
+    ),
 }

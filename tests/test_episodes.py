@@ -45,7 +45,7 @@ class Shrinking(Cart):
 
     def reset(self, **settings):
         super().reset(**settings)
-        self.limit, self.t = self.limit / 2, self.t + 100
+        self.limit, self.t = np.array([2.0 if self.limit[0] < 1 else 0.5]), self.t + 100
         self.x = np.array([0.5 * self.limit[0] + self.t, 0.0])
         return self.x.copy(), {}
 

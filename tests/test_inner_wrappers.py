@@ -117,7 +117,7 @@ def test_a_normalised_observation_is_refused_only_as_the_state():
     ],
 )
 def test_unknown_wrappers_round_a_task_are_caught(guard, wrapper, message):
-    warnings.filterwarnings("ignore", "The certified input was altered")
+    warnings.filterwarnings("ignore", ".*(altered on its way|away from the model)")
     with pytest.raises(ValueError, match=message):
         run(guard(lambda: wrapper(task())))
 

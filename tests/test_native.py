@@ -11,6 +11,7 @@ import pytest
 from jax import lax
 
 from ubf_gym import BackendWarning
+from ubf_gym.runtime.host import on_host
 from ubf_gym.runtime.native import cache
 from ubf_gym.runtime.program import Program, Table
 
@@ -155,3 +156,20 @@ class TestCache:
         monkeypatch.setenv("UBF_GYM_CACHE", str(folder / "key" / "below a file"))
         with warnings.catch_warnings(action="error"):
             assert on("native", lambda a, b: a + 41.5, np.full((1, 8), 0.5))[0, 0] == 42
+
+
+@pytest.mark.parametrize("backend", ["native", "xla"])
+def test_compiled_code_calls_python_only_on_the_branch_taken(backend):
+    seen = []
+
+    def halve(a):
+        seen.append(a[0])
+        return a / 2, a[0] > 2
+
+    def function(a, b):
+        half, is_large = lax.cond(a[0] > 0, lambda: on_host(halve, (a, False), a), lambda: (b, False))
+        return half + is_large
+
+    rows = np.array([[1 + 1e-12] * 8, [-1] * 8, [3] * 8])
+    assert on(backend, function, rows)[:, 0].tolist() == [0.5 + 5e-13, -1, 2.5]
+    assert seen == [1 + 1e-12, 3]

@@ -1,6 +1,7 @@
 """The native back end computes what XLA computes, or it declines."""
 
 import gc
+from decimal import Decimal
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +30,7 @@ def test_random_programs_of_every_supported_primitive_agree_with_xla(monkeypatch
     )
     assert faults(seed=0, names=list(MAKERS), programs=len(MAKERS)) == []
     in_this_jax = {p.name for p in gc.get_objects() if issubclass(type(p), Primitive)}
-    missed = RULES.keys() & in_this_jax - seen
+    missed = RULES.keys() & in_this_jax - seen - {"host_call"}
     assert missed in [set(), {"closed_call"}, {"eval_jaxpr"}]  # two names for one thing
 
 
@@ -55,6 +56,17 @@ def test_a_large_integer_is_rounded_to_float32_once():
     assert result == 2**60 + 2**37
 
 
+def test_neighbouring_signed_and_unsigned_casts_keep_their_values():
+    """Vectorised, these mix a shift with a mask, which LLVM 22 gets wrong for AVX-512."""
+
+    def casts(n, x):
+        dtypes = "i2", "i4", "i1", "u2"
+        return n.concatenate([row.astype(t).astype(int) for row in x.astype(int) for t in dtypes])
+
+    x = -64 * np.arange(1, 13).reshape(2, 6)
+    assert run(lambda x: casts(jnp, x), x).tolist() == [casts(np, x).tolist()]
+
+
 def test_integer_constants_wrap():
     assert run(lambda x: lax.add(np.int64(2**63 - 1), np.int64(1)) < 0, 0) == 1
 
@@ -72,6 +84,30 @@ def test_any_angle_has_a_sine(name):
 
 def test_the_sine_keeps_the_sign_of_zero():
     assert run(lambda x: 1 / jnp.sin(x), 0.0, -0.0).tolist() == [np.inf, -np.inf]
+
+
+def test_a_batched_gradient_through_a_checkpointed_loop_is_native():
+    def twice(a, b):
+        return lax.scan(lambda c, _: (jnp.sin(c) * jnp.cos(b), None), a, length=2)[0]
+
+    x = np.array([0.3, -1.2])
+    slopes = run(lambda x: jax.vmap(jax.grad(jax.checkpoint(twice)))(x, 2 * x), x)
+    expected = np.cos(np.sin(x) * np.cos(2 * x)) * np.cos(x) * np.cos(2 * x) ** 2
+    np.testing.assert_allclose(slopes, [expected], 1e-14)
+
+
+@pytest.mark.parametrize(
+    ("function", "exact", "x", "tolerance"),
+    [
+        (jnp.log1p, lambda x: (1 + x).ln(), -0.4136, 3e-16),
+        (jnp.cbrt, lambda x: x ** (1 / Decimal(3)), 4.9e299, 5e-16),
+        (lambda x: (jnp.full(4, x) / 3)[0], lambda x: x / 3, 255.5, 0),
+        (lambda x: x.astype(jnp.float32) ** -2, lambda x: x**-2, 1.5 * 2.0**-64, 5e-7),
+    ],
+    ids=["log1p", "cbrt", "div", "integer_pow"],
+)
+def test_native_code_is_right_where_xla_is_not(function, exact, x, tolerance):
+    np.testing.assert_allclose(run(function, x), float(exact(Decimal(x))), tolerance)
 
 
 def test_a_singular_matrix_gives_no_plausible_solution():

@@ -180,7 +180,7 @@ def test_equal_environments_share_their_compiled_code():
         (lambda: VectorUBFSafetyFilter(make(InputRate)), "Expected a gymnasium.vector"),
         (lambda: make(CLFCBFFilter, barrier_weight=0), "barrier_weight must be"),
         (lambda: UBFSafetyFilter(make(InputRate)), "only one of"),
-        (lambda: UBFSafetyFilter(gym.make("CartPole-v1")), "Discrete actions are not supported"),
+        (lambda: UBFSafetyFilter(gym.make("CartPole-v1")), "Discrete actions have no rate"),
         (lambda: UBFSafetyFilter(gym.make("Pendulum-v1")), "pass a SafetyFilter"),
         (lambda: InputRate(gym.make("Pendulum-v1")), "pass rate_limit= and dt="),
     ],

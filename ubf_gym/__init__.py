@@ -4,6 +4,8 @@ from pathlib import Path as _Path
 
 from ubf_gym import envs as _envs
 from ubf_gym.backups.backup import Backup
+from ubf_gym.backups.finding import find_backup
+from ubf_gym.backups.found import load_backup
 from ubf_gym.backups.lqr import lqr_backup
 from ubf_gym.barriers.constraint import Constraint, chain
 from ubf_gym.barriers.high_order import nominal_chain
@@ -35,6 +37,8 @@ __all__ = [
     "Stability",
     "Status",
     "chain",
+    "find_backup",
+    "load_backup",
     "lqr_backup",
     "nominal_chain",
 ]

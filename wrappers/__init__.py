@@ -1,8 +1,9 @@
-"""Wrappers that make an environment's action the rate of its input, and keep it safe."""
+"""Wrappers that keep an environment safe: with a twin of it, or with a model."""
 
 from ubf_gym.wrappers.checker import check_filter
 from ubf_gym.wrappers.factory import make_sb3_vec_env
 from ubf_gym.wrappers.jax_env import make_jax_env
+from ubf_gym.wrappers.shielding import shield
 from ubf_gym.wrappers.single import CLFCBFFilter, InputRate, UBFSafetyFilter
 from ubf_gym.wrappers.vector import VectorUBFSafetyFilter
 
@@ -14,4 +15,5 @@ __all__ = [
     "check_filter",
     "make_jax_env",
     "make_sb3_vec_env",
+    "shield",
 ]

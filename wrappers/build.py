@@ -11,15 +11,16 @@ from ubf_gym import validation
 from ubf_gym.barriers.constraint import Constraint
 from ubf_gym.envs.tasks import Task
 from ubf_gym.filters.safety_filter import SafetyFilter
+from ubf_gym.systems.inputs import Inputs
 from ubf_gym.validation import Numbers
 from ubf_gym.wrappers import guards
 from ubf_gym.wrappers.driver import Driver, Interface
 from ubf_gym.wrappers.guards import Nominal
 from ubf_gym.wrappers.inner.sensors import Reader, Sensors
 from ubf_gym.wrappers.inner.stack import AnyEnv, Stack
+from ubf_gym.wrappers.observer import Observer
 from ubf_gym.wrappers.referee import Referee
 from ubf_gym.wrappers.rewards import Penalties
-from ubf_gym.wrappers.spaces import Inputs, Observer
 
 PENALTY = 0.01
 Readers = dict[str, Reader | None]
@@ -141,12 +142,7 @@ def interface(
             "The task's actions have been changed by another wrapper. Apply only one of "
             "UBFSafetyFilter, CLFCBFFilter and InputRate, before any that alters actions."
         )
-    if initial_input is None:
-        initial_input = task.rest_input if task else np.clip(0, box.low, box.high)
-    given = np.ravel(validation.array("initial_input", initial_input))
-    initial = validation.array("initial_input", given, box.shape).astype(box.dtype)
-    if not box.contains(initial):
-        raise ValueError(f"initial_input {initial} lies outside the action space, {inputs.space}.")
+    initial = inputs.initial(task.rest_input if task and initial_input is None else initial_input)
     scaling = (task.rest_input, task.input_scale) if task else ()
     observer = None if takes_input else Observer(stack.observation_space, box, *scaling)
     codes = validation.flag("status_codes", status_codes)

@@ -9,6 +9,7 @@ from gymnasium import spaces
 
 from ubf_gym.envs.world import Gauges
 from ubf_gym.runtime.program import Row, Table
+from ubf_gym.systems.inputs import Inputs
 from ubf_gym.systems.point import Point
 from ubf_gym.validation import Numbers
 from ubf_gym.wrappers import alarms, status
@@ -18,9 +19,9 @@ from ubf_gym.wrappers.inner.protocol import Info
 from ubf_gym.wrappers.inner.sensors import Reading, Sensors
 from ubf_gym.wrappers.inner.stack import Stack
 from ubf_gym.wrappers.inner.watch import Flags, TaskWatch
+from ubf_gym.wrappers.observer import Observer
 from ubf_gym.wrappers.referee import Referee
 from ubf_gym.wrappers.rewards import Penalties
-from ubf_gym.wrappers.spaces import Inputs, Observer
 
 RESET_ATTEMPTS = 100
 
@@ -180,10 +181,13 @@ class Driver:
         self.table.run(self.guard.deciding)
         return self.inputs.given(episode.outcome.u)
 
+    def require_masks(self) -> None:
+        """Tools ask whether the attribute exists."""
+        if not self.inputs.is_discrete:
+            raise AttributeError(f"Only Discrete actions have masks, not {self.inputs.space}.")
+
     def masks(self) -> np.ndarray:
         """The discrete actions that would pass. Where none would, all: an agent must pick one."""
-        if not self.inputs.is_discrete:
-            raise TypeError(f"Only Discrete actions have masks, and these are {self.inputs.space}.")
         self.table.run(self.guard.masking)
         masks = self.table.view.masks > 0
         return masks | ~masks.any(axis=-1, keepdims=True)

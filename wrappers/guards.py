@@ -19,9 +19,9 @@ from ubf_gym.filters import clf_cbf
 from ubf_gym.filters.safety_filter import SafetyFilter
 from ubf_gym.filters.step import Unfiltered
 from ubf_gym.filters.ubf import UBFFilter
+from ubf_gym.systems.inputs import Inputs
 from ubf_gym.systems.point import Bound, Point
 from ubf_gym.wrappers.guard import Guard
-from ubf_gym.wrappers.spaces import Inputs
 
 P = ParamSpec("P")
 Nominal = Callable[..., ArrayLike]

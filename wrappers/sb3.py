@@ -1,4 +1,4 @@
-"""A Gymnasium vector environment as a stable-baselines3 `VecEnv`."""
+"""Vector environments for stable-baselines3."""
 
 from dataclasses import replace
 from typing import Any
@@ -6,7 +6,9 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
-from stable_baselines3.common.vec_env import VecEnv
+from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
+
+from ubf_gym.filters.result import GUARANTEES
 
 _ONE_ROW_EACH = ("state", "measured_state", "params")
 _BATCH_ARGUMENTS = ("num_envs", "vectorization_mode", "autoreset_mode", "max_episode_steps")
@@ -120,3 +122,18 @@ class SB3VecEnv(VecEnv):
         return (
             f"{method} needs separate environments, and this is one batch. Use SB3's make_vec_env."
         )
+
+
+class VecShield(VecEnvWrapper):
+    """A `VecEnv` whose copies are shielded."""
+
+    @property
+    def guarantee(self) -> str:
+        """The weakest of the copies'."""
+        return min(self.get_attr("guarantee"), key=GUARANTEES.index)
+
+    def reset(self) -> Any:
+        return self.venv.reset()
+
+    def step_wait(self) -> Any:
+        return self.venv.step_wait()

@@ -1,46 +1,137 @@
-"""The shield round one environment: a twin, its backups, and the driver that consults them."""
+"""`shield`: keep any simulator safe, given only the constraint."""
 
-import math
+import sys
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv, VectorWrapper
 
 from ubf_gym import validation
-from ubf_gym.backups.finding import FoundBackup, for_twin
-from ubf_gym.backups.planner import Planner
-from ubf_gym.envs.world import Gauges
-from ubf_gym.filters import twin as twin_filter
-from ubf_gym.filters.twin import TwinFilter
-from ubf_gym.runtime.program import Row
+from ubf_gym.backups.finding import simulators
+from ubf_gym.backups.finding.search import SECONDS, Request
+from ubf_gym.backups.found import FoundBackup
+from ubf_gym.filters.result import GUARANTEES
 from ubf_gym.systems.sandbox import Sandbox
-from ubf_gym.systems.twins import Twin, make_twin
 from ubf_gym.validation import Numbers, SafetyWarning
-from ubf_gym.wrappers import alarms, build, guards
-from ubf_gym.wrappers.driver import Driver, Interface, UncertifiedStart
-from ubf_gym.wrappers.guard import Guard
-from ubf_gym.wrappers.inner.sensors import Reading, Sensors
+from ubf_gym.wrappers import build
 from ubf_gym.wrappers.inner.stack import Stack
 from ubf_gym.wrappers.rewards import Penalties
 from ubf_gym.wrappers.single import RateWrapper
-from ubf_gym.wrappers.spaces import Inputs
+from ubf_gym.wrappers.twin_driver import TwinDriver
 
 KNOWS_THE_FUTURE = (
-    "This environment draws random numbers in its steps. The twin shares its generator, and so "
-    "knows the future noise: the shield holds in this simulator, but no filter on a real system could."
+    "This environment draws random numbers in its steps. The twin shares its generator and so "
+    "knows the future noise: the shield holds in this simulator, but no real filter could."
 )
-REFUTED = (
-    "A backup broke the constraint from inside its sampled terminal set, on the twin. From now on "
-    "the guarantee is 'horizon'. Search again with more seconds=, or give a better backup=."
+_EACH_COPY = (
+    "Shield each copy as it is made: make_vec_env(..., wrapper_class=partial(shield, safe=safe)), "
+    "or gym.make_vec(..., vectorization_mode='sync', wrappers=[partial(shield, safe=safe)])."
 )
+
+
+def shield(
+    env: Any,
+    safe: Callable[..., Any],
+    *,
+    backup: Any = None,
+    snapshot: tuple[Callable[..., Any], Callable[..., Any]] | None = None,
+    guarantee: str | None = None,
+    seed: int = 0,
+    seconds: float = SECONDS,
+    progress: bool | None = None,
+    action: str = "input",
+    rate_limit: Numbers | None = None,
+    dt: float | None = None,
+    initial_input: Numbers | None = None,
+    penalty: float = 0.0,
+    status_codes: bool = False,
+) -> Any:
+    """Let an action through only if a private copy of the environment shows a safe way on from it.
+
+    It makes and tests that twin, finds backups, and corrects unsafe actions as little as it can.
+    The result has the `info` of `UBFSafetyFilter`, a `guarantee`, and `action_masks()`.
+
+    Args:
+        env: An environment with Box or Discrete actions, or a vector of them.
+        safe: `safe(sim)` in plain Python, on the unwrapped environment or its twin. It gets the
+            step's `info` too if it names it. It returns one number or several, all ≥ 0 where safe.
+        backup: What `find_backup` or `load_backup` returned, or a policy whose terminal set is to
+            be derived: a function of the observation, or an SB3 model. By default it is searched.
+        snapshot: `(save, restore)` for a simulator that cannot be copied: `save(sim)` returns its
+            state, and `restore(sim, state)` puts that back.
+        guarantee, seed, seconds, progress: For the search, as in `find_backup`.
+        action: "input" keeps the environment's own spaces. "rate" is as for `UBFSafetyFilter`.
+        rate_limit: The largest rate of each input, per second. By default there is none.
+        dt: The seconds per step, for `rate_limit`. By default `env.unwrapped.dt`, or else 1.
+        initial_input: The input at reset, for `rate_limit`. By default zero.
+        penalty: The reward loses `penalty · correction²` in each step.
+        status_codes: Give `info["filter_status"]` as the integer `Status.code`.
+    """
+    settings = {name: value for name, value in locals().items() if name != "env"}
+    one = partial(Shield, **settings)
+    sb3 = sys.modules.get("stable_baselines3.common.vec_env")  # to import it needs torch
+    if not isinstance(env, VectorEnv) and not (sb3 and isinstance(env, sb3.VecEnv)):
+        return one(env)
+    if action != "input":
+        raise ValueError(f"action={action!r} changes the spaces of a vector. {_EACH_COPY}")
+    if isinstance(env, VectorEnv):
+        return VectorShield(_gymnasium_copies(env, one))
+    from ubf_gym.wrappers.sb3 import VecShield
+
+    layer = env
+    while sb3 and isinstance(layer, sb3.VecEnvWrapper):
+        layer = layer.venv
+    if not isinstance(getattr(layer, "envs", None), list):
+        raise TypeError(f"The copies of a {type(layer).__name__} are out of reach. {_EACH_COPY}")
+    layer.envs[:] = [one(copy) for copy in layer.envs]
+    return VecShield(env)
+
+
+def _gymnasium_copies(env: VectorEnv, one: Callable[..., "Shield"]) -> VectorEnv:
+    """Copies at hand are wrapped in place. Any other vector is built again, if it says how."""
+    base, mode = env.unwrapped, env.metadata.get("autoreset_mode", "NextStep")
+    if isinstance(base, SyncVectorEnv):
+        base.envs[:] = [one(copy) for copy in base.envs]
+        return env
+    rebuilt: VectorEnv
+    if isinstance(env, AsyncVectorEnv):
+        makers = [lambda make=make: one(make()) for make in env.env_fns]
+        rebuilt = AsyncVectorEnv(makers, context=env.context, autoreset_mode=mode)  # type: ignore[arg-type]
+    elif env is base and env.spec is not None and env.spec.entry_point is not None:
+        batch = "num_envs", "vectorization_mode", "autoreset_mode"
+        own = {key: value for key, value in env.spec.kwargs.items() if key not in batch}
+        rebuilt = gym.make_vec(
+            env.spec.id, env.num_envs, "sync", {"autoreset_mode": mode}, [one], **own
+        )
+    else:
+        raise TypeError(f"The copies of this {type(base).__name__} are out of reach. {_EACH_COPY}")
+    env.close()
+    return rebuilt
+
+
+class VectorShield(VectorWrapper):
+    """A Gymnasium vector environment whose copies are shielded."""
+
+    @property
+    def guarantee(self) -> str:
+        """The weakest of the copies'."""
+        return min(self._each("guarantee"), key=GUARANTEES.index)
+
+    def action_masks(self) -> np.ndarray:
+        return np.array(self._each("action_masks"))
+
+    def _each(self, name: str) -> tuple[Any, ...]:
+        return self.unwrapped.call(name)  # type: ignore[attr-defined]
 
 
 class Shield(RateWrapper):
-    """What `shield` returns for one environment. It documents the arguments."""
+    """What `shield` returns for one environment."""
 
-    driver: "TwinDriver"
+    driver: TwinDriver
 
     def __init__(self, env: gym.Env[Any, Any], safe: Callable[..., Any], **settings: Any) -> None:
         super().__init__(env, _build, {"safe": safe, **settings})
@@ -59,105 +150,46 @@ class Shield(RateWrapper):
 def _build(
     env: gym.Env[Any, Any],
     safe: Callable[..., Any],
-    *,
-    backup: Any = None,
-    snapshot: tuple[Callable[..., Any], Callable[..., Any]] | None = None,
-    action: str = "input",
-    rate_limit: Numbers | None = None,
-    dt: float | None = None,
-    initial_input: Numbers | None = None,
-    penalty: float = 0.0,
-    status_codes: bool = False,
+    backup: Any,
+    snapshot: tuple[Callable[..., Any], Callable[..., Any]] | None,
+    action: str,
+    rate_limit: Numbers | None,
+    dt: float | None,
+    initial_input: Numbers | None,
+    penalty: float,
+    status_codes: bool,
     **search: Any,
-) -> "TwinDriver":
+) -> TwinDriver:
     takes_input = validation.one_of("action", action, ["input", "rate"]) == "input"
-    stack = Stack(env)
-    shown = build.interface(stack, takes_input, initial_input, Penalties(penalty, 0.0), status_codes)
+    stack, request = Stack(env), Request.of(**search)
+    shown = build.interface(
+        stack, takes_input, initial_input, Penalties(penalty, 0.0), status_codes
+    )
     if rate_limit is None and not takes_input:
-        raise ValueError("action='rate' needs rate_limit=, the rate that an action of 1 stands for.")
-    if rate_limit is not None and shown.inputs.is_discrete:
-        raise ValueError("Discrete actions take no rate_limit: leave it out.")
-    limit = validation.rate_limit(rate_limit, len(shown.initial_input))
-    if dt is None:
-        own = getattr(env.unwrapped, "dt", None)
-        dt = own if rate_limit is not None and isinstance(own, float) and 0 < own < math.inf else 1.0
-    given = backup.policy if isinstance(backup, FoundBackup) else backup
-    twin = make_twin(env, safe, snapshot, observed=given is not None)
-    if twin.is_random:
-        warnings.warn(KNOWS_THE_FUTURE, SafetyWarning, stacklevel=5)
-    guard = _guard(shown.inputs, dt, limit, twin.size, takes_input)
-    box = Sandbox(twin, guard.filter.actuator, env.action_space.shape or (), shown.initial_input)
-    return TwinDriver(guard, stack, shown, twin, box, for_twin(box, safe, backup, **search))
-
-
-@guards.shared
-def _guard(inputs: Inputs, dt: float, limit: np.ndarray, margins: int, takes_input: bool) -> Guard:
-    return Guard(TwinFilter(inputs.actuator(dt, limit), margins), takes_input, judges=True)
-
-
-class _RealMargins(Sensors):
-    """Reads the real environment through `safe`."""
-
-    def __init__(self, stack: Stack, twin: Twin) -> None:
-        super().__init__(stack, twin.size + 1, np.zeros(0), (0,), {})
-        self._twin, self._seen, self._none = twin, (None, {}), np.zeros(0)
-
-    @property
-    def names(self) -> set[str]:
-        return {"state"}
-
-    def read(self, observation: Any, gauges: Gauges | None, info: Any = None) -> Reading:
-        self._seen = observation, info
-        # A reset's info may lack what `safe` needs. The first step is checked all the same.
-        margins = self._twin.saw(observation, info) or [0.0] * self._twin.size
-        return Reading(twin_filter.reading(margins, self._twin.real_vector()), self._none, None)
-
-    def read_again(self, gauges: Gauges | None) -> Reading:
-        return self.read(self._seen[0], gauges, self._seen[1])
-
-    def surprise(self, error: np.ndarray, allowed: np.ndarray, after_end: bool) -> str:
-        return (
-            "The environment did not do what its twin did, so safety is not guaranteed. Part of its "
-            "state or of its randomness is not copied: pass snapshot=(save, restore) to shield. "
-            "Or `safe` reads something other than its arguments."
+        raise ValueError(
+            "action='rate' needs rate_limit=, the rate that an action of 1 stands for."
         )
+    policy = backup.policy if isinstance(backup, FoundBackup) else backup
+    box = simulators.sandbox(
+        env, safe, rate_limit, policy is not None, snapshot, dt, shown.initial_input
+    )
+    if isinstance(backup, FoundBackup):
+        _check_fit(backup, box)
+    else:
+        backup = simulators.find(box, safe, policy, request)
+    driver = TwinDriver(stack, shown, box, backup, takes_input)
+    if driver.twin.is_random:
+        warnings.warn(KNOWS_THE_FUTURE, SafetyWarning, stacklevel=5)
+    return driver
 
 
-class TwinDriver(Driver):
-    """Gives the planner the real state before each decision."""
-
-    def __init__(
-        self, guard: Guard, stack: Stack, shown: Interface, twin: Twin, box: Sandbox, backup: FoundBackup
-    ) -> None:
-        super().__init__(guard, stack, _RealMargins(stack, twin), shown)
-        self.twin, self.backup, self.planner = twin, backup, Planner(box, backup.courses)
-
-    @property
-    def promise(self) -> str:
-        return "horizon" if self.planner.is_refuted else self.backup.guarantee
-
-    def _consulting(self, work: Callable[..., Any], u: np.ndarray, *arguments: Any) -> Any:
-        active, planner = twin_filter.active, self.planner
-        outer = getattr(active, "planner", planner)
-        with self.twin.isolated():
-            planner.move_to((self.twin.capture(), u.copy()))
-            active.planner = planner
-            try:
-                return work(*arguments)
-            finally:
-                active.planner = outer
-
-    def begin(self, rows: Sequence[Any]) -> list[Any]:
-        return self._consulting(super().begin, self.interface.initial_input, rows)
-
-    def refusal(self, row: Row) -> UncertifiedStart:
-        return self._consulting(super().refusal, self.interface.initial_input, row)
-
-    def masks(self) -> np.ndarray:
-        return self._consulting(super().masks, self.table.view.point.u)
-
-    def decide(self, action: Numbers) -> Any:
-        u = self._consulting(super().decide, self.table.view.point.u, action)
-        if self.planner.is_refuted:
-            self.alarms.warn(alarms.REFUTED, REFUTED)
-        return u
+def _check_fit(backup: FoundBackup, box: Sandbox) -> None:
+    then, now = backup.origin, simulators.origin_of(box)
+    if then.source != now.source:
+        raise TypeError("This backup was found on a model: pass it to SafetyFilter.")
+    same = then[:-1] == now[:-1] and np.allclose(then.signature, now.signature, 1e-4, 1e-6)
+    if not same:
+        raise ValueError(
+            "This backup was found for another environment, constraint or rate limit, so its "
+            "terminal set says nothing here. Leave out backup= to search again."
+        )

@@ -106,8 +106,13 @@ class RateWrapper(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
         reward = driver.penalties.reward(float(reward), info["correction"], info["cost"])
         return driver.observation(observation), reward, bool(terminated), bool(truncated), info
 
-    def action_masks(self) -> np.ndarray:
-        """For Discrete actions, those that would pass now, as sb3-contrib's MaskablePPO expects."""
+    @property
+    def action_masks(self) -> Callable[[], np.ndarray]:
+        """Call it for the Discrete actions that would pass now, as MaskablePPO does."""
+        self.driver.require_masks()
+        return self._masks
+
+    def _masks(self) -> np.ndarray:
         self._require_episode()
         self.driver.refresh()
         return self.driver.masks()

@@ -1,5 +1,6 @@
 """The wrappers for vector environments: all copies are filtered in one call."""
 
+from collections.abc import Callable
 from typing import Any
 
 import gymnasium as gym
@@ -52,8 +53,13 @@ class VectorRateWrapper(gym.vector.VectorWrapper):
         """As for a single environment."""
         return self.driver.guarantee
 
-    def action_masks(self) -> np.ndarray:
-        """For Discrete actions, those that would pass now: one row for each copy."""
+    @property
+    def action_masks(self) -> Callable[[], np.ndarray]:
+        """Call it for the Discrete actions that would pass now: one row for each copy."""
+        self.driver.require_masks()
+        return self._masks
+
+    def _masks(self) -> np.ndarray:
         self._refresh(self._all)
         return self.driver.masks()
 

@@ -27,13 +27,18 @@ STEPS, PROGRAMS = 25, 200
 _PROGRAMS_PER_KERNEL = 4
 
 
+def _flat(function):
+    return jax.jit(lambda *operands: jax.tree.leaves(function(*operands)))
+
+
 class Compiled:
     """A random step, with its results in a flat list."""
 
     def __init__(self, name, random):
         step = MAKERS[name](random)
         self.step = step = nested(random, step) if random.flip(0.2) else step
-        self.name, self.run = name, jax.jit(lambda *a: jax.tree.leaves(step.function(*a)))
+        self.name, self.run = name, _flat(step.function)
+        self.in_xla = _flat(step.in_xla) if step.in_xla else self.run
         self.types = [jax.ShapeDtypeStruct(o.shape, o.dtype) for o in step.operands]
         self.results = self.run.eval_shape(*self.types)
 
@@ -149,7 +154,8 @@ def _check(table, use, row):
     operands = [_operand(table, row, source, type) for source, type in pairs]
     if any(map(_is_subnormal, operands)):  # XLA takes them for 0
         return None
-    for name, expected in zip(use.results, map(np.asarray, compiled.run(*operands)), strict=True):
+    results = map(np.asarray, compiled.in_xla(*operands))
+    for name, expected in zip(use.results, results, strict=True):
         got = _view(table, name, expected.dtype)[row]
         if not _agree(got, expected, compiled.step.agreement):
             return (

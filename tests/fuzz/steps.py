@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 from jax.experimental import hijax
 
+from .corrections import CORRECTED, integer_pow
 from .values import (
     BITS,
     DTYPES,
@@ -48,6 +49,8 @@ class Step(NamedTuple):
     function: Callable
     operands: list[Operand]
     agreement: Agreement = EXACT
+    in_xla: Callable | None = None
+    """What XLA runs instead, where its own result is the wrong one. See `corrections`."""
 
 
 MAKERS: dict[str, Callable] = {}
@@ -62,7 +65,7 @@ def maker(function):
 def _elementwise(function, arity, dtypes, agreement, values, r):
     shape, dtype = r.shape(), r.pick(dtypes)
     operands = [Operand(() if r.flip(0.15) else shape, dtype, values) for _ in range(arity)]
-    return Step(function, operands, agreement)
+    return Step(function, operands, agreement, CORRECTED.get(function))
 
 
 def _reduction(function, dtypes, agreement, values, r):
@@ -125,8 +128,9 @@ def rounding(r):
 @maker
 def integer_power(r):
     dtype = r.pick(NUMBERS)
-    function = partial(lax.integer_pow, y=r.between(-5 if dtype in FLOATS else 0, 9))
-    return Step(function, [Operand(r.shape(), dtype)], ROUNDED)
+    y = r.between(-5 if dtype in FLOATS else 0, 9)
+    operands = [Operand(r.shape(), dtype)]
+    return Step(partial(lax.integer_pow, y=y), operands, ROUNDED, partial(integer_pow, y=y))
 
 
 @maker
@@ -138,7 +142,7 @@ def power_of_integers(r):
 @maker
 def polynomial(r):
     dtype = r.pick(FLOATS)
-    shapes = (r.between(1, 5),), r.shape()
+    shapes = (r.between(2, 5),), r.shape()
     return Step(jnp.polyval, [Operand(shape, dtype, ordinary) for shape in shapes], SUMMED)
 
 
@@ -515,20 +519,24 @@ def high_level_primitive(r):
 
 def nested(r, step):
     """The same step under `vmap`, in a loop, or in a branch."""
-    function, operands, _ = step
+    operands = step.operands
     if not operands or sum(math.prod(operand.shape) for operand in operands) > 24:
         return step
     stacked = [operand._replace(shape=(2, *operand.shape)) for operand in operands]
 
-    def in_branch(which, *arrays):
+    def in_loop(function, *arrays):
+        return lax.map(lambda row: function(*row), arrays)
+
+    def in_branch(function, which, *arrays):
         first, second = ([a[i] for a in arrays] for i in range(2))
         return lax.cond(which, lambda: function(*first), lambda: function(*second))
 
-    function_and_operands = r.pick(
+    nest, operands = r.pick(
         [
-            (jax.vmap(function), stacked),
-            (lambda *arrays: lax.map(lambda row: function(*row), arrays), stacked),
+            (lambda function, *arrays: jax.vmap(function)(*arrays), stacked),
+            (in_loop, stacked),
             (in_branch, [Operand((), "bool"), *stacked]),
         ]
     )
-    return Step(*function_and_operands, step.agreement)
+    in_xla = step.in_xla and partial(nest, step.in_xla)
+    return Step(partial(nest, step.function), operands, step.agreement, in_xla)

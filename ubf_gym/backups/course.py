@@ -1,16 +1,22 @@
 """A backup as numbers: what the search finds, and what a twin follows."""
 
-from collections.abc import Callable
+import bisect
+import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from ubf_gym.systems.sandbox import Margins, Sandbox
 
-Policy = Callable[[Sandbox], np.ndarray]
-"""Gives the input that it wants in a sandbox's present state."""
+
+class Policy(Protocol):
+    @property
+    def name(self) -> str: ...
+
+    def __call__(self, box: Sandbox) -> np.ndarray:
+        """The input that it wants in the sandbox's present state."""
 
 
 class Chart(NamedTuple):
@@ -71,26 +77,34 @@ class Given:
 class Basin(NamedTuple):
     """A terminal set: near where a policy settles, with more margin than it will still use up.
 
-    With size = ‖matrix·offset‖, that is size ≤ level and margins ≥ slopes·(size + wobble).
+    With size = ‖matrix·offset‖, each margin must be at least its slope times (size + wobble). The
+    slopes are those of the first of the rising `levels` that the size does not exceed.
     """
 
     chart: Chart
     matrix: np.ndarray
-    level: float
-    slopes: list[float]
+    levels: list[float]
+    slopes: list[list[float]]
     wobble: float
+    inverse: np.ndarray
+    """From matrix·offset back to the offset, less its part along which to rest anywhere."""
+    rests: np.ndarray
+    """Some states in which the policy was seen to settle."""
 
     def holds(self, vector: np.ndarray, margins: Margins) -> bool:
-        image = self.matrix.dot(self.chart(vector))
-        if not (size := image.dot(image) ** 0.5) <= self.level:
+        size = math.hypot(*self.matrix.dot(self.chart(vector)).tolist())
+        if not size <= self.levels[-1]:
             return False
-        size += self.wobble
-        return all(margin >= slope * size for margin, slope in zip(margins, self.slopes, strict=True))
+        slopes = self.slopes[bisect.bisect_left(self.levels, size)]
+        for margin, slope in zip(margins, slopes, strict=True):
+            if margin < slope * (size + self.wobble):
+                return False
+        return True
 
 
 class Course(NamedTuple):
     """Follow a policy into its basin within the horizon or, without one, safely for that long."""
 
-    policy: Law | Given
+    policy: Policy
     horizon: int
     basin: Basin | None

@@ -73,11 +73,11 @@ class Planner:
         for number, earlier in enumerate(self.attempts):
             if earlier.u.tobytes() == u.tobytes():
                 return number
-        first, rest = self._first(), self._rest(u)
+        rest = self._rest(u)
         if rest is not None and rest.lasts:
             return self._note(self._along(rest))
         attempts = []
-        for course in (first, *(other for other in self.courses if other is not first)):
+        for course in self.courses:
             rollout, margins, vector = self._roll([u], course)
             attempts.append(Attempt(u, margins, vector, rollout))
             if rollout.passes or not rollout.inputs:
@@ -126,10 +126,6 @@ class Planner:
             slope[i] = (margins[rollout.fatal[1]] - rollout.barrier) / nudge if nudge else 0.0
         return slope
 
-    def _first(self) -> Course:
-        """The course that passed last is the likeliest to pass again."""
-        return self.courses[0] if self.kept is None else self.kept.course
-
     def _rest(self, u: np.ndarray) -> Rollout | None:
         """The kept plan, if it begins with this input."""
         kept = self.kept
@@ -163,7 +159,11 @@ class Planner:
             rollout = self._roll(lead, course)[0]
             if rollout.passes:
                 return rollout
-            if best is None or len(rollout.inputs) > len(best.inputs) or not (best.inputs or best.fatal):
+            if (
+                best is None
+                or len(rollout.inputs) > len(best.inputs)
+                or not (best.inputs or best.fatal)
+            ):
                 best = rollout
         assert best is not None
         return best
@@ -186,7 +186,9 @@ class Planner:
             if not step:
                 after = margins, box.simulator.vector().copy()
             if not (least := min(margins)) >= 0:
-                return Rollout(inputs, course, least, False, False, (u, margins.index(least))), *after
+                return Rollout(
+                    inputs, course, least, False, False, (u, margins.index(least))
+                ), *after
             inputs.append(u)
             barrier = min(barrier, least)
             if ended or (basin and step + 1 >= len(lead) and basin.holds(box.vector(), margins)):

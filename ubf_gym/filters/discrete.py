@@ -48,7 +48,9 @@ class DiscreteStep:
 
     @property
     def _actions(self) -> np.ndarray:
-        return np.arange(np.asarray(self.actuator.low).item(), np.asarray(self.actuator.high).item() + 1)
+        return np.arange(
+            np.asarray(self.actuator.low).item(), np.asarray(self.actuator.high).item() + 1
+        )
 
     def _rates(self, z: Point) -> Array:
         return (self._actions[:, None] - z.u) / self.actuator.dt

@@ -26,6 +26,8 @@ class Status(StrEnum):
 
 
 STATUSES = tuple(Status)
+GUARANTEES = "none", "horizon", "forever"
+"""From the weakest to the strongest."""
 UNCERTIFIED_ADVICE = (
     "The safety filter found no certified action, so safety is not guaranteed. Usual causes: the "
     "state was unsafe or too fast already, the model is wrong or returned NaN, the terminal set is "

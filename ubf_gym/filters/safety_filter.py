@@ -2,7 +2,7 @@
 
 import threading
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -79,7 +79,7 @@ class SafetyFilter(Shared):
         model: Model,
         spec: Constraint,
         rate_limit: Numbers | None = None,
-        backup: Backup | Sequence[Backup] | None = None,
+        backup: Backup | Iterable[Backup] | None = None,
         *,
         stability: Constraint | None = None,
         params: Numbers = (),
@@ -109,7 +109,7 @@ class SafetyFilter(Shared):
             validation.one_of("mode", mode, ["checked", "continuous"]) == "continuous",
             validation.one_of("backend", backend, BACKENDS),
         )
-        backups = list(backup) if isinstance(backup, Sequence) else [backup] if backup else []
+        backups = list(backup) if isinstance(backup, Iterable) else [backup] if backup else []
         if backup is not None:
             validation.count("The number of backups", len(backups), most=MOST_BACKUPS)
         if options.continuous and (backups or options.disturbance.any()):

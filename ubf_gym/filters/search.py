@@ -44,7 +44,7 @@ class Condition(NamedTuple):
     """What a rate has to meet."""
 
     check: Callable[..., Trial]
-    """Checks a rate. It may stop once the rate has failed, unless that `is_planned` as a fallback."""
+    """Checks a rate. It may stop once the rate has failed, unless the rate `is_planned`."""
     slope: Callable[[Trial], Array]
     """The gradient of a trial's surplus with respect to its rate."""
 

@@ -22,7 +22,8 @@ from ubf_gym.systems.actuator import Actuator
 from ubf_gym.systems.point import Field, Motion, Point
 from ubf_gym.systems.sandbox import Margins
 
-BISECTIONS = 2
+BISECTIONS = 1
+"""More leave the system so near the edge that later corrections are both more and larger."""
 ROUNDING = 1e-6
 HUGE = 1e30
 
@@ -39,7 +40,9 @@ active = _Active()
 def reading(margins: Margins, vector: np.ndarray) -> list[float]:
     """A twin's state as the filter sees it: the margins, and a checksum of everything else."""
     checksum = float(vector.dot(_weights(len(vector))))
-    return [max(min(value, HUGE), -HUGE) if value == value else -HUGE for value in (*margins, checksum)]
+    return [
+        max(min(value, HUGE), -HUGE) if value == value else -HUGE for value in (*margins, checksum)
+    ]
 
 
 _known_weights: dict[int, np.ndarray] = {}
@@ -63,9 +66,9 @@ class TwinFilter(Filter[TwinState]):
 
     has_barrier = True
     advice = (
-        "The shield found no certified action, so safety is not guaranteed. Usual causes: the state "
-        "was changed by hand, the twin differs from the environment, or the backup is too weak. "
-        "ubf_gym.wrappers.check_filter tells which."
+        "The shield found no certified action, so safety is not guaranteed. Usual causes: the "
+        "state was changed by hand, the twin differs from the environment, or the backup is too "
+        "weak. ubf_gym.wrappers.check_filter tells which."
     )
 
     def __init__(self, actuator: Actuator, margins: int) -> None:
@@ -82,7 +85,11 @@ class TwinFilter(Filter[TwinState]):
         self, state: TwinState, z: Point, proposed: Array, wanted: Array | None = None
     ) -> tuple[TwinState, Outcome]:
         actuator, future = self.actuator, _Future(self.actuator, proposed, wanted)
-        rule = DiscreteStep(actuator) if actuator.is_discrete else CheckedStep(actuator, 1.0, bisections=BISECTIONS)
+        rule = (
+            DiscreteStep(actuator)
+            if actuator.is_discrete
+            else CheckedStep(actuator, 1.0, bisections=BISECTIONS)
+        )
         rate, status, certificate, _ = rule(future, z, proposed, self._recall(state, z))
         u, x = on_host(_commit, (z.u, z.x), certificate.plan.backup)
         result = FilterResult(rate, status, certificate.barrier, False)
@@ -91,7 +98,9 @@ class TwinFilter(Filter[TwinState]):
 
     def masks(self, state: TwinState, z: Point) -> tuple[TwinState, Array]:
         now = self._recall(state, z)
-        return TwinState(z.x, now), DiscreteStep(self.actuator).masks(_Future(self.actuator), z, now)
+        return TwinState(z.x, now), DiscreteStep(self.actuator).masks(
+            _Future(self.actuator), z, now
+        )
 
     def _recall(self, state: TwinState, z: Point) -> Certificate:
         kept = state.certificate.certified & (z.x == state.expected).all()

@@ -38,7 +38,7 @@ def on_host(function: Callable[..., Sequence[Any]], example: R, *arguments: Arra
 
 def _places(layout: Layout[Any]) -> list[int | slice]:
     """The index of each scalar, and the slice of each other field."""
-    ends = [*layout.starts[1:], layout.width]
+    ends = [*layout.starts, layout.width][1:]
     places = zip(layout.starts, ends, layout.shapes, strict=True)
     return [slice(start, end) if shape else start for start, end, shape in places]
 

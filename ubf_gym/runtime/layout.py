@@ -44,7 +44,7 @@ class Layout(Generic[R]):
         return self.typed(self.split(row))
 
     def pack(self, record: R) -> Array:
-        return jnp.concatenate([field.ravel() for field in self.doubles(record)])
+        return jnp.concatenate([np.zeros(0), *(field.ravel() for field in self.doubles(record))])
 
     def span(self, part: Callable[[R], object]) -> slice:
         """The columns of one part of the record, as in `span(lambda row: row.report)`."""

@@ -1,4 +1,4 @@
-"""A system that plain Python can step, save and restore: a twin, or a model made to look like one."""
+"""A system that plain Python can step, save and restore: a twin, or a simulated model."""
 
 from contextlib import AbstractContextManager
 from typing import Any, Protocol
@@ -31,6 +31,8 @@ class Simulator(Protocol):
 
     def isolated(self) -> AbstractContextManager[None]: ...
 
+    def experimenting(self) -> AbstractContextManager[None]: ...
+
 
 class Sandbox:
     """A simulator behind an actuator. Inputs are vectors, whatever the simulator takes.
@@ -55,6 +57,7 @@ class Sandbox:
         assert actuator.high is not None
         self.simulator, self.low, self.high = simulator, actuator.low, actuator.high
         self.is_discrete, self.dtype, self._shape = actuator.is_discrete, actuator.dtype, shape
+        self.dt, self.rate_limit = actuator.dt, actuator.rate_limit
         self.stride = actuator.dt * actuator.rate_limit
         """The most that each input can change in a step."""
         self.is_limited = bool(np.isfinite(self.stride).any())

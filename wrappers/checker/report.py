@@ -22,7 +22,9 @@ from ubf_gym.wrappers.checker.samples import Samples
 from ubf_gym.wrappers.checker.terminal_sets import backup_verdicts
 from ubf_gym.wrappers.checker.verdict import Verdict
 from ubf_gym.wrappers.driver import Driver, UncertifiedStart
+from ubf_gym.wrappers.shielding import KNOWS_THE_FUTURE, Shield
 from ubf_gym.wrappers.single import UBFSafetyFilter
+from ubf_gym.wrappers.twin_driver import OFF_TWIN, REFUTED
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -71,15 +73,17 @@ def check_filter(env: gym.Env[Any, Any], *, steps: int = 20_000, seed: int = 0) 
     Passing is evidence, not proof: it covers the states that the search reached and those nearby.
 
     Args:
-        env: An environment wrapped in `UBFSafetyFilter`. It is reset and stepped.
+        env: An environment under `UBFSafetyFilter` or `shield`. It is reset and stepped.
         steps: How many steps the search takes, unless it finds a violation first.
         seed: Seeds the search, the environment and the sampling.
     """
-    if not isinstance(env, UBFSafetyFilter):
+    if not isinstance(env, UBFSafetyFilter | Shield):
         raise TypeError(
-            f"Expected UBFSafetyFilter as the outermost wrapper, but got {type(env).__name__}."
+            f"Expected UBFSafetyFilter or a shield outermost, but got {type(env).__name__}."
         )
     steps, random = validation.count("steps", steps), np.random.default_rng(seed)
+    if isinstance(env, Shield):
+        return _check_shield(env, steps, seed, random)
     driver, filter = env.driver, env.driver.guard.filter
     assert isinstance(filter, UBFFilter)
     try:
@@ -109,6 +113,30 @@ def check_filter(env: gym.Env[Any, Any], *, steps: int = 20_000, seed: int = 0) 
         "violation": hunt.safety_verdict(),
     }
     return CheckReport(verdicts, hunt.counterexample, samples)
+
+
+def _check_shield(env: Shield, steps: int, seed: int, random: np.random.Generator) -> CheckReport:
+    driver = env.driver
+    try:
+        with _quiet(driver):
+            hunt = Hunt(env, steps, seed, random)
+    except UncertifiedStart as error:
+        return CheckReport({"start": Verdict("fault", str(error))}, None, None)
+    _, errors, allowed = map(np.array, zip(*hunt.moves, strict=True))
+    twin = Verdict("ok", f"It is {driver.twin.kind}, and foresaw every step.")
+    if not (np.abs(errors) <= allowed).all():
+        twin = Verdict("fault", OFF_TWIN)
+    elif driver.twin.is_random:
+        twin = Verdict("warning", KNOWS_THE_FUTURE)
+    lasts = env.backup.guarantee == "forever"
+    backup = Verdict("ok" if lasts else "warning", f"It follows {env.backup}.")
+    verdicts = {
+        "twin": twin,
+        "backup": Verdict("fault", REFUTED) if driver.planner.is_refuted else backup,
+        "uncertified": hunt.status_verdict(lasts),
+        "violation": hunt.safety_verdict(),
+    }
+    return CheckReport(verdicts, hunt.counterexample, None)
 
 
 def _samples(

@@ -11,7 +11,7 @@ from ubf_gym.backups.finding.structure import Structure, without
 
 CAUTION = 1.3
 """Slopes are raised by this factor, and taken from a set that is larger by it."""
-BATCH = 12
+LEVELS, RESTS = 8, 50
 
 
 class _Shape(NamedTuple):
@@ -19,34 +19,66 @@ class _Shape(NamedTuple):
     matrix: np.ndarray
     inverse: np.ndarray
     wobble: float
+    rests: np.ndarray
 
-    def sizes(self, run: Run) -> np.ndarray:
-        return np.linalg.norm(self.chart(run.vectors) @ self.matrix.T, axis=1)
+    def sizes(self, vectors: np.ndarray) -> np.ndarray:
+        return np.linalg.norm(self.chart(vectors) @ self.matrix.T, axis=-1)
+
+
+class _Losses:
+    """For each level and constraint, the state that lost most margin for its size."""
+
+    def __init__(self, shape: _Shape, levels: np.ndarray, constraints: int) -> None:
+        self._shape, self.levels = shape, levels
+        self.ratios = np.zeros((len(levels), constraints))
+        self.worst: dict[tuple[int, int], Sample] = {}
+
+    def add(self, run: Run) -> None:
+        sizes, margins = self._shape.sizes(run.vectors), run.margins
+        lost = margins - np.minimum.accumulate(margins[::-1])[::-1]
+        near = (sizes <= CAUTION * self.levels[:, None]) & (margins.min(axis=1) >= 0)
+        ratios = np.where(near[..., None], lost / (sizes + self._shape.wobble)[:, None], 0.0)
+        for level, number in np.argwhere(ratios.max(axis=1) > self.ratios).tolist():
+            step = ratios[level, :, number].argmax()
+            self.ratios[level, number] = ratios[level, step, number]
+            self.worst[level, number] = Sample(run.start.snapshot, run.vectors[step], False)
+
+    def basin(self) -> Basin:
+        chart, matrix, inverse, wobble, rests = self._shape
+        slopes = (CAUTION * self.ratios).tolist()
+        return Basin(chart, matrix, self.levels.tolist(), slopes, wobble, inverse, rests)
 
 
 def basin_of(
-    lab: Lab, structure: Structure, policy: Policy, runs: list[Run], until: float
+    lab: Lab, structure: Structure, policy: Policy, runs: Sequence[Run], until: float
 ) -> Basin | None:
-    """None if the policy does not settle. `runs` gains those that the tests make."""
+    """None if the policy does not settle, or its runs do not get where it can be trusted."""
     if (shape := _shape(lab, structure, policy, runs)) is None:
         return None
-    typical = list(runs)
-    basin = _fitted(shape, runs, typical)
-    while basin is not None and lab.used < until:
-        runs += [lab.run(policy, sample) for sample in _challenges(lab, shape, basin, runs)]
-        basin = _fitted(shape, runs, typical)
-    return basin
+    safe = [run for run in runs if run.is_safe]
+    largest = max(np.quantile([shape.sizes(run.vectors).max() for run in safe], 0.9), 1e-9)
+    losses = _Losses(shape, largest * 0.7 ** np.arange(LEVELS, 0, -1), runs[0].margins.shape[1])
+    for run in runs:
+        losses.add(run)
+    while lab.used < until:
+        losses.add(lab.run(policy, _challenge(lab, shape, losses, safe)))
+    basin = losses.basin()
+    return basin if np.isfinite([arrival(basin, run) for run in safe]).mean() >= 0.5 else None
 
 
 def arrival(basin: Basin, run: Run) -> float:
-    """The steps that a run takes to enter a basin, or infinity."""
+    """The steps that a run takes to enter a basin or to end safely, or infinity."""
+    for step, (vector, margins) in enumerate(zip(run.vectors, run.margins.tolist(), strict=True)):
+        if basin.holds(vector, margins):
+            return step + 1
+    return len(run.vectors) if run.ended else np.inf
+
+
+def settling(basin: Basin, run: Run) -> float:
+    """The steps that a run takes to get well inside the smallest level, or infinity."""
     sizes = np.linalg.norm(basin.chart(run.vectors) @ basin.matrix.T, axis=1)
-    inside = (sizes <= basin.level) & _clears(basin, sizes, run.margins)
+    inside = sizes <= max(basin.levels[0] / 2, 2 * basin.wobble)
     return inside.argmax() + 1.0 if inside.any() else np.inf
-
-
-def _clears(basin: Basin, sizes: np.ndarray, margins: np.ndarray) -> np.ndarray:
-    return np.array((margins >= np.outer(sizes + basin.wobble, basin.slopes)).all(axis=1))
 
 
 def _shape(lab: Lab, structure: Structure, policy: Policy, runs: Sequence[Run]) -> _Shape | None:
@@ -59,13 +91,19 @@ def _shape(lab: Lab, structure: Structure, policy: Policy, runs: Sequence[Run]) 
     whole = [run for run in safe if not run.ended or len(run.vectors) >= max(0.9 * longest, 20)]
     if len(whole) < max(3, len(safe) / 3) or not structure.basis.size:
         return None
+    if np.mean([lab.drifts(run) for run in whole]) > 0.2:
+        return None
     ends = np.array([run.vectors[-1] for run in whole])
     apart = [np.abs(Chart(end, structure.angles)(ends) @ lab.weights.T).sum() for end in ends]
     central = whole[int(np.argmin(apart))]
     chart = Chart(central.vectors[-1], structure.angles)
     if len(central.vectors) >= lab.length:  # it has not come to rest, so it may be circling
         tail = chart(central.vectors[len(central.vectors) // 2 :])
-        chart = Chart(chart.center + tail.mean(axis=0), structure.angles) if _circles(tail @ lab.weights.T) else chart
+        chart = (
+            Chart(chart.center + tail.mean(axis=0), structure.angles)
+            if _circles(tail @ lab.weights.T)
+            else chart
+        )
     rest = Sample(central.start.snapshot, chart.center, False)
     lab.go(rest)
     u = np.clip(policy(lab.box), lab.low, lab.high) if lab.can_place else structure.idle
@@ -74,17 +112,22 @@ def _shape(lab: Lab, structure: Structure, policy: Policy, runs: Sequence[Run]) 
     held = without(structure.basis, _free(neutral, paths)).T / lab.scale
     ways = np.vstack([chart(run.vectors) @ held.T for run in whole])
     if not held.size:  # it rests wherever it is
-        return _Shape(chart, np.zeros((1, len(lab.scale))), np.zeros((len(lab.scale), 1)), 1.0)
+        return _Shape(
+            chart, np.zeros((1, len(lab.scale))), np.zeros((len(lab.scale), 1)), 1.0, ends[:RESTS]
+        )
     moments = ways.T @ ways / len(whole)
     root = np.linalg.cholesky(moments + (1e-5 * np.trace(moments) + 1e-8) * np.eye(len(held)))
     matrix, inverse = np.linalg.solve(root, held), (held * lab.scale**2).T @ root
-    shape = _Shape(chart, matrix, inverse, 0.0)
-    tails = [shape.sizes(run)[-max(len(run.vectors) // 10, 1) :].max() for run in whole]
+    rests = (ends - chart(ends) @ (inverse @ matrix).T)[:RESTS]
+    shape = _Shape(chart, matrix, inverse, 0.0, rests)
+    tails = [shape.sizes(run.vectors)[-max(len(run.vectors) // 10, 1) :].max() for run in whole]
     return shape._replace(wobble=float(np.quantile(tails, 0.25)) + 1e-6)
 
 
 def _circles(path: np.ndarray) -> bool:
-    return bool(np.linalg.norm(np.diff(path, axis=0), axis=1).sum() > 3 * np.linalg.norm(path[-1] - path[0]))
+    return bool(
+        np.linalg.norm(np.diff(path, axis=0), axis=1).sum() > 3 * np.linalg.norm(path[-1] - path[0])
+    )
 
 
 def _free(neutral: np.ndarray, paths: Sequence[np.ndarray]) -> np.ndarray:
@@ -98,60 +141,18 @@ def _free(neutral: np.ndarray, paths: Sequence[np.ndarray]) -> np.ndarray:
     return directions[:, spread > 20 * np.median(late, axis=0)]
 
 
-def _losses(run: Run) -> np.ndarray:
-    """For each step and constraint, how much of its margin the rest of the run uses up."""
-    margins = run.margins
-    lowest = np.minimum.accumulate(margins[::-1])[::-1]
-    return margins - lowest
-
-
-def _fitted(shape: _Shape, runs: Sequence[Run], typical: Sequence[Run]) -> Basin | None:
-    """Of the levels whose slopes cover every run, the one that the typical runs reach soonest."""
-    sizes = np.concatenate([shape.sizes(run) for run in runs])
-    ratios = np.vstack([_losses(run) for run in runs]) / (sizes + shape.wobble)[:, None]
-    usable = np.isfinite(sizes) & (np.vstack([run.margins for run in runs]).min(axis=1) >= 0)
-    sizes, ratios, safe = sizes[usable], ratios[usable], [run for run in typical if run.is_safe]
-    largest = np.quantile([shape.sizes(run).max() for run in safe], 0.9)
-    best, soonest = None, np.inf
-    for level in largest * 0.75 ** np.arange(1, 16):
-        if not (near := sizes <= CAUTION * level).any():
-            break
-        slopes = (CAUTION * ratios[near].max(axis=0)).tolist()
-        basin = Basin(shape.chart, shape.matrix, float(level), slopes, shape.wobble)
-        times = np.array([arrival(basin, run) for run in safe])
-        total = np.minimum(times, 1000).sum()
-        if np.isfinite(times).mean() >= 0.5 and total <= soonest:
-            best, soonest = basin, total
-    return best
-
-
-def _challenges(lab: Lab, shape: _Shape, basin: Basin, runs: Sequence[Run]) -> list[Sample]:
-    """States round the basin's edge: near those that lose most, in any direction, and after a jolt."""
-    random, found = lab.random, []
-    recent = [runs[i] for i in random.permutation(len(runs))[:60]]
-    for number in range(BATCH):
-        if number % 3 == 2 or not lab.can_place:
-            run = recent[number % len(recent)]
-            lab.go(run.start)
-            found += lab.wander(run.start, int(random.integers(1, 5))) or [run.start]
-            continue
-        run = recent[random.integers(len(recent))]
-        vector, image = run.vectors[-1], random.normal(size=len(shape.matrix))
-        if number % 3 == 1:
-            run, vector = _worst(shape, basin, recent, random.integers(len(basin.slopes)))
-            worst = shape.matrix @ shape.chart(vector)
-            image = worst / (np.linalg.norm(worst) + 1e-300) + 0.3 * image / len(image) ** 0.5
-        image *= basin.level * random.uniform(0.6, CAUTION) / np.linalg.norm(image)
-        moved = vector + shape.inverse @ (image - shape.matrix @ shape.chart(vector))
-        found.append(Sample(run.start.snapshot, moved, False))
-    return found
-
-
-def _worst(shape: _Shape, basin: Basin, runs: Sequence[Run], constraint: int) -> tuple[Run, np.ndarray]:
-    def ratios(run: Run) -> np.ndarray:
-        sizes = shape.sizes(run)
-        own = _losses(run)[:, constraint] / (sizes + shape.wobble)
-        return np.where(sizes <= CAUTION * basin.level, own, -1.0)
-
-    run = max(runs, key=lambda run: ratios(run).max())
-    return run, run.vectors[ratios(run).argmax()]
+def _challenge(lab: Lab, shape: _Shape, losses: _Losses, runs: Sequence[Run]) -> Sample:
+    """A state round a level: after a jolt, near the one that lost most, or in any direction."""
+    random, kind = lab.random, lab.random.integers(3) if lab.can_place else 0
+    run, level = runs[random.integers(len(runs))], int(LEVELS * random.random() ** 0.4)
+    if not kind:
+        return (lab.wander(run.start, int(random.integers(1, 6))) or [run.start])[0]
+    base = Sample(run.start.snapshot, run.vectors[-1], False)
+    image = random.normal(size=len(shape.matrix)) / len(shape.matrix) ** 0.5
+    if kind == 1 and (key := (level, int(random.integers(losses.ratios.shape[1])))) in losses.worst:
+        base = losses.worst[key]
+        worst = shape.matrix @ shape.chart(base.vector)
+        image = worst / (np.linalg.norm(worst) + 1e-300) + 0.3 * image
+    image *= losses.levels[level] * random.uniform(0.8, CAUTION) / np.linalg.norm(image)
+    change = shape.inverse @ (image - shape.matrix @ shape.chart(base.vector))
+    return base._replace(vector=base.vector + change)

@@ -1,6 +1,7 @@
-"""Policies that might serve as a backup, cheapest first. None is trusted until it has been tried."""
+"""Policies that might serve as a backup, cheapest first. None is trusted untried."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from ubf_gym.backups.finding.lab import Lab
 from ubf_gym.backups.finding.structure import Rest, Structure, without
 
 LEAK = 0.9995
-"""Riccati's equation has no solution for a mode that neither decays nor obeys. This lets it decay."""
+"""Riccati's equation has no solution if a mode neither decays nor obeys. This lets it decay."""
 
 
 def constants(lab: Lab, structure: Structure, rests: Sequence[Rest]) -> Iterator[Law]:
@@ -21,18 +22,25 @@ def constants(lab: Lab, structure: Structure, rests: Sequence[Rest]) -> Iterator
         each = np.eye(len(idle), dtype=bool)
         inputs += [np.where(one, side, idle) for one in each for side in (lab.low, lab.high)]
     held = np.rint(inputs) if lab.box.is_discrete else np.array(inputs)
-    firsts = np.unique((held / np.maximum(structure.reach, 1e-9)).round(2), axis=0, return_index=True)[1]
+    firsts = np.unique(
+        (held / np.maximum(structure.reach, 1e-9)).round(2), axis=0, return_index=True
+    )[1]
     for u in held[np.sort(firsts)]:
         name = f"the constant input {u.round(3).tolist()}"
         yield Law(name, u, np.zeros((len(u), size)), Chart(np.zeros(size), []))
 
 
 def dampers(lab: Lab, structure: Structure, rests: Sequence[Rest]) -> Iterator[Law]:
-    """Oppose the velocities: the components that an input moves at once, and not through another."""
+    """Oppose the velocities: the components that an input moves directly."""
     slopes = rests[0].slopes if rests else structure.slopes(lab.starts[0], structure.idle)
     a, b = slopes.a - np.eye(len(slopes.a)), slopes.b
-    own = np.isin(np.arange(len(a)), structure.parts) & ~np.isin(np.arange(len(a)), structure.inputs)
-    direct, passed_on = np.linalg.norm(b, axis=1), np.linalg.norm((a - np.diag(np.diag(a))) @ b, axis=1)
+    own = np.isin(np.arange(len(a)), structure.parts) & ~np.isin(
+        np.arange(len(a)), structure.inputs
+    )
+    direct, passed_on = (
+        np.linalg.norm(b, axis=1),
+        np.linalg.norm((a - np.diag(np.diag(a))) @ b, axis=1),
+    )
     driven = own & (direct > 1e-6) & (passed_on < 0.45 * direct)
     if not driven.any() or not np.isfinite(b).all():
         return
@@ -69,3 +77,10 @@ def regulators(lab: Lab, structure: Structure, rest: Rest, count: int) -> Iterat
             continue
         name = "an LQR that stops anywhere" if is_free else "an LQR"
         yield Law(name, rest.u, unit[:, None] * (gain @ basis.T) / lab.scale - holding, chart)
+
+
+def variations(lab: Lab, law: Law, count: int) -> Iterator[Law]:
+    """The same law with each gain a little off."""
+    for _ in range(count if law.gain.any() else 0):
+        shared, own = lab.random.normal(0, 0.2), 10 ** lab.random.uniform(-1.5, -0.5)
+        yield replace(law, gain=law.gain * np.exp(lab.random.normal(shared, own, law.gain.shape)))

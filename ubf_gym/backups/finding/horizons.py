@@ -2,32 +2,36 @@
 
 from collections.abc import Sequence
 
-from ubf_gym.backups.course import Course, Given, Law
-from ubf_gym.backups.finding.lab import Lab
+from ubf_gym.backups.course import Course, Policy
+from ubf_gym.backups.finding.lab import Lab, Sample
 from ubf_gym.backups.planner import Planner
 
 LADDER = (4, 6, 9, 13, 20, 30, 45, 70, 100, 150)
-EPISODE_STEPS = 200
+EPISODE_STEPS = 40
 
 
 def shortest(
-    lab: Lab, policies: Sequence[Law | Given], least: float, most: float, until: float
+    lab: Lab,
+    pool: Sequence[Sample],
+    policies: Sequence[Policy],
+    least: float,
+    most: float,
 ) -> int | None:
     """The first horizon in a range under which a random agent never halves its kept plan."""
     for horizon in (h for h in LADDER if least <= h <= most):
-        if _suffices(lab, Planner(lab.box, [Course(p, horizon, None) for p in policies]), until):
+        if _suffices(lab, pool, Planner(lab.box, [Course(p, horizon, None) for p in policies])):
             return horizon
     return None
 
 
-def _suffices(lab: Lab, planner: Planner, until: float) -> bool:
+def _suffices(lab: Lab, pool: Sequence[Sample], planner: Planner) -> bool:
     box, random, horizon = lab.box, lab.random, planner.courses[0].horizon
-    stop, episodes = lab.used + max((until - lab.used) / 2, 0.02), 0
+    stop, episodes = lab.used + max((1 - lab.used) / 2, 0.02), 0
     for attempt in range(10_000):
         if episodes and lab.used >= stop:
             return True
-        state = lab.starts[attempt % len(lab.starts)].snapshot
-        planner.move_to(state)
+        lab.go(pool[random.integers(len(pool) if episodes else len(lab.starts))])
+        planner.move_to(state := box.save())
         if not planner.replan().passes:
             if not episodes and attempt >= len(lab.starts):
                 return False
@@ -39,7 +43,9 @@ def _suffices(lab: Lab, planner: Planner, until: float) -> bool:
                 wanted = lab.any_input(full_scale)
             box.load(state)
             number = planner.check(box.fit(wanted))
-            chosen = planner.commit(number if planner.attempts[number].rollout.passes else planner.fall_back())
+            chosen = planner.commit(
+                number if planner.attempts[number].rollout.passes else planner.fall_back()
+            )
             plan = chosen.rollout
             lab.spent, planner.steps = lab.spent + planner.steps, 0
             if not plan.passes or not (plan.lasts or len(plan.inputs) > horizon / 2 + 1):

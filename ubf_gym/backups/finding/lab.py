@@ -64,7 +64,8 @@ class Lab:
         self.starts = [self._draw() for _ in range(int(np.clip(self.budget // 2048, 4, 16)))]
         self.scale = np.ones(len(self.starts[0].vector))
         self.weights: np.ndarray | None = None
-        self.can_place = False
+        self.can_place = self._is_made_up = False
+        self._failure: Margins = []
 
     def _draw(self) -> Sample:
         snapshot = self.box.draw(int(self.random.integers(2**31)))
@@ -73,23 +74,35 @@ class Lab:
     @property
     def used(self) -> float:
         """The share of the budget that is gone."""
-        share = max(self.spent / self.budget, (time.monotonic() - self._began) / self._seconds - 0.1)
+        share = max(
+            self.spent / self.budget, (time.monotonic() - self._began) / self._seconds - 0.1
+        )
         self._on_progress(min(share, 1.0))
         return share
 
     def go(self, sample: Sample) -> None:
         self.box.load(sample.snapshot)
+        self._is_made_up = not sample.is_exact
         if not sample.is_exact:
             self.box.place(sample.vector)
 
     def here(self, since: Sample) -> Sample:
         """The present state, which was reached from that sample."""
         vector = self.box.vector().copy()
-        return Sample(since.snapshot if self.can_place else self.box.save(), vector, not self.can_place)
+        return Sample(
+            since.snapshot if self.can_place else self.box.save(), vector, not self.can_place
+        )
 
     def step(self, wanted: np.ndarray) -> tuple[Margins, bool]:
         self.spent += 1
-        return self.box.step(self.box.fit(wanted))
+        try:
+            margins, ended = self.box.step(self.box.fit(wanted))
+        except Exception:
+            if not (self._is_made_up and self._failure):
+                raise
+            return self._failure, True  # a state that the search made up may be too much for it
+        self._failure = self._failure or [-np.inf] * len(margins)
+        return margins, ended
 
     def any_input(self, full_scale: bool) -> np.ndarray:
         share = self.random.random(len(self.low))
@@ -111,7 +124,10 @@ class Lab:
             if keep == 1:
                 return [self.here(start)]
         # Walked again, since snapshots are dear and only now is it known which are wanted.
-        wanted, found = {len(inputs) - 1, *self.random.integers(len(inputs) or 1, size=keep - 1)}, []
+        wanted, found = (
+            {len(inputs) - 1, *self.random.integers(len(inputs) or 1, size=keep - 1)},
+            [],
+        )
         self.go(start)
         for step, u in enumerate(inputs):
             self.step(u)
@@ -129,9 +145,20 @@ class Lab:
                 break
             if step % 10 == 0 and step >= 20 and self.weights is not None:
                 moved = (np.array(vectors[-11:-1]) - vectors[-1]) @ self.weights.T
-                if np.abs(moved).max(initial=0) < STILL and np.ptp(all_margins[-11:], axis=0).max() <= STILL * 10 * max(min(margins), 1e-9):
+                if np.abs(moved).max(initial=0) < STILL and np.ptp(
+                    all_margins[-11:], axis=0
+                ).max() <= STILL * 10 * max(min(margins), 1e-9):
                     break
         return Run(start, np.array(vectors), np.clip(all_margins, -1e12, 1e12), ended)
+
+    def drifts(self, run: Run) -> bool:
+        """Whether a run keeps moving one way at an undiminished pace, which must end badly."""
+        if self.weights is None or len(run.vectors) < self.length:
+            return False
+        path = run.vectors @ self.weights.T
+        second, third, last = (part.mean(axis=0) for part in np.array_split(path, 4)[1:])
+        before, after = third - second, last - third
+        return bool(after @ before > 0.7 * (before @ before) and after @ after > 1e-4)
 
     def test_placing(self, samples: list[Sample]) -> None:
         """See whether a start, moved to an exact sample's vector, goes on as that sample does."""

@@ -1,18 +1,28 @@
 """Find the few backups that together certify most. Soundness does not depend on it."""
 
+import sys
+from collections import Counter
 from collections.abc import Sequence
+from contextlib import nullcontext
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from ubf_gym.backups.course import Chart, Course, Given, Law
+from ubf_gym import validation
+from ubf_gym.backups.course import Chart, Course, Given, Law, Policy
 from ubf_gym.backups.finding import basins, candidates, horizons, training
 from ubf_gym.backups.finding.lab import Lab, Run, Sample
 from ubf_gym.backups.finding.structure import Rest, Structure
+from ubf_gym.systems.sandbox import Sandbox
 
-Candidate = Law | Given
+SECONDS = 50.0
 MOST_BACKUPS = 3
 WORTHWHILE = 0.04
 """The share of states that a further backup has to add."""
+DEPTH = 0.5
+"""How much more a saved state counts if its run ends as deep inside as any."""
+SAMPLABLE = 8
+"""The most dimensions in which a few hundred runs say much about a terminal set."""
 CHEAP = 12
 """Rollouts that take no more steps than this to arrive are not worth trading for a horizon."""
 
@@ -21,24 +31,77 @@ class NoBackup(ValueError):
     """The search found nothing that keeps the system safe."""
 
 
-class Search:
-    """One search. Each stage ends when the lab has used a given share of its budget.
+class Request(NamedTuple):
+    """The options of `find_backup` that every search takes."""
+
+    guarantee: str | None
+    seed: int
+    seconds: float
+    progress: bool
+
+    @classmethod
+    def of(cls, guarantee: str | None, seed: int, seconds: float, progress: bool | None) -> Self:
+        if guarantee is not None:
+            validation.one_of("guarantee", guarantee, ["forever", "horizon"])
+        shown = sys.stderr.isatty() if progress is None else validation.flag("progress", progress)
+        seed, seconds = validation.count("seed", seed, 0), validation.number("seconds", seconds)
+        return cls(guarantee, seed, seconds, shown)
+
+
+def search(
+    box: Sandbox,
+    given: Policy | None,
+    angles: Sequence[int] | None,
+    request: Request,
+    to_rest: bool = False,
+) -> list[Course]:
+    """Backups for a sandbox.
 
     Args:
-        lab: The system and the budget.
+        box: The system.
         given: The only policy to consider, if the user has one.
         angles: The state's angles, or None to find them.
-        guarantee: "forever" or "horizon" to accept no other, or None.
+        request: The user's options.
+        to_rest: Make each horizon long enough to settle, for a terminal set that may yet shrink.
     """
+    from rich.console import Console  # slow to import
+    from rich.progress import Progress
+
+    bar = Progress(
+        console=Console(stderr=True),
+        transient=request.progress and sys.stderr.isatty(),
+        disable=not request.progress,
+    )
+    with (
+        bar if request.progress else nullcontext(),
+        box.simulator.experimenting(),
+        np.errstate(all="ignore"),
+    ):
+        task = bar.add_task("Finding a backup", total=1.0)
+        lab = Lab(box, request.seed, request.seconds, lambda done: bar.update(task, completed=done))
+        courses = _Search(lab, given, angles, request.guarantee, to_rest).courses()
+        bar.update(task, completed=1.0)
+    return courses
+
+
+class _Search:
+    """Each stage ends when the lab has used a given share of its budget."""
 
     def __init__(
-        self, lab: Lab, given: Candidate | None, angles: Sequence[int] | None, guarantee: str | None
+        self,
+        lab: Lab,
+        given: Policy | None,
+        angles: Sequence[int] | None,
+        guarantee: str | None,
+        to_rest: bool,
     ) -> None:
         self._lab, self._given, self._angles, self._guarantee = lab, given, angles, guarantee
+        self._to_rest = to_rest
         self._pool: list[Sample] = list(lab.starts)
-        self.runs: dict[Candidate, dict[int, Run]] = {}
+        self.runs: dict[Policy, dict[int, Run]] = {}
         """For each candidate, its run from each state of the pool that it was tried on."""
-        self._tried: list[str] = []
+        self._ranking: list[Policy] = []
+        self._rests = ""
 
     def courses(self) -> list[Course]:
         lab = self._lab
@@ -51,7 +114,7 @@ class Search:
         elif self._holds_starts(chosen):
             self._push_outwards(chosen[0], 0.27)
             structure = self._structure(self._last_safe_states(chosen[0]))
-            chosen = self._choose([*chosen, *([] if self._given else self._propose(structure))], 0.53)
+            chosen = self._choose([*chosen, *self._rivals(structure, chosen[0])], 0.55)
         lasting = []
         if self._holds_starts(chosen) and self._guarantee != "horizon":
             lasting = self._with_basins(structure, chosen, 0.85)
@@ -61,7 +124,9 @@ class Search:
 
     def _explore(self, until: float) -> None:
         lab, pool = self._lab, self._pool
-        while len(pool) < len(lab.starts) + 120 and (lab.used < until or len(pool) == len(lab.starts)):
+        while len(pool) < len(lab.starts) + 120 and (
+            lab.used < until or len(pool) == len(lab.starts)
+        ):
             start, known = lab.starts[lab.random.integers(len(lab.starts))], len(pool)
             pool += lab.wander(start, int(lab.random.integers(1, lab.length)), keep=3)
             if known <= len(lab.starts) + 3 < len(pool) and not isinstance(self._given, Given):
@@ -74,13 +139,19 @@ class Search:
         spread = np.std([sample.vector for sample in pool], axis=0)
         lab.scale = np.where(spread > 1e-9, spread, 1.0)
 
-    def _push_outwards(self, policy: Candidate, until: float) -> None:
+    def _push_outwards(self, policy: Policy, until: float) -> None:
         """Walk on from the outermost states that a policy saves, as an agent under it would."""
         lab, pool, runs = self._lab, self._pool, self.runs[policy]
         while lab.used < until and len(pool) < 400:
             saved = [i for i, run in runs.items() if run.is_safe]
             direction = lab.random.normal(size=len(lab.weights)) @ lab.weights
             parent = pool[max(saved, key=lambda i: pool[i].vector @ direction)]
+            if lab.can_place and lab.random.random() < 0.4:  # or from anywhere on a close shave
+                tight = lab.random.integers(runs[saved[0]].margins.shape[1])
+                some = lab.random.choice(saved, 12)
+                run = min((runs[i] for i in some), key=lambda run: run.margins[:, tight].min())
+                step = int(len(run.vectors) * lab.random.random() ** 3)
+                parent = Sample(run.start.snapshot, run.vectors[step], False)
             for child in lab.wander(parent, int(2 ** lab.random.uniform(0, 4.5))):
                 pool.append(child)
                 runs[len(pool) - 1] = lab.run(policy, child)
@@ -88,11 +159,15 @@ class Search:
         spread = np.std([pool[i].vector for i, run in runs.items() if run.is_safe], axis=0)
         lab.scale = np.where(spread > 1e-9, spread, lab.scale)
 
-    def _last_safe_states(self, policy: Candidate) -> list[Sample]:
+    def _last_safe_states(self, policy: Policy) -> list[Sample]:
         """Just before each failure, where whatever bears on a constraint shows."""
-        failed = [run for run in self.runs[policy].values() if not run.is_safe and len(run.vectors) > 1]
+        failed = [
+            run for run in self.runs[policy].values() if not run.is_safe and len(run.vectors) > 1
+        ]
         failed.sort(key=lambda run: -len(run.vectors))
-        return [Sample(run.start.snapshot, run.vectors[-2], False) for run in failed[:4]] + self._pool
+        return [
+            Sample(run.start.snapshot, run.vectors[-2], False) for run in failed[:4]
+        ] + self._pool
 
     def _structure(self, samples: Sequence[Sample]) -> Structure:
         lab = self._lab
@@ -102,11 +177,13 @@ class Search:
 
     # Candidates
 
-    def _propose(self, structure: Structure) -> list[Candidate]:
+    def _propose(self, structure: Structure) -> list[Policy]:
         lab, start = self._lab, self._lab.starts[0]
         chart, seeds = Chart(start.vector, structure.angles), [start]
         for group in lab.starts, self._pool:
-            middle = start.vector + chart(np.array([sample.vector for sample in group])).mean(axis=0)
+            middle = start.vector + chart(np.array([sample.vector for sample in group])).mean(
+                axis=0
+            )
             seeds.insert(0, Sample(start.snapshot, middle, False))
         seeds += [self._pool[i] for i in lab.random.integers(len(self._pool), size=3)]
         seeds = seeds[1:2] if lab.budget < 20_000 else seeds
@@ -114,23 +191,29 @@ class Search:
         if rests:  # the deepest inside the constraint that is tightest for it
             widest = np.max([rest.slopes.margins for rest in rests], axis=0)
             rests.sort(key=lambda rest: -(rest.slopes.margins / widest).min())
-        found: list[Candidate] = [
+        found: list[Policy] = [
             *candidates.constants(lab, structure, rests[:1]),
             *candidates.dampers(lab, structure, rests),
         ]
-        count = int(np.clip(lab.budget / 8000, 2, 24))
+        count = int(np.clip(lab.budget / 16_000, 2, 16))
         for number, rest in enumerate(rests[:3]):
             found += candidates.regulators(lab, structure, rest, 2 if number else count)
-        self._tried.append(f"{len(rests)} safe equilibria from {len(seeds)} starting points")
+        self._rests = f"Newton's method found {len(rests) or 'no'} safe equilibria. "
         return found
 
-    def _run(self, policy: Candidate, index: int) -> Run:
+    def _rivals(self, structure: Structure, best: Policy) -> list[Policy]:
+        if not isinstance(best, Law):
+            return []
+        count = int(np.clip(self._lab.budget / 16_000, 0, 12))
+        return [*self._propose(structure), *candidates.variations(self._lab, best, count)]
+
+    def _run(self, policy: Policy, index: int) -> Run:
         runs = self.runs.setdefault(policy, {})
         if index not in runs:
             runs[index] = self._lab.run(policy, self._pool[index])
         return runs[index]
 
-    def _choose(self, policies: list[Candidate], until: float) -> list[Candidate]:
+    def _choose(self, policies: list[Policy], until: float) -> list[Policy]:
         """Race the policies on ever more states, dropping the worse half. Then cover greedily."""
         lab, first = self._lab, len(self._lab.starts)
         order = [0, *(first + lab.random.permutation(len(self._pool) - first)).tolist()]
@@ -145,79 +228,102 @@ class Search:
                     self._run(policy, seen[-1])
             ranked = self._cover(policies, seen)
             policies = [policy for policy, _ in ranked[: max(len(policies) // 2, 4)]]
-        chosen = [p for n, (p, gain) in enumerate(ranked[:MOST_BACKUPS]) if not n or gain >= WORTHWHILE]
+        self._ranking = [policy for policy, _ in ranked]
+        chosen = [
+            p for n, (p, gain) in enumerate(ranked[:MOST_BACKUPS]) if not n or gain >= WORTHWHILE
+        ]
         for index in range(first):
             self._run(chosen[0], index)
         return chosen
 
-    def _cover(self, policies: list[Candidate], seen: list[int]) -> list[tuple[Candidate, float]]:
+    def _cover(self, policies: list[Policy], seen: list[int]) -> list[tuple[Policy, float]]:
         """The policies in greedy order, each with the share of saved states that it adds."""
         runs = {policy: [self.runs[policy][i] for i in seen] for policy in policies}
         saves = {policy: np.array([run.is_safe for run in own]) for policy, own in runs.items()}
-        # Among equals, prefer what lasts longer where it fails, and settles sooner where it does not.
-        pace = {
-            policy: np.mean([-len(run.vectors) if run.is_safe else len(run.vectors) / 10 for run in own])
-            for policy, own in runs.items()
-        }
-        covered, ranked = np.zeros(len(seen), bool), []
+        lasts = {p: saves[p] & [not self._lab.drifts(run) for run in runs[p]] for p in policies}
+        if max(map(np.sum, lasts.values())) >= max(map(np.sum, saves.values())) / 2:
+            saves = lasts
+        ends = {policy: np.array([run.margins[-1] for run in own]) for policy, own in runs.items()}
+        widest = np.maximum(np.vstack(list(ends.values())).max(axis=0), 1e-9)
+        covered, ranked = np.zeros(len(seen), bool), list[tuple[Policy, float]]()
         total = max(np.any(list(saves.values()), axis=0).sum(), 1)
+
+        def merit(policy: Policy) -> tuple[float, int, float]:
+            """The first is followed most, so it should also leave the agent deep inside."""
+            depth = 0.0 if ranked else DEPTH * (ends[policy] / widest).min(axis=1).clip(0, 1)
+            # Among equals: settle sooner, or else fail later.
+            pace = [len(run.vectors) * (-1 if run.is_safe else 0.1) for run in runs[policy]]
+            return ((saves[policy] & ~covered) * (1 + depth)).sum(), saves[policy].sum(), sum(pace)
+
         while saves:
-            best = max(saves, key=lambda p: ((saves[p] & ~covered).sum(), saves[p].sum(), pace[p]))
+            best = max(saves, key=merit)
             ranked.append((best, (saves[best] & ~covered).sum() / total))
             covered |= saves.pop(best)
         return ranked
 
-    def _holds_starts(self, chosen: list[Candidate]) -> bool:
+    def _holds_starts(self, chosen: list[Policy]) -> bool:
         """Whether it keeps some starts safe for long. Reset draws the others again."""
         runs = [self._run(chosen[0], index) for index in range(len(self._lab.starts))]
         return bool(np.mean([run.is_safe for run in runs]) >= 0.2)
 
     # The result
 
-    def _with_basins(self, structure: Structure, chosen: list[Candidate], until: float) -> list[Course]:
-        lab, found = self._lab, []
-        for number, policy in enumerate(chosen):
-            stop = lab.used + (until - lab.used) / (len(chosen) - number)
-            halfway = (lab.used + stop) / 2
+    def _with_basins(
+        self, structure: Structure, chosen: list[Policy], until: float
+    ) -> list[Course]:
+        """Where the chosen ones do not settle, the next best may."""
+        lab, found = self._lab, list[Course]()
+        for number, policy in enumerate(
+            [*chosen, *(p for p in self._ranking if p not in chosen)][:6]
+        ):
+            if found and number >= len(chosen):
+                break
+            stop = lab.used + (until - lab.used) / max(len(chosen) - number, 1)
+            early = lab.used + (stop - lab.used) / 4
             for index in lab.random.permutation(len(self._pool)).tolist():
-                if lab.used < halfway:
+                if lab.used < early:
                     self._run(policy, index)
-            typical = list(self.runs[policy].values())
-            if basin := basins.basin_of(lab, structure, policy, list(typical), stop):
-                times = [basins.arrival(basin, run) for run in typical if run.is_safe]
-                latest = np.quantile([time for time in times if time < np.inf], 0.97)
+            runs = list(self.runs[policy].values())
+            if basin := basins.basin_of(lab, structure, policy, runs, stop):
+                arrival = basins.settling if self._to_rest else basins.arrival
+                times = [arrival(basin, run) for run in runs if run.is_safe]
+                latest = max((time for time in times if time < np.inf), default=lab.length)
                 found.append(Course(policy, int(np.ceil(1.2 * latest)) + 5, basin))
         return found
 
-    def _decide(self, chosen: list[Candidate], lasting: list[Course]) -> list[Course]:
+    def _decide(self, chosen: list[Policy], lasting: list[Course]) -> list[Course]:
         """A terminal set, unless a horizon is far cheaper and no run that outlived it failed."""
-        lab, most, least = self._lab, float("inf"), 0.0
-        times = []
+        lab, least, most = self._lab, 0.0, np.inf
         if lasting:
-            (policy, _, basin), *_ = lasting
+            policy, _, basin = lasting[0]
             assert basin is not None
-            times = [basins.arrival(basin, run) for run in self.runs[policy].values() if run.is_safe]
-            cost = float(np.minimum(times, lab.length).mean())
-            if self._guarantee == "forever" or cost <= CHEAP:
+            runs = self.runs[policy].values()
+            times = [basins.arrival(basin, run) for run in runs if run.is_safe]
+            cost, is_small = np.minimum(times, lab.length).mean(), len(basin.matrix) <= SAMPLABLE
+            if self._guarantee == "forever" or self._to_rest or (cost <= CHEAP and is_small):
                 return lasting
-            most = cost / 3
-            least = max((len(run.vectors) for run in self.runs[policy].values() if not run.is_safe), default=0) - 1
-        if self._guarantee != "forever" and (horizon := horizons.shortest(lab, chosen, least, most, 1.0)):
-            return [Course(policy, horizon, None) for policy in chosen]
+            least = max((len(run.vectors) - 1 for run in runs if not run.is_safe), default=0)
+            most = cost / 3 if is_small else 2 * cost
+        # Sampling may never have come near the constraint, so the plainest policy stays at hand.
+        policies = list(dict.fromkeys([*chosen, next(iter(self.runs))]))
+        if self._guarantee != "forever" and (
+            horizon := horizons.shortest(lab, self._pool, policies, least, most)
+        ):
+            return [Course(policy, horizon, None) for policy in policies]
         if lasting:
             return lasting
-        raise NoBackup(self._failure(chosen))
+        raise NoBackup(self._failure(chosen[0]))
 
-    def _failure(self, chosen: list[Candidate]) -> str:
-        lab, names = self._lab, [policy.name for policy in self.runs]
-        kinds = [f"{name} ×{names.count(name)}" if names.count(name) > 1 else name for name in dict.fromkeys(names)]
-        runs = [self._run(chosen[0], index) for index in range(len(lab.starts))]
+    def _failure(self, best: Policy) -> str:
+        lab, names = self._lab, Counter(policy.name for policy in self.runs)
+        tried = [name if count == 1 else f"{name} ×{count}" for name, count in names.items()]
         fate = "stayed safe but did not settle"
-        if not self._holds_starts(chosen):
-            fate = f"broke the constraint after {np.median([len(run.vectors) for run in runs]):.0f} steps"
+        if not self._holds_starts([best]):
+            steps = np.median([len(self._run(best, i).vectors) for i in range(len(lab.starts))])
+            fate = f"broke the constraint after {steps:.0f} steps"
         return (
-            f"No backup was found in {lab.spent:,} steps. Tried: {', '.join([*kinds, *self._tried[-1:]])}. From "
-            f"the starts, the best was {chosen[0].name}, which {fate}. Give a policy that keeps "
-            "the system safe (backup= of shield, policy= of find_backup), allow more seconds=, or "
-            "check that the constraint can be kept at all."
+            f"No backup was found in {lab.spent:,} steps. Tried: {', '.join(tried)}. {self._rests}"
+            f"From the starts the best, {best.name}, {fate}. Give a policy that keeps the system "
+            "safe (backup= of shield, policy= of find_backup), allow more seconds=, or check that "
+            "the constraint can be kept at all."
         )

@@ -12,7 +12,8 @@ NUDGE = 1e-3
 """The step of a finite difference, in units of the spread. Float32 states allow no less."""
 FLAT = 1e-3
 """A slope below this, in those units, counts as none."""
-NEWTON_STEPS = 6
+NEWTON_STEPS, LONGEST_STRIDE = 7, 1.5
+"""Strides are in units of the spread, so that a simulator meets no wild state."""
 
 
 class Slopes(NamedTuple):
@@ -55,11 +56,15 @@ class Structure:
         self._lab, size = lab, len(lab.scale)
         self.reach = (lab.high - lab.low) / 2
         self.idle = np.clip(0.0, lab.low, lab.high)
-        self.idle = np.where((self.idle == lab.low) | (self.idle == lab.high), lab.low + self.reach, self.idle)
+        self.idle = np.where(
+            (self.idle == lab.low) | (self.idle == lab.high), lab.low + self.reach, self.idle
+        )
         self.inputs = list(range(size - len(lab.low), size)) if lab.box.with_input else []
         self.angles = list(angles or ())
         if angles is None:
-            self.angles = [i for i in range(size - len(self.inputs)) if self._is_angle(i, probes[:3])]
+            self.angles = [
+                i for i in range(size - len(self.inputs)) if self._is_angle(i, probes[:3])
+            ]
         self.parts = np.arange(size)
         found = [self.slopes(probe, self.idle) for probe in probes]
         found = [one for one in found if np.isfinite(one.a.sum() + one.c.sum())]
@@ -73,7 +78,9 @@ class Structure:
         self.basis = np.eye(size)[:, self.parts]
         if bears.sum() > len(self.inputs):
             rows = [_normalised(one.c) for one in found]
-            rows += [_normalised(self.basis.T @ (one.a - np.eye(size)), whole=True) for one in found]
+            rows += [
+                _normalised(self.basis.T @ (one.a - np.eye(size)), whole=True) for one in found
+            ]
             self.basis = without(self.basis, null_space(np.vstack(rows) @ self.basis))
         lab.weights = self.basis.T / lab.scale
 
@@ -124,14 +131,22 @@ class Structure:
         lab, basis, u = self._lab, self.basis, self.idle
         for _ in range(NEWTON_STEPS):
             slopes = self.slopes(sample, u)
-            move, both = basis.T @ slopes.move, np.hstack([(slopes.a - np.eye(len(slopes.a))) @ basis, slopes.b])
+            move, both = (
+                basis.T @ slopes.move,
+                np.hstack([(slopes.a - np.eye(len(slopes.a))) @ basis, slopes.b]),
+            )
             if not np.isfinite(both.sum() + move.sum()):
                 break
             if np.abs(move).max(initial=0) < 1e-5:
                 vector = sample.vector.copy()
                 vector[self.inputs] = u[: len(self.inputs)]
-                return Rest(sample._replace(vector=vector), u, slopes) if slopes.margins.min() > 0 else None
+                return (
+                    Rest(sample._replace(vector=vector), u, slopes)
+                    if slopes.margins.min() > 0
+                    else None
+                )
             change = np.linalg.lstsq(basis.T @ both, -move, rcond=1e-6)[0]
+            change /= max(np.abs(change).max() / LONGEST_STRIDE, 1.0)
             by_state, by_input = np.split(change, [basis.shape[1]])
             sample = Sample(sample.snapshot, sample.vector + lab.scale * (basis @ by_state), False)
             u = np.clip(u + self.reach * by_input, lab.low, lab.high)

@@ -12,7 +12,7 @@ POPULATION, ELITE, EPISODES = 32, 6, 4
 
 
 def trained(lab: Lab, structure: Structure, pool: Sequence[Sample], until: float) -> Law:
-    """Each generation meets one start and a few other states, for twice as long as the last lasted."""
+    """Each generation meets a few states. The runs get longer as the best policy outlasts them."""
     box, basis = lab.box, structure.basis
     count = int(lab.high[0] - lab.low[0]) + 1 if box.is_discrete else 0
     scores = count > 2
@@ -31,7 +31,11 @@ def trained(lab: Lab, structure: Structure, pool: Sequence[Sample], until: float
         samples += [pool[i] for i in lab.random.integers(len(pool), size=EPISODES // 2)]
         tried = mean + spread * lab.random.normal(size=(POPULATION, *mean.shape))
         tried[0] = best
-        runs = [[lab.run(law(one), sample, steps) for sample in samples] for one in tried if lab.used < until]
+        runs = [
+            [lab.run(law(one), sample, steps) for sample in samples]
+            for one in tried
+            if lab.used < until
+        ]
         if len(runs) < POPULATION:
             break
         order = np.argsort([-sum(_worth(run, steps) for run in own) for own in runs])

@@ -15,9 +15,10 @@ import platformdirs
 _DIGEST_SIZE = hashlib.sha256().digest_size
 
 
-def _private_directory() -> Path:
+def private_directory(name: str) -> Path:
+    """A folder in the cache. Raises `OSError` if it cannot be had, or others can write to it."""
     root = os.environ.get("UBF_GYM_CACHE") or platformdirs.user_cache_dir("ubf-gym")
-    directory = Path(root) / "kernels"
+    directory = Path(root) / name
     directory.mkdir(mode=0o700, parents=True, exist_ok=True)
     status = directory.stat()
     if os.name == "posix" and (status.st_uid != os.getuid() or status.st_mode & 0o022):
@@ -33,7 +34,7 @@ def _seal(key: str, code: bytes) -> bytes:
 def load(key: str) -> bytes | None:
     """The code stored under `key`, if it is there and intact."""
     with suppress(OSError):
-        content = (_private_directory() / key).read_bytes()
+        content = (private_directory("kernels") / key).read_bytes()
         if content[:_DIGEST_SIZE] == _seal(key, content[_DIGEST_SIZE:]):
             return content[_DIGEST_SIZE:]
     return None
@@ -42,7 +43,7 @@ def load(key: str) -> bytes | None:
 def store(key: str, code: bytes) -> None:
     """Store code atomically, so that processes may race."""
     with suppress(OSError):
-        directory = _private_directory()
+        directory = private_directory("kernels")
         with tempfile.NamedTemporaryFile(dir=directory, delete=False) as file:
             file.write(_seal(key, code) + code)
         try:

@@ -3,6 +3,7 @@
 import ctypes
 import hashlib
 import os
+import re
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
@@ -44,6 +45,8 @@ _WORTH_A_THREAD = 2e-4
 """Seconds of work below which waking another thread costs more than it saves."""
 _SLICE_SECONDS, _FIRST_SLICE, _LARGEST_SLICE = 0.1, 16, 16_384
 """Python hears Ctrl-C only between slices of a batch. Their rows may cost more than the last."""
+_VECTOR_SHIFT = re.compile(r"= (?:shl|lshr|ashr) [a-z ]*<\d+ x i(\d+)> .*, <(i\d+ [^>]*)>$", re.M)
+"""The width of the lanes, and the constant distance of each."""
 
 _POINTER, _INT = ctypes.c_void_p, ctypes.c_int64
 _kernels: dict[str, "Kernel"] = {}
@@ -135,15 +138,30 @@ def _target_machine() -> Any:
     return target.create_target_machine(cpu=cpu, features=features, opt=2, jit=True)
 
 
-def _machine_code(source: str) -> bytes:
+def _shifts_too_far(optimised: str) -> bool:
+    """Whether a vector is shifted by more than its lanes hold.
+
+    The vectoriser does that in lanes which it then discards. LLVM 22 takes those lanes for zero and
+    merges them into the result, but the processor fills them with the sign.
+    """
+    return any(
+        not 0 <= int(distance) < int(width)
+        for width, distances in _VECTOR_SHIFT.findall(optimised)
+        for distance in re.findall(r" (-?\d+)", distances)
+    )
+
+
+def _machine_code(source: str, vectorise: bool = True) -> bytes:
     machine, module = _target_machine(), llvm.parse_assembly(source)
     module.triple, module.data_layout = _host()[0], str(machine.target_data)
     module.verify()
     options = llvm.create_pipeline_tuning_options(speed_level=2)
     options.loop_unrolling = options.loop_vectorization = False
-    options.slp_vectorization = True
+    options.slp_vectorization = vectorise
     passes = llvm.create_pass_builder(machine, options)
     passes.getModulePassManager().run(module, passes)
+    if vectorise and _shifts_too_far(str(module.get_function("row"))):
+        return _machine_code(source, vectorise=False)
     return machine.emit_object(module)
 
 

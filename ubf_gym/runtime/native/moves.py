@@ -55,7 +55,8 @@ def tile(op: Operation, a: Array) -> Array:
 
 def cut(op: Operation, a: Array) -> Array:
     starts, limits = op.params["start_indices"], op.params["limit_indices"]
-    return a[(*map(slice, starts, limits, op.params["strides"] or [1] * a.ndim), ...)]
+    spans = tuple(map(slice, starts, limits, op.params["strides"] or [1] * a.ndim))
+    return a[spans] if spans else a
 
 
 def pad(op: Operation, a: Array, filler: Array) -> Array:

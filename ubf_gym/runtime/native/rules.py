@@ -207,7 +207,7 @@ RULES: dict[str, Rule] = {
     # Calls and control flow
     "jit": _passing(control.call("jaxpr"), _JIT),
     "remat2": _passing(control.call("jaxpr"), _any("jaxpr prevent_cse differentiated policy")),
-    "closed_call": _passing(control.call("call_jaxpr"), _any("call_jaxpr")),
+    "closed_call": _passing(control.call("call_jaxpr"), _any("call_jaxpr name")),
     "eval_jaxpr": _passing(control.call("call_jaxpr"), _any("call_jaxpr")),
     "custom_jvp_call": _passing(
         control.call("call_jaxpr"), _any("call_jaxpr jvp_jaxpr_fun num_consts symbolic_zeros")

@@ -1,7 +1,8 @@
 """The twin of a MuJoCo environment. Import this only for one: MuJoCo is optional."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -104,6 +105,16 @@ class MujocoReplica(Replica):
             part[:] = self._head[start : start + len(part)]
             start += len(part)
         mujoco.mj_forward(self.sim.model, self.sim.data)
+
+    @contextmanager
+    def hushed(self) -> Iterator[None]:
+        """MuJoCo prints its warnings, and writes them to a file in the working directory."""
+        earlier = mujoco.get_mju_user_warning()
+        mujoco.set_mju_user_warning(lambda message: None)
+        try:
+            yield
+        finally:
+            mujoco.set_mju_user_warning(earlier)
 
     def model(self) -> bytes:
         return _fingerprint(self.sim.model)

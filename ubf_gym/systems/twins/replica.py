@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -95,6 +96,10 @@ class Replica:
     def borrow(self) -> Callable[[], None]:
         """Get ready to run on the real simulator, and return what puts it back."""
         return lambda: None
+
+    def hushed(self) -> AbstractContextManager[None]:
+        """Silences what a simulator says outside Python's warnings."""
+        return nullcontext()
 
     def model(self) -> bytes:
         """All that the physics engine's model holds, if there is one."""

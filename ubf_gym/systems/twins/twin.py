@@ -156,6 +156,12 @@ class Twin:
         return self._set_aside() if shares and not self._outside else Quiet()
 
     @contextmanager
+    def experimenting(self) -> Iterator[None]:
+        """`isolated`, for states that were placed: nor does the simulator complain of those."""
+        with self.isolated(), self._replica.hushed():
+            yield
+
+    @contextmanager
     def _set_aside(self) -> Iterator[None]:
         replica, streams, state = self._replica, self._streams(), None
         with ExitStack() as exits:

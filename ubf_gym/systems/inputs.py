@@ -1,4 +1,4 @@
-"""The spaces that the wrappers show, and how the current input joins an observation."""
+"""An environment's action space, as the inputs of a system."""
 
 from typing import Any
 
@@ -7,7 +7,6 @@ from gymnasium import spaces
 
 from ubf_gym import validation
 from ubf_gym.systems.actuator import Actuator
-from ubf_gym.systems.point import Field
 from ubf_gym.validation import Numbers
 
 
@@ -33,6 +32,18 @@ class Inputs:
         low, high = self.box.low.astype(float), self.box.high.astype(float)
         return Actuator(validation.number("dt", dt), rate_limit, low, high, self._dtype)
 
+    def initial(self, wanted: Numbers | None) -> np.ndarray:
+        """The input at a reset: by default zero, or the nearest to it."""
+        box = self.box
+        given = np.clip(0, box.low, box.high) if wanted is None else wanted
+        flat = np.ravel(validation.array("initial_input", given))
+        initial = validation.array("initial_input", flat, box.shape).astype(box.dtype)
+        if not box.contains(initial):
+            raise ValueError(
+                f"initial_input {initial} lies outside the action space, {self.space}."
+            )
+        return initial
+
     def taken(self, action: Numbers, batch: tuple[int, ...]) -> np.ndarray:
         """An agent's action for this space, checked, as one vector for each environment."""
         values = validation.array("The action", action, (*batch, *self._shape))
@@ -50,42 +61,3 @@ class Inputs:
         if self.is_discrete and u.ndim == 1:
             return int(u[0])
         return u.astype(self._dtype).reshape((*u.shape[:-1], *self._shape))
-
-
-class Observer:
-    """Appends the input to a vector. Any other observation becomes a Dict with the key "input"."""
-
-    def __init__(
-        self, inner: spaces.Space, inputs: spaces.Box, rest: Numbers = 0.0, scale: Numbers = 1.0
-    ) -> None:
-        self._rest, self._scale = np.asarray(rest, float), np.asarray(scale, float)
-        dtype: Any = inner.dtype
-        self._is_vector = (
-            isinstance(inner, spaces.Box) and len(inner.shape) == 1 and dtype.kind == "f"
-        )
-        self._is_dict = isinstance(inner, spaces.Dict)
-        self._dtype: Any = dtype if self._is_vector else np.float32
-        low, high = self.scaled(inputs.low), self.scaled(inputs.high)
-        self.space: spaces.Space
-        if isinstance(inner, spaces.Box) and self._is_vector:
-            self.space = spaces.Box(
-                np.append(inner.low, low), np.append(inner.high, high), dtype=self._dtype
-            )
-            return
-        parts = dict(inner.spaces) if isinstance(inner, spaces.Dict) else {"observation": inner}
-        if "input" in parts:
-            raise ValueError(
-                "The observation has a key 'input' already, which the wrapper needs. Rename it."
-            )
-        self.space = spaces.Dict(parts | {"input": spaces.Box(low, high, dtype=self._dtype)})
-
-    def scaled(self, u: Field) -> Field:
-        return ((u - self._rest) / self._scale).astype(self._dtype)
-
-    def __call__(self, observation: Any, u: np.ndarray) -> Any:
-        """Works on one observation or on a batch."""
-        if self._is_vector:
-            return np.concatenate((observation, self.scaled(u)), axis=-1, dtype=self._dtype)
-        return (dict(observation) if self._is_dict else {"observation": observation}) | {
-            "input": self.scaled(u)
-        }

@@ -1,0 +1,61 @@
+"""`find_backup`, as users call it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from ubf_gym import validation
+from ubf_gym.backups.finding import models, simulators
+from ubf_gym.backups.finding.search import SECONDS, Request
+from ubf_gym.backups.found import FoundBackup
+from ubf_gym.barriers.constraint import Constraint
+from ubf_gym.systems.model import Model
+from ubf_gym.validation import Numbers
+
+
+def find_backup(
+    system: Model | gym.Env[Any, Any],
+    spec: Constraint | Callable[..., Any],
+    rate_limit: Numbers | None = None,
+    *,
+    policy: Any = None,
+    guarantee: str | None = None,
+    seed: int = 0,
+    seconds: float = SECONDS,
+    progress: bool | None = None,
+    **details: Any,
+) -> FoundBackup:
+    """Search for backups, and derive their terminal sets and horizons by sampling.
+
+    It tries constant inputs, damping, LQRs at equilibria that it solves for, and last a trained
+    linear policy. If none serves, a `ValueError` says what was tried and what to supply.
+
+    Args:
+        system: A `Model`, or an environment as for `shield`.
+        spec: A `Constraint` for a model. For an environment, `safe` as for `shield`.
+        rate_limit: As for `SafetyFilter` or `shield`.
+        policy: Use this backup, and only derive the rest. For a model it is `k(x, u) -> rate` in
+            `jax.numpy`. For an environment it is a function of the observation or an SB3 model.
+        guarantee: "forever" or "horizon" accepts no other kind. By default a terminal set is
+            preferred, unless a horizon is far cheaper and did as well on every sample.
+        seed: Seeds the search.
+        seconds: Its time budget.
+        progress: Whether to show a progress bar. By default only on a terminal.
+        **details: For a model: `start`, one or more typical states; `action_space`, the inputs
+            that can be applied; `params`. Without the first two, it derives them from `spec`.
+            For an environment: `snapshot`, `dt` and `initial_input`, as for `shield`.
+    """
+    request = Request.of(guarantee, seed, seconds, progress)
+    if isinstance(system, gym.Env):
+        validation.options("option of find_backup", details, ["snapshot", "dt", "initial_input"])
+        if isinstance(spec, Constraint):
+            raise TypeError("An environment takes a plain function `safe(sim)`, not a Constraint.")
+        box = simulators.sandbox(system, spec, rate_limit, policy is not None, **details)
+        return simulators.find(box, spec, policy, request)
+    validation.instance("system", system, Model, "give a Model or a Gymnasium environment")
+    validation.options("option of find_backup", details, ["start", "action_space", "params"])
+    assert isinstance(system, Model)
+    limit: np.ndarray = validation.rate_limit(rate_limit, system.input_dim)
+    return models.find(system, spec, limit, policy, request, **details)  # type: ignore[arg-type]

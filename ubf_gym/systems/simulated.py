@@ -1,0 +1,69 @@
+"""A model and its specification as a simulator, so that one search serves models and twins."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from typing import NamedTuple
+
+import numpy as np
+
+from ubf_gym.runtime.program import Program, Table
+from ubf_gym.systems.point import Field, Function, Point
+from ubf_gym.systems.sandbox import Margins
+from ubf_gym.systems.system import System
+
+
+class _Row(NamedTuple):
+    point: Point
+    value: Field
+
+
+class Simulated:
+    """A `Simulator`. `margin` is the specification's exact value, and `start` draws a state."""
+
+    observation = None
+    seconds = 5e-6
+
+    def __init__(
+        self,
+        system: System,
+        margin: Function,
+        example: Point,
+        start: Callable[[np.random.Generator], np.ndarray],
+    ) -> None:
+        def step(row: _Row) -> _Row:
+            after = system.advance(row.point, row.point.u)
+            return _Row(after, margin(after))
+
+        first = _Row(example, 0.0)
+        self._table, self._step, self._start = Table(first), Program(step, first, "auto"), start
+        self._table.write(first)
+        self._z = self._table.view.point
+        if self._step.backend == "xla":
+            self.seconds = 2e-4
+
+    def draw(self, seed: int) -> tuple[np.ndarray, float]:
+        self.load((self._start(np.random.default_rng(seed)), 0.0))
+        return self.save()
+
+    def save(self) -> tuple[np.ndarray, float]:
+        return self._z.x.copy(), float(self._z.t)
+
+    def load(self, snapshot: tuple[np.ndarray, float]) -> None:
+        self._z.x[:], self._z.t[()] = snapshot
+
+    def step(self, action: np.ndarray) -> tuple[Margins, bool]:
+        self._z.u[:] = action
+        self._table.run(self._step)
+        value = float(self._table.view.value)
+        return [value if value == value else -np.inf], False
+
+    def vector(self) -> np.ndarray:
+        return self._z.x
+
+    def place(self, vector: np.ndarray) -> None:
+        self._z.x[:] = vector
+
+    def isolated(self) -> AbstractContextManager[None]:
+        return nullcontext()
+
+    experimenting = isolated
