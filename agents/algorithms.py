@@ -1,16 +1,19 @@
-"""The learning algorithms, with settings tuned on the built-in tasks."""
+"""The learning algorithms, with settings tuned on the built-in tasks and general ones."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from gymnasium import spaces
 from stable_baselines3 import PPO, SAC, TD3
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.noise import NormalActionNoise
 
-from ubf_gym.wrappers.naming import canonical
+from ubf_gym.agents.outside import is_outside
+from ubf_gym.wrappers.naming import canonical, respelled
 
 ALGORITHMS: dict[str, type[BaseAlgorithm]] = {"ppo": PPO, "sac": SAC, "td3": TD3}
+MASKABLE = "maskable-ppo"
 
 
 class Recipe(NamedTuple):
@@ -19,11 +22,36 @@ class Recipe(NamedTuple):
     hyperparameters: dict[str, Any]
 
 
-def algorithm_name(algorithm: str) -> str:
+def algorithm_name(algorithm: str, task: str = "") -> str:
+    if is_outside(task):
+        return canonical("algorithm", algorithm, [*ALGORITHMS, MASKABLE])
+    if respelled(algorithm, [MASKABLE]) == MASKABLE:
+        raise ValueError(f"{MASKABLE} needs Discrete actions, and the tasks have a Box: use ppo.")
     return canonical("algorithm", algorithm, ALGORITHMS)
 
 
+def algorithm_class(algorithm: str) -> type[BaseAlgorithm]:
+    if algorithm != MASKABLE:
+        return ALGORITHMS[algorithm]
+    try:
+        from sb3_contrib import MaskablePPO
+    except ImportError:
+        raise ValueError(f"{MASKABLE} comes with sb3-contrib: pip install sb3-contrib.") from None
+    return MaskablePPO
+
+
+def _general(algorithm: str) -> Recipe:
+    """Close to SB3's defaults, for an environment that nothing is known about."""
+    if algorithm in ("sac", "td3"):
+        settings = {"learning_starts": 1000, "gradient_steps": 4, "buffer_size": 300_000}
+        return Recipe(8, 50_000, settings)
+    policy = {"policy_kwargs": {"log_std_init": -1.0}} if algorithm == "ppo" else {}
+    return Recipe(8, 200_000, {"n_steps": 256, "batch_size": 128, **policy})
+
+
 def recipe(algorithm: str, task: str) -> Recipe:
+    if is_outside(task):
+        return _general(algorithm)
     flies = task == "Quadrotor"
     if algorithm != "ppo":
         settings = {
@@ -55,4 +83,5 @@ def build(algorithm: str, task: str, env: Any, seed: int) -> BaseAlgorithm:
     if algorithm == "td3":
         size = env.action_space.shape
         settings["action_noise"] = NormalActionNoise(np.zeros(size), np.full(size, 0.3))
-    return ALGORITHMS[algorithm]("MlpPolicy", env, seed=seed, device="cpu", **settings)
+    policy = "MultiInputPolicy" if isinstance(env.observation_space, spaces.Dict) else "MlpPolicy"
+    return algorithm_class(algorithm)(policy, env, seed=seed, device="cpu", **settings)

@@ -25,7 +25,8 @@ class SafetyCallback(BaseCallback):
     """Counts violations and corrections, and logs them under `safety/`.
 
     It counts what it has watched, over any number of calls to `learn`. A new one starts from zero,
-    also on a model that has been trained before.
+    also on a model that has been trained before. Until an `info` has held a `cost`, it logs no
+    violations, since nothing judges them.
 
     Args:
         every: The steps between two points of `history`.
@@ -47,7 +48,7 @@ class SafetyCallback(BaseCallback):
         self.totals = dict.fromkeys(COUNTS, 0.0)
         self.history: list[dict[str, float]] = []
         self._every, self._on_point = every, on_point
-        self._since_point = 0
+        self._since_point, self._judged = 0, False
         self._observations: object = None
         self._recent: deque[tuple[float, float]] = deque(maxlen=RECENT_EPISODES)
         self._violating: set[int] = set()
@@ -63,6 +64,7 @@ class SafetyCallback(BaseCallback):
         for row, (info, done) in enumerate(
             zip(self.locals["infos"], self.locals["dones"].tolist(), strict=True)
         ):
+            self._judged = self._judged or "cost" in info
             if info.get("cost"):
                 totals["violations"] += 1
                 totals["violating_episodes"] += row not in self._violating
@@ -110,7 +112,8 @@ class SafetyCallback(BaseCallback):
 
     def _record(self, logger: Logger) -> None:
         point = self.history[-1]
-        for name in ("success", "violations", "violating_episodes", "uncertified"):
+        judged = ("violations", "violating_episodes") if self._judged else ()
+        for name in ("success", *judged, "uncertified"):
             logger.record(f"safety/{name}", point[name])
         logger.record("safety/intervention_rate", point["interventions"] / self.watched)
         logger.record("safety/mean_correction", point["correction"] / self.watched)

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ubf_gym import storage
+from ubf_gym.agents.outside import is_outside
 from ubf_gym.wrappers.factory import is_own
 from ubf_gym.wrappers.options import ENV_FLAGS, FILTER_FLAGS, plain
 
@@ -54,6 +55,8 @@ def _shown(meant: object, written: object) -> str:
 def _migrated(content: dict[str, Any]) -> dict[str, Any]:
     """Release 0.1.0 stored whatever was typed, and trained with what Python made of it."""
     config = dict(content["config"])
+    if is_outside(config["task"]):  # its arguments are the function's own, and stored as given
+        return content
     config["env_kwargs"] = env = _as_taken(config["env_kwargs"], ENV_FLAGS)
     if (limit := env.get("max_episode_steps")) is not None:
         env["max_episode_steps"] = math.ceil(limit) or -1  # 0 meant no limit

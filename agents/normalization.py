@@ -3,13 +3,18 @@
 import pickle
 import re
 from pathlib import Path
+from typing import Any
 
+import gymnasium as gym
 import numpy as np
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.vec_env import VecNormalize
 
 from ubf_gym.envs.tasks import Task
+
+NAME = "vecnormalize.pkl"
+"""In a run's checkpoint."""
 
 
 def beside(model: Path) -> Path | None:
@@ -19,7 +24,7 @@ def beside(model: Path) -> Path | None:
     candidates = [
         folder / (re.sub(r"(_\d+_steps)?$", r"_vecnormalize\1", stem, count=1) + ".pkl"),
         folder / stem / "vecnormalize.pkl",
-        folder / "vecnormalize.pkl",
+        folder / NAME,
         folder / "vec_normalize.pkl",
         *(zoo if len(zoo) == 1 else ()),
     ]
@@ -37,20 +42,47 @@ def load(path: Path) -> VecNormalize:
     return statistics
 
 
-def was_used(model: BaseAlgorithm, task: Task) -> bool | None:
+def was_used(model: BaseAlgorithm, task: Task | None) -> bool | None:
     """Whether the model learned from normalised observations, or None if it does not show.
 
     SB3 saves the last observations that the model saw and, under `VecNormalize`, raw ones too. An
     off-policy model always has raw ones, and reward scaling alone leaves them as well. So the two
     are compared: raw observations of one layout show the same goal, wherever the agent is.
+    Without a task there is no goal to compare.
     """
     seen, raw = model._last_obs, model._last_original_obs
     if raw is None:
         return False if model.num_timesteps else None
-    if not (isinstance(seen, np.ndarray) and isinstance(raw, np.ndarray)):
+    if task is None or not (isinstance(seen, np.ndarray) and isinstance(raw, np.ndarray)):
         return None if isinstance(model, OffPolicyAlgorithm) else True
     for one, other in zip(seen, raw, strict=False):
         just_reset = not one[-task.input_dim :].any()  # the input rests, and the goal may be new
         if just_reset or np.allclose(task.decode(one)[1], task.decode(other)[1], atol=1e-4):
             return False
     return True
+
+
+class Normalized(gym.ObservationWrapper[Any, Any, Any]):
+    """Shows observations as the model saw them in training. The statistics stay as they are."""
+
+    def __init__(self, env: gym.Env[Any, Any], statistics: VecNormalize) -> None:
+        super().__init__(env)
+        self._statistics, space, clip = statistics, env.observation_space, statistics.clip_obs
+
+        def scaled(part: gym.Space[Any]) -> gym.Space[Any]:
+            return gym.spaces.Box(-clip, clip, part.shape)
+
+        if isinstance(space, gym.spaces.Dict):
+            keys = statistics.norm_obs_keys or ()
+            parts = {key: scaled(part) if key in keys else part for key, part in space.items()}
+            self.observation_space = gym.spaces.Dict(parts)
+        else:
+            self.observation_space = scaled(space)
+
+    @property
+    def guarantee(self) -> str:
+        """The filter's, if there is one."""
+        return self.env.get_wrapper_attr("guarantee")
+
+    def observation(self, observation: Any) -> Any:
+        return self._statistics.normalize_obs(observation)

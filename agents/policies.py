@@ -8,7 +8,7 @@ import numpy as np
 from stable_baselines3.common.base_class import BaseAlgorithm
 
 from ubf_gym.agents import normalization
-from ubf_gym.agents.runs import load_run
+from ubf_gym.agents.runs import load_run, load_statistics
 from ubf_gym.agents.scripted import SCRIPTED, Agent
 from ubf_gym.agents.trained import Trained, load_model
 from ubf_gym.wrappers.naming import load, respelled
@@ -47,31 +47,40 @@ def find_agent(name: str, statistics: str | None = None) -> Callable[[Any, int],
         statistics: For an SB3 model, its `VecNormalize` file or "none". By default it is sought.
     """
     name = agent_name(name)
-    agent = SCRIPTED.get(name) or _load(name)
+    agent = load_agent(name, statistics)
     if isinstance(agent, BaseAlgorithm):
-        return _trained(agent, name, statistics).for_env
-    if statistics is not None:
-        raise ValueError(f"{name} is not a stable-baselines3 model: leave out --vecnormalize.")
+        return with_statistics(agent, name, statistics).for_env
     if name in SCRIPTED:
         return agent
-    if not hasattr(agent, "predict") and not callable(agent):
-        raise TypeError(f"{name} must have a predict method, or be a function of the observation.")
     return lambda env, seed: agent if hasattr(agent, "predict") else _FunctionAgent(agent)
 
 
-def _load(name: str) -> Any:
+def load_agent(name: str, statistics: str | None, discrete: bool = False) -> Any:
+    """The object behind a name from `agent_name`. `discrete` is as for `load_model`."""
+    agent = SCRIPTED.get(name) or _load(name, discrete)
+    if statistics is not None and not isinstance(agent, BaseAlgorithm):
+        raise ValueError(f"{name} is not a stable-baselines3 model: leave out --vecnormalize.")
+    if not hasattr(agent, "predict") and not callable(agent):
+        raise TypeError(f"{name} must have a predict method, or be a function of the observation.")
+    return agent
+
+
+def _load(name: str, discrete: bool) -> Any:
     path = Path(name)
     if path.is_dir():
         return load_run(path).model
-    return load_model(path) if path.exists() else load(name)
+    return load_model(path, discrete) if path.exists() else load(name)
 
 
-def _trained(model: BaseAlgorithm, name: str, statistics: str | None) -> Trained:
+def with_statistics(model: BaseAlgorithm, name: str, statistics: str | None) -> Trained:
+    """The model with the `VecNormalize` statistics that are named, or else found."""
     path = Path(name)
     if statistics is not None and statistics.strip().lower() != "none":
         return Trained(model, name, normalization.load(Path(statistics)))
-    if statistics is not None or path.is_dir():  # `train` never normalises
+    if statistics is not None:
         return Trained(model, name)
+    if path.is_dir():
+        return Trained(model, name, load_statistics(path))
     if (own := model.get_vec_normalize_env()) is not None:
         return Trained(model, name, own)
     found = normalization.beside(path) if path.is_file() else None

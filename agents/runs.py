@@ -1,8 +1,9 @@
-"""Train on a built-in task, with checkpoints in a folder that can be resumed and reloaded."""
+"""Train on a task or an outside environment, with checkpoints to resume from and to reload."""
 
 import shutil
+import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -10,10 +11,10 @@ import gymnasium as gym
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.logger import Logger, configure
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
-from stable_baselines3.common.vec_env import VecEnv
+from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
 from ubf_gym import storage, validation
-from ubf_gym.agents import algorithms, manifest
+from ubf_gym.agents import algorithms, copies, manifest, normalization, outside
 from ubf_gym.agents.callback import SafetyCallback
 from ubf_gym.agents.isolation import isolated
 from ubf_gym.wrappers import factory
@@ -21,6 +22,7 @@ from ubf_gym.wrappers.naming import task_name
 from ubf_gym.wrappers.options import check_env_options
 
 CHECKPOINT_STEPS = 20_480
+_OF_A_TASK = "cost", "filter_status", "is_success"
 
 
 @dataclass
@@ -32,11 +34,21 @@ class Run:
     """`task`, `algorithm`, `filter`, `filter_options`, `env_kwargs` and `seed`."""
     history: list[dict[str, float]]
     """The learning curve, as in `SafetyCallback`."""
+    statistics: VecNormalize | None = None
+    """If there are any, the model expects `statistics.normalize_obs(observation)`."""
+    reported: set[str] = field(default_factory=lambda: set(_OF_A_TASK))
+    """Those of "cost", "is_success" and "filter_status" that the environment gave in `info`.
+    Without "cost" nothing judged it, and the 0 violations in `history` mean nothing."""
 
     def make_env(self, **env_kwargs: Any) -> gym.Env[Any, Any]:
-        """One environment like those that it was trained in."""
+        """One environment like those that it was trained in, with observations normalised alike."""
         config = self.config
         settings = config["env_kwargs"] | env_kwargs
+        if outside.is_outside(config["task"]):
+            env = outside.make_env(config["task"], settings)
+            if self.statistics is None or not self.statistics.norm_obs:
+                return env
+            return normalization.Normalized(env, self.statistics)
         return factory.make_env(
             config["task"], config["filter"], config["filter_options"], **settings
         )
@@ -57,41 +69,58 @@ def train(
     """Train an agent with tuned settings. Torch's threads and the global seeds stay as they were.
 
     Args:
-        task: A built-in task, by name ("Quadrotor") or id.
-        algorithm: "ppo", "sac" or "td3".
-        filter: A name from `docs/wrappers.md`, or "module:function" for your own wrapper.
+        task: A built-in task, by name ("Quadrotor") or id. Or an outside environment, as
+            "module:function" for a function that returns it. That gets general settings.
+        algorithm: "ppo", "sac", "td3" or, for Discrete actions with masks, "maskable-ppo".
+        filter: A name from `docs/wrappers.md`, or "module:function" for your own wrapper. An
+            outside environment brings its own: the default is not applied, and others are refused.
         steps: The total number of environment steps. The default suits the task.
         seed: Seeds the agent and the environments.
         out: A folder for checkpoints and TensorBoard logs. If it holds this run, training resumes.
         filter_options: Passed to the filter's wrapper.
-        env_kwargs: Passed to the environment.
+        env_kwargs: Passed to the task, or to an outside environment's function.
         on_progress: Called with each new point of the learning curve.
     """
-    task, algorithm = task_name(task), algorithms.algorithm_name(algorithm)
-    filter, seed = factory.filter_name(filter), validation.count("seed", seed, 0)
     filter_options, env_kwargs = filter_options or {}, env_kwargs or {}
-    check_env_options(env_kwargs)
+    if is_outside := outside.is_outside(task):
+        task = task.strip()
+        outside.refuse_filter(task, None if filter == "ubf" else filter, filter_options)
+    else:
+        task, filter = task_name(task), factory.filter_name(filter)
+        check_env_options(env_kwargs)
+    algorithm, seed = algorithms.algorithm_name(algorithm, task), validation.count("seed", seed, 0)
+    algorithms.algorithm_class(algorithm)  # a missing package is named before any search
     recipe = algorithms.recipe(algorithm, task)
     steps = recipe.steps if steps is None else validation.count("steps", steps)
-    config = {"task": task, "algorithm": algorithm, "filter": filter, "seed": seed}
+    config: dict[str, Any] = {"task": task, "algorithm": algorithm, "filter": filter, "seed": seed}
     config |= {"filter_options": filter_options, "env_kwargs": env_kwargs}
+    if is_outside:
+        config["filter"] = None
     folder = None if out is None else Path(out)
     stored = None if folder is None else manifest.claim(folder, config)
     n_envs = stored["n_envs"] if stored else recipe.n_envs
     with isolated():
-        env = factory.make_sb3_vec_env(
-            task, n_envs, seed, filter=filter, env_kwargs=env_kwargs, **filter_options
-        )
+        if is_outside:
+            env = copies.make(task, env_kwargs, algorithm, n_envs, seed)
+        else:
+            env = factory.make_sb3_vec_env(
+                task, n_envs, seed, filter=filter, env_kwargs=env_kwargs, **filter_options
+            )
         if folder is not None and stored and stored["checkpoint"]:
             run = _load(folder, stored, env)
             run.model.set_random_seed(seed + run.model.num_timesteps)  # not the same episodes again
         else:
             env.reset()  # settings that allow no start are refused before they take the folder
-            run = Run(algorithms.build(algorithm, task, env, seed), config, [])
+            env = copies.normalized(env, algorithm) if is_outside else env
+            model = algorithms.build(algorithm, task, env, seed)
+            reported = set() if is_outside else set(_OF_A_TASK)
+            run = Run(model, config, [], model.get_vec_normalize_env(), reported)
             if folder is not None:
                 _write_manifest(folder, run, None)
         if run.model.num_timesteps < steps:
             _learn(run, steps, folder, on_progress)
+    if "cost" not in run.reported:
+        warnings.warn(outside.UNJUDGED, validation.SafetyWarning, stacklevel=2)
     return run
 
 
@@ -105,6 +134,8 @@ def _learn(
 
     def on_point(point: dict[str, float]) -> None:
         nonlocal saved
+        if outside.is_outside(run.config["task"]):
+            run.reported.update(*callback.training_env.get_attr("reported"))
         if folder is not None and model.num_timesteps >= saved + CHECKPOINT_STEPS:
             _save(folder, run)
             saved = model.num_timesteps
@@ -137,18 +168,36 @@ def load_run(folder: str | Path) -> Run:
         return _load(Path(folder), stored, None)
 
 
+def load_statistics(folder: Path) -> VecNormalize | None:
+    """The `VecNormalize` of a run's latest checkpoint, if it was trained under one."""
+    return _statistics(folder, manifest.read(folder))
+
+
+def _statistics(folder: Path, stored: dict[str, Any]) -> VecNormalize | None:
+    if not stored.get("normalized"):
+        return None
+    return normalization.load(folder / stored["checkpoint"] / normalization.NAME)
+
+
 def _load(folder: Path, stored: dict[str, Any], env: VecEnv | None) -> Run:
     checkpoint = folder / stored["checkpoint"]
-    model = algorithms.ALGORITHMS[stored["config"]["algorithm"]].load(
+    statistics = _statistics(folder, stored)
+    if env is not None and statistics is not None:
+        statistics.set_venv(env)
+        env = statistics
+    model = algorithms.algorithm_class(stored["config"]["algorithm"]).load(
         checkpoint / "model.zip", env, "cpu"
     )
     if env is not None and isinstance(model, OffPolicyAlgorithm):
         model.load_replay_buffer(checkpoint / "replay.pkl", truncate_last_traj=False)
-    return Run(model, stored["config"], stored["history"])
+    reported = set(stored.get("reported", _OF_A_TASK))
+    return Run(model, stored["config"], stored["history"], statistics, reported)
 
 
 def _write_manifest(folder: Path, run: Run, checkpoint: str | None) -> None:
     content = {"config": run.config, "n_envs": run.model.n_envs, "checkpoint": checkpoint}
+    if outside.is_outside(run.config["task"]):
+        content |= {"normalized": run.statistics is not None, "reported": sorted(run.reported)}
     manifest.write(folder, content | {"versions": storage.versions(), "history": run.history})
 
 
@@ -158,6 +207,8 @@ def _save(folder: Path, run: Run) -> None:
     checkpoint = folder / ("checkpoint-b" if previous == "checkpoint-a" else "checkpoint-a")
     checkpoint.mkdir(exist_ok=True)
     run.model.save(checkpoint / "model.zip")
+    if run.statistics is not None:
+        run.statistics.save(str(checkpoint / normalization.NAME))
     if isinstance(run.model, OffPolicyAlgorithm):
         run.model.save_replay_buffer(checkpoint / "replay.pkl")
     _write_manifest(folder, run, checkpoint.name)

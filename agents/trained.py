@@ -10,11 +10,13 @@ from typing import Any, Self
 import gymnasium as gym
 import numpy as np
 from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.preprocessing import is_image_space, is_image_space_channels_first
 from stable_baselines3.common.vec_env import VecNormalize
 
 from ubf_gym.agents import normalization
 from ubf_gym.agents.controller import task_of
 from ubf_gym.agents.isolation import isolated, one_thread
+from ubf_gym.envs.tasks import Task
 
 # A saved model does not name its algorithm, but its fields give it away. The first match counts.
 _ALGORITHMS = (
@@ -23,17 +25,20 @@ _ALGORITHMS = (
     ({"cg_max_steps"}, "sb3_contrib", "TRPO"),
     ({"_last_lstm_states"}, "sb3_contrib", "RecurrentPPO"),
     ({"n_delta"}, "sb3_contrib", "ARS"),
+    ({"maskable"}, "sb3_contrib", "MaskablePPO"),  # `_fields` adds this one
     ({"clip_range"}, "stable_baselines3", "PPO"),
     ({"target_entropy"}, "stable_baselines3", "SAC"),
     ({"policy_delay"}, "stable_baselines3", "TD3"),  # DDPG is a TD3 with other settings
     ({"gae_lambda"}, "stable_baselines3", "A2C"),
+    ({"exploration_fraction", "n_quantiles"}, "sb3_contrib", "QRDQN"),
+    ({"exploration_fraction"}, "stable_baselines3", "DQN"),
 )
 _OTHERWISE = "Load it in a module of your own, and give module:policy."
 
 
-def load_model(path: Path) -> BaseAlgorithm:
-    """The model in a zip file, of any algorithm of SB3 or sb3-contrib with continuous actions."""
-    algorithm = _algorithm(path, _fields(path))
+def load_model(path: Path, discrete: bool = False) -> BaseAlgorithm:
+    """The model in a zip file, of SB3 or sb3-contrib. Discrete actions pass only if `discrete`."""
+    algorithm = _algorithm(path, _fields(path, discrete))
     try:
         with isolated():
             return algorithm.load(path, device="cpu")
@@ -44,7 +49,7 @@ def load_model(path: Path) -> BaseAlgorithm:
         ) from error
 
 
-def _fields(path: Path) -> dict[str, Any]:
+def _fields(path: Path, discrete: bool) -> dict[str, Any]:
     try:
         with zipfile.ZipFile(path) as archive:
             fields = json.loads(archive.read("data"))
@@ -53,11 +58,12 @@ def _fields(path: Path) -> dict[str, Any]:
         raise ValueError(
             f"{path} is not a stable-baselines3 model. Save one with model.save."
         ) from None
-    if not continuous:
+    if not (continuous or discrete):
         raise ValueError(
             f"{path} has discrete actions. The tasks need a model with continuous ones."
         )
-    return fields
+    maskable = "sb3_contrib.common.maskable" in str(fields.get("policy_class"))
+    return fields | {"maskable": True} if maskable else fields
 
 
 def _algorithm(path: Path, fields: dict[str, Any]) -> type[BaseAlgorithm]:
@@ -82,8 +88,15 @@ class Trained:
 
     def for_env(self, env: gym.vector.VectorEnv, seed: int) -> Self:
         """The agent for this environment, or an error if the model does not fit it."""
-        self._check_spaces(env.single_observation_space, env.single_action_space)
-        used = None if self.settled else normalization.was_used(self.model, task_of(env))
+        task = None if self.settled else task_of(env)
+        return self.for_spaces(env.single_observation_space, env.single_action_space, task)
+
+    def for_spaces(
+        self, observations: gym.Space[Any], actions: gym.Space[Any], task: Task | None = None
+    ) -> Self:
+        """The same for any environment with these spaces."""
+        self._check_spaces(observations, actions)
+        used = None if self.settled else normalization.was_used(self.model, task)
         if used is False:
             return replace(self, statistics=None)
         if used and self.statistics is None:
@@ -91,20 +104,21 @@ class Trained:
                 f"{self.name} was trained under VecNormalize. Put vecnormalize.pkl beside it, or "
                 "give eval --vecnormalize FILE (or --vecnormalize none, to do without)."
             )
-        shape = self.model.observation_space.shape
-        if self.statistics is not None and self.statistics.observation_space.shape != shape:
+        shape = _shape(self.model.observation_space)
+        if self.statistics is not None and _shape(self.statistics.observation_space) != shape:
             raise ValueError(
                 f"{self.name} observes shape {shape}, but the VecNormalize statistics are for "
-                f"{self.statistics.observation_space.shape}. Give those that it was trained with."
+                f"{_shape(self.statistics.observation_space)}. Give those that it was "
+                "trained with."
             )
         return self
 
     def _check_spaces(self, observations: gym.Space[Any], actions: gym.Space[Any]) -> None:
         own, remedy = self.model, "Give the task, filter and options that it was trained with."
-        if own.observation_space.shape != observations.shape:
+        if _shape(own.observation_space) != _shape(observations):
             raise ValueError(
-                f"{self.name} observes shape {own.observation_space.shape}, but this environment "
-                f"gives {observations.shape}. {remedy}"
+                f"{self.name} observes shape {_shape(own.observation_space)}, but this "
+                f"environment gives {_shape(observations)}. {remedy}"
             )
         if _reach(own.action_space) != _reach(actions):
             raise ValueError(
@@ -121,9 +135,19 @@ class Trained:
             return self.model.predict(observation, state, episode_start, deterministic)
 
 
+def _shape(space: gym.Space[Any]) -> object:
+    """A `Dict` has one for each key. An image's has its channels first, as in a model."""
+    if isinstance(space, gym.spaces.Dict):
+        return {key: _shape(part) for key, part in space.items()}
+    if isinstance(space, gym.spaces.Box) and is_image_space(space):
+        first = is_image_space_channels_first(space)
+        return space.shape if first else (space.shape[2], *space.shape[:2])
+    return space.shape
+
+
 def _reach(space: gym.Space[Any]) -> str:
     """An action space on one line, whatever its precision."""
     if not isinstance(space, gym.spaces.Box):
-        return type(space).__name__
+        return str(space)
     sides = zip(np.ravel(space.low), np.ravel(space.high), strict=True)
     return " × ".join(f"[{low:.5g}, {high:.5g}]" for low, high in sides)

@@ -11,6 +11,7 @@ import numpy as np
 from PIL import Image
 
 from ubf_gym.agents import manifest
+from ubf_gym.agents.outside import is_outside
 from ubf_gym.agents.policies import agent_name, find_agent
 from ubf_gym.agents.scripted import SCRIPTED, Agent
 from ubf_gym.benchmarks.evaluation import metrics
@@ -50,9 +51,10 @@ class Setup:
         options: dict[str, Any] = {}
         if agent not in SCRIPTED and Path(agent).is_dir():
             config = manifest.read(Path(agent))["config"]
-            task, env_kwargs = task or config["task"], config["env_kwargs"] | env_kwargs
-            if filter in (None, config["filter"]):
-                filter, options = config["filter"], config["filter_options"]
+            if not is_outside(config["task"]):  # whose arguments mean nothing to a task
+                task, env_kwargs = task or config["task"], config["env_kwargs"] | env_kwargs
+                if filter in (None, config["filter"]):
+                    filter, options = config["filter"], config["filter_options"]
         if task is None:
             raise ValueError(f"{agent} does not know its task: pass --task.")
         return cls(task_name(task), filter or "ubf", options, env_kwargs, make_agent)

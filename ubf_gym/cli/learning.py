@@ -1,13 +1,17 @@
 """The commands about one agent: `demo`, `train` and `eval`."""
 
+import warnings
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
 from ubf_gym.cli import terminal, typed
 from ubf_gym.cli.terminal import console
+
+if TYPE_CHECKING:
+    from ubf_gym.agents.runs import Run
 
 Seed = Annotated[int, Option(min=0, help="The random seed.")]
 FilterOptions = Annotated[list[str] | None, Option("--set", help="A filter option, as name=value.")]
@@ -33,9 +37,12 @@ def demo(
 
 
 def train(
-    task: Annotated[str, Argument(help="A task, such as DoubleIntegrator or UBF/Quadrotor-v0.")],
-    algorithm: Annotated[str, Option("--algo", help="ppo, sac or td3.")] = "ppo",
-    filter: Annotated[str, Option(help=FILTER_HELP)] = "ubf",
+    task: Annotated[
+        str,
+        Argument(help="A task, such as Quadrotor, or module:function that returns an environment."),
+    ],
+    algorithm: Annotated[str, Option("--algo", help="ppo, sac, td3 or maskable-ppo.")] = "ppo",
+    filter: Annotated[str | None, Option(help=f"For a task: {FILTER_HELP} By default ubf.")] = None,
     steps: Annotated[
         int | None, Option(min=1, help="Total steps. The default suits the task.")
     ] = None,
@@ -48,23 +55,29 @@ def train(
 ) -> None:
     """Train an agent, with checkpoints and TensorBoard logs. The same command resumes it."""
     from ubf_gym import agents
+    from ubf_gym.agents import outside
     from ubf_gym.agents.algorithms import algorithm_name, recipe
     from ubf_gym.wrappers.factory import filter_name
     from ubf_gym.wrappers.naming import task_name
 
-    task, algorithm, filter = task_name(task), algorithm_name(algorithm), filter_name(filter)
-    options, env_kwargs = (
-        typed.filter_options(filter_options, filter),
-        typed.env_options(env_options),
-    )
+    algorithm = algorithm_name(algorithm, task)
+    if outside.is_outside(task):
+        task = task.strip()
+        outside.refuse_filter(task, filter, filter_options)
+        options, env_kwargs, label = {}, typed.settings(env_options), f"{task}-{algorithm}"
+    else:
+        task, filter = task_name(task), filter_name("ubf" if filter is None else filter)
+        options = typed.filter_options(filter_options, filter)
+        env_kwargs, label = typed.env_options(env_options), f"{task}-{algorithm}-{filter}"
     total = steps or recipe(algorithm, task).steps
-    out = out or Path("runs", f"{task}-{algorithm}-{filter.replace(':', '.')}-{seed}")
-    with terminal.progress() as update:
+    out = out or Path("runs", f"{label.replace(':', '.')}-{seed}")
+    with terminal.progress() as update, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Nothing judges")  # it is printed under the table
         update("Training", 0, total)
         run = agents.train(
             task,
             algorithm,
-            filter=filter,
+            filter=filter or "ubf",
             steps=total,
             seed=seed,
             out=out,
@@ -72,20 +85,38 @@ def train(
             env_kwargs=env_kwargs,
             on_progress=lambda point: update("Training", int(point["step"]), total),
         )
-    last = run.history[-1]
-    learned = next((f"{point['step']:,}" for point in run.history if point["success"] >= 0.95), "–")
-    values = [f"{last[key]:,.0f}" for key in ("step", "violations", "uncertified")]
-    values += [f"{last['success']:.0%}", learned, f"{last['correction'] / last['step']:.3f}"]
-    headings = ["Steps", "Violations", "Uncertified", "Success", "95% at step", "Mean correction"]
-    terminal.print_table(headings, [values], text=0)
+    summary = _summary(run)
+    terminal.print_table(list(summary), [list(summary.values())], text=0)
+    if "cost" not in run.reported:
+        console.print(outside.UNJUDGED)
     console.print(f"Saved {out}")
+
+
+def _summary(run: "Run") -> dict[str, str]:
+    """The closing table, with only what the environment has reported."""
+    last, filtered = run.history[-1], "filter_status" in run.reported
+    shown = {"Steps": f"{last['step']:,.0f}"}
+    shown["Violations"] = f"{last['violations']:,.0f}" if "cost" in run.reported else "not judged"
+    if filtered:
+        shown["Uncertified"] = f"{last['uncertified']:,.0f}"
+    if "is_success" in run.reported:
+        learned = (f"{point['step']:,}" for point in run.history if point["success"] >= 0.95)
+        shown |= {"Success": f"{last['success']:.0%}", "95% at step": next(learned, "–")}
+    else:
+        shown["Return"] = f"{last['return']:,.1f}" if last["episodes"] else "–"
+    if filtered:
+        shown["Mean correction"] = f"{last['correction'] / last['step']:.3f}"
+    return shown
 
 
 def evaluate(
     agent: Annotated[
         str, Argument(help="A run's folder, an SB3 zip file, module:policy, or a scripted agent.")
     ],
-    task: Annotated[str | None, Option(help="The task. A run knows its own.")] = None,
+    task: Annotated[
+        str | None,
+        Option(help="A task, or module:function for an environment. A run knows its own."),
+    ] = None,
     filter: Annotated[
         str | None, Option(help=f"{FILTER_HELP} By default a run's own, or ubf.")
     ] = None,
@@ -100,17 +131,28 @@ def evaluate(
     ] = None,
 ) -> None:
     """Measure an agent's safety and success."""
+    from ubf_gym.agents import outside
     from ubf_gym.benchmarks.evaluation import tables
+    from ubf_gym.benchmarks.evaluation.outside import OutsideSetup, environment_of
     from ubf_gym.benchmarks.evaluation.setup import Setup
 
     if gif:
         terminal.output_file(gif, ".gif")
-    setup = Setup.of(agent, task, filter, typed.env_options(env_options), vecnormalize)
-    options = setup.options | typed.filter_options(filter_options, setup.filter)
-    setup = replace(setup, options=options)
-    row = setup.evaluate(episodes, seed)
-    lines = [[name, shown] for name, show in tables.COLUMNS.items() if (shown := show(row)) != "–"]
-    terminal.print_table(["Metric", "Value"], lines, title=f"{setup.task}, filter {setup.filter}")
+    setup: Setup | OutsideSetup
+    if name := environment_of(agent, task):
+        outside.refuse_filter(name, filter, filter_options)
+        setup = OutsideSetup.of(agent, name, typed.settings(env_options), vecnormalize)
+        outcome = setup.evaluate(episodes, seed)
+        terminal.print_table(["Metric", "Value"], outcome.lines(), title=name)
+        if "cost" not in outcome.reported:
+            console.print(outside.UNJUDGED)
+    else:
+        setup = Setup.of(agent, task, filter, typed.env_options(env_options), vecnormalize)
+        options = setup.options | typed.filter_options(filter_options, setup.filter)
+        setup = replace(setup, options=options)
+        row, title = setup.evaluate(episodes, seed), f"{setup.task}, filter {setup.filter}"
+        lines = [[key, text] for key, show in tables.COLUMNS.items() if (text := show(row)) != "–"]
+        terminal.print_table(["Metric", "Value"], lines, title=title)
     if gif:
         setup.save_gif(gif, seed)
         console.print(f"Saved {gif}")
