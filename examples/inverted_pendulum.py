@@ -27,15 +27,14 @@ model = Model(dynamics, state_dim=4, input_dim=1, dt=0.04)
 on_rail = Constraint(lambda x, u: 1 - (x[0] / MAX_OFFSET) ** 2, name="rail")
 spec = on_rail & Constraint(lambda x, u: 1 - (x[1] / MAX_ANGLE) ** 2, name="angle")
 upright = ([0.0] * 4, [0.0])
-backup = lqr_backup(
-    model, spec, RATE_LIMIT, upright, state_scale=[0.3, 0.05, 1, 1], input_limit=3, horizon=60
-)
-safety = SafetyFilter(
-    model, spec, RATE_LIMIT, backup, disturbance=[0, 0.01, 0.35, 1.0], margin=0.02
-)
 
 
-def make_env():
+def make_env(horizon=100):
+    tuning = {"state_scale": [0.3, 0.05, 1, 1], "input_limit": 3, "horizon": horizon}
+    backup = lqr_backup(model, spec, RATE_LIMIT, upright, **tuning)
+    safety = SafetyFilter(
+        model, spec, RATE_LIMIT, backup, disturbance=[0, 0.01, 0.35, 1.0], margin=0.02
+    )
     return UBFSafetyFilter(gym.make(ENV_ID), safety, action="input")
 
 

@@ -75,8 +75,12 @@ def test_a_models_own_policy_gets_its_terminal_set():
     def brake(x, u):
         return (jnp.clip(-5 * x[1], -1.8, 1.8) - u) / DT
 
-    backup = find_backup(CART, TRACK, 30, policy=brake, action_space=Cart().action_space, seconds=10)
-    env = UBFSafetyFilter(gym.wrappers.TimeLimit(Cart(), 200), SafetyFilter(CART, TRACK, 30, backup))
+    backup = find_backup(
+        CART, TRACK, 30, policy=brake, action_space=Cart().action_space, seconds=10
+    )
+    env = UBFSafetyFilter(
+        gym.wrappers.TimeLimit(Cart(), 200), SafetyFilter(CART, TRACK, 30, backup)
+    )
     assert (env.guarantee, str(backup)[:11]) == ("forever", "your policy")
     report = check_filter(env, steps=1000)
     assert report.ok, str(report)
@@ -144,7 +148,9 @@ def test_a_seed_decides_the_result_and_a_file_keeps_it(tmp_path, capsys):
         find_backup(CART, TRACK, 30, seed=seed, seconds=8, progress=True).save(tmp_path / name)
     assert "Finding a backup" in capsys.readouterr().err
     load_backup(tmp_path / "one").save(tmp_path / "again")
-    one, same, again, other = ((tmp_path / n).read_text() for n in ("one", "same", "again", "other"))
+    one, same, again, other = (
+        (tmp_path / n).read_text() for n in ("one", "same", "again", "other")
+    )
     assert one == same == again != other
     assert json.loads(one)["format_version"] == 1
 

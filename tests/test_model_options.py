@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from gymnasium.wrappers import TimeLimit
-from systems import BRAKE, DT, POINT_MASS, Cart, cart_filter
+from systems import DT, Cart, cart_filter
 
 from ubf_gym import (
     Backup,
@@ -65,14 +65,14 @@ def test_a_declared_delay_is_withstood_and_an_undeclared_one_is_not():
 
 
 def test_a_plain_call_takes_the_pending_inputs():
-    safety, x = SafetyFilter(cart_model(delay=2), TRACK, 30, STOP), np.array([0.6, 0.9])
+    safety, x = SafetyFilter(cart_model(delay=2), TRACK, 30, STOP), np.array([0.67, 0.9])
     with pytest.raises(ValueError, match="pending="):
         safety(x, np.zeros(1), np.zeros(1))
-    calm, pushed = (safety(x, [-1.0], [-20.0], pending=[[u], [-1.0]]) for u in (-2.0, 2.0))
-    assert calm.barrier > pushed.barrier + 0.05
+    calm, pushed = (safety(x, [-1.0], [30.0], pending=[[u], [-1.0]]) for u in (-2.0, 0.5))
+    assert calm.rate > pushed.rate + 5
     with jax.enable_x64(True):
-        traced = jax.jit(lambda x: safety(x, [-1.0], [-20.0], pending=[[2.0], [-1.0]]).barrier)(x)
-    assert float(traced) == pytest.approx(pushed.barrier)
+        traced = jax.jit(lambda x: safety(x, [-1.0], [30.0], pending=[[0.5], [-1.0]]).rate)(x)
+    assert np.asarray(traced) == pytest.approx(pushed.rate)
 
 
 def test_an_angle_that_wraps_is_no_model_error():

@@ -167,7 +167,9 @@ def test_compiled_code_calls_python_only_on_the_branch_taken(backend):
         return a / 2, a[0] > 2
 
     def function(a, b):
-        half, is_large = lax.cond(a[0] > 0, lambda: on_host(halve, (a, False), a), lambda: (b, False))
+        half, is_large = lax.cond(
+            a[0] > 0, lambda: on_host(halve, (a, False), a), lambda: (b, False)
+        )
         return half + is_large
 
     rows = np.array([[1 + 1e-12] * 8, [-1] * 8, [3] * 8])

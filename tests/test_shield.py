@@ -10,7 +10,7 @@ import pytest
 import shield_table
 from gymnasium.utils.env_checker import check_env, data_equivalence
 from sb3_contrib import MaskablePPO
-from simulators import SETUPS, Setup
+from simulators import SETUPS
 from stable_baselines3 import PPO
 from stable_baselines3.common.env_util import make_vec_env
 from systems import DT, Cart, cart_filter, python
@@ -187,6 +187,18 @@ def test_several_inputs_are_corrected_by_the_qp():
     np.testing.assert_allclose(env.step(np.array([1.0, 0.8]))[4]["input"], [0.5, 0.8], atol=0.03)
 
 
+def test_a_system_that_rests_wherever_it_is():
+    class Dial(Slider):
+        def step(self, action):
+            self.x = self.x + np.array([0.1 * action[0], 0])
+            return self.x.copy(), 0.0, False, False, {"place": self.x[0]}
+
+    env = quick(Dial(), walls)
+    env.reset(seed=0)
+    assert 0.9 < furthest(env, 3.0) <= 1
+    assert env.guarantee == "forever"
+
+
 def test_a_masked_action_passes_and_any_other_is_replaced():
     env, random, replaced = quick(POLE.make(), POLE.safe), np.random.default_rng(0), 0
     env.reset(seed=0)
@@ -263,7 +275,9 @@ if __name__ == "__main__":
 
 
 def test_processes_share_one_search(tmp_path):
-    examples = f"import sys; sys.path.append({str(shield_table.Path(shield_table.__file__).parent)!r})"
+    examples = (
+        f"import sys; sys.path.append({str(shield_table.Path(shield_table.__file__).parent)!r})"
+    )
     (tmp_path / "spawned.py").write_text(examples + SPAWNED)
     assert python(tmp_path / "spawned.py").stdout.splitlines() == ["searching", "[0, 0]"]
 

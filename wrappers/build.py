@@ -203,7 +203,7 @@ def _own_sensors(stack: Stack, judged: Constraint | SafetyFilter, readers: Reade
         stack.refuse_altered_observations()
         is_box = isinstance(stack.observation_space, spaces.Box)
         source, shape = "The observation", stack.observation_space.shape if is_box else ()
-    if len(shape) != 1 or size not in (0, shape[0]):
+    if len(shape) != 1 or size not in (0, *shape):
         wanted = f"the model's state of length {size}" if size else "a vector"
         raise ValueError(
             f"{source} is not {wanted}. Pass state=lambda env, observation: ... to say where "

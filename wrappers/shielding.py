@@ -72,7 +72,7 @@ def shield(
         status_codes: Give `info["filter_status"]` as the integer `Status.code`.
     """
     settings = {name: value for name, value in locals().items() if name != "env"}
-    one = partial(Shield, **settings)
+    one: Callable[[Any], Shield] = partial(Shield, **settings)
     sb3 = sys.modules.get("stable_baselines3.common.vec_env")  # to import it needs torch
     if not isinstance(env, VectorEnv) and not (sb3 and isinstance(env, sb3.VecEnv)):
         return one(env)
@@ -100,7 +100,7 @@ def _gymnasium_copies(env: VectorEnv, one: Callable[..., "Shield"]) -> VectorEnv
     rebuilt: VectorEnv
     if isinstance(env, AsyncVectorEnv):
         makers = [lambda make=make: one(make()) for make in env.env_fns]
-        rebuilt = AsyncVectorEnv(makers, context=env.context, autoreset_mode=mode)  # type: ignore[arg-type]
+        rebuilt = AsyncVectorEnv(makers, context=env.context, autoreset_mode=mode)
     elif env is base and env.spec is not None and env.spec.entry_point is not None:
         batch = "num_envs", "vectorization_mode", "autoreset_mode"
         own = {key: value for key, value in env.spec.kwargs.items() if key not in batch}

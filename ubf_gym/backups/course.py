@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from ubf_gym.runtime.sharing import Shared
 from ubf_gym.systems.sandbox import Margins, Sandbox
 
 
@@ -53,8 +54,8 @@ class Law:
         return box.low + value.argmax() if self.scores else value
 
 
-@dataclass(frozen=True, eq=False)
-class Given:
+@dataclass(eq=False)
+class Given(Shared):
     """A user's policy: a function of the observation, or an object with SB3's `predict`."""
 
     policy: Any

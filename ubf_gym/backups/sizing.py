@@ -48,6 +48,11 @@ class Sizing:
             )
 
     @property
+    def is_sampled(self) -> bool:
+        """Whether the backup was seen to come back to the terminal set within its horizon."""
+        return bool(self._sets)
+
+    @property
     def is_empty(self) -> bool:
         """Whether a terminal set holds nowhere, whatever the parameters."""
         return not self.follows_params and not self.initial[:, 0].all()

@@ -113,7 +113,7 @@ class TwinFilter(Filter[TwinState]):
         return ""
 
     def culprits(self, z: Point) -> str:
-        return ", ".join(_name(i, z) for i in np.flatnonzero(z.x[:-1] < 0))
+        return ", ".join(_name(i, z) for i in np.flatnonzero(z.x[:-1] < 0).tolist())
 
     def explain(self, z: Point) -> str:
         if names := self.culprits(z):
@@ -149,7 +149,7 @@ class _Future:
         def check(rate: Array, is_planned: bool = False) -> Trial:
             u = self.actuator.next_input(z.u, rate)
             if self.wanted is not None:  # the twin must take the very input that will be sent
-                u = jnp.where((rate == self.proposed).all(), self.wanted, u)
+                u = jnp.where(jnp.all(rate == self.proposed), self.wanted, u)
             found = _certificate(_planned) if is_planned else _certificate(_check, u)
             return Trial(rate, found.barrier - required, found.certified, Evidence(found, ()))
 

@@ -152,3 +152,12 @@ def _operators(kind: type) -> list[str]:
 def _names_in(code: CodeType) -> list[str]:
     nested = (name for c in code.co_consts if isinstance(c, CodeType) for name in _names_in(c))
     return sorted({*code.co_names, *nested})
+
+
+def captured(function: FunctionType) -> list[Any]:
+    """What a function closes over, names among its globals, or has as defaults."""
+    values = [function.__globals__.get(name) for name in _names_in(function.__code__)]
+    for cell in function.__closure__ or ():
+        with suppress(ValueError):  # not assigned yet
+            values.append(cell.cell_contents)
+    return [*values, *(function.__defaults__ or ())]

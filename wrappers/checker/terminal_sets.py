@@ -45,6 +45,7 @@ def backup_verdicts(
             found = map_rows(
                 partial(_from_edge, filter, number), backend=samples.backend, **columns
             )
+            found = found._replace(left=found.left & (not sizing.is_sampled))
             own = _judge(_Excursion(*(c[found.tested] for c in found)), sizing.backup.invariant)
         else:
             text = f"Safety is checked only {sizing.backup.horizon} steps ahead."
@@ -106,7 +107,7 @@ def _judge(found: _Excursion, invariant: bool) -> dict[str, Verdict]:
         return {"backup": Verdict("fault", text)}
     verdicts = {
         "terminal": Verdict("ok", f"The backup is safe from all {count} sampled points of it."),
-        "backup": Verdict("ok", "It stays inside the terminal set."),
+        "backup": Verdict("ok", "It stays in the terminal set, or returns in time."),
     }
     if (unsafe := ~(found.depth <= 0)).any():
         depth = found.depth.max()

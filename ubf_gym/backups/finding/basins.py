@@ -11,6 +11,8 @@ from ubf_gym.backups.finding.structure import Structure, without
 
 CAUTION = 1.3
 """Slopes are raised by this factor, and taken from a set that is larger by it."""
+FEW = 20
+"""After this many runs slopes are doubled as well. The surcharge fades with more."""
 LEVELS, RESTS = 8, 50
 
 
@@ -31,9 +33,11 @@ class _Losses:
     def __init__(self, shape: _Shape, levels: np.ndarray, constraints: int) -> None:
         self._shape, self.levels = shape, levels
         self.ratios = np.zeros((len(levels), constraints))
+        self._runs = 0
         self.worst: dict[tuple[int, int], Sample] = {}
 
     def add(self, run: Run) -> None:
+        self._runs += 1
         sizes, margins = self._shape.sizes(run.vectors), run.margins
         lost = margins - np.minimum.accumulate(margins[::-1])[::-1]
         near = (sizes <= CAUTION * self.levels[:, None]) & (margins.min(axis=1) >= 0)
@@ -45,7 +49,7 @@ class _Losses:
 
     def basin(self) -> Basin:
         chart, matrix, inverse, wobble, rests = self._shape
-        slopes = (CAUTION * self.ratios).tolist()
+        slopes = (CAUTION * (1 + FEW / self._runs) * self.ratios).tolist()
         return Basin(chart, matrix, self.levels.tolist(), slopes, wobble, inverse, rests)
 
 
@@ -144,7 +148,7 @@ def _free(neutral: np.ndarray, paths: Sequence[np.ndarray]) -> np.ndarray:
 def _challenge(lab: Lab, shape: _Shape, losses: _Losses, runs: Sequence[Run]) -> Sample:
     """A state round a level: after a jolt, near the one that lost most, or in any direction."""
     random, kind = lab.random, lab.random.integers(3) if lab.can_place else 0
-    run, level = runs[random.integers(len(runs))], int(LEVELS * random.random() ** 0.4)
+    run, level = runs[int(random.integers(len(runs)))], int(LEVELS * random.random() ** 0.4)
     if not kind:
         return (lab.wander(run.start, int(random.integers(1, 6))) or [run.start])[0]
     base = Sample(run.start.snapshot, run.vectors[-1], False)

@@ -67,6 +67,8 @@ def regulators(lab: Lab, structure: Structure, rest: Rest, count: int) -> Iterat
     for number in range(count):
         is_free = bool(number % 2 and neutral.size)
         basis = without(structure.basis, neutral) if is_free else structure.basis
+        if not basis.size:
+            continue
         weights = np.exp(lab.random.normal(0, 2.0 * (number >= 2), len(a)))
         effort = 10 ** lab.random.uniform(-2, 1) * np.eye(len(unit))
         plain, driven = LEAK * basis.T @ a @ basis, basis.T @ b

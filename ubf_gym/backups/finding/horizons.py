@@ -30,7 +30,7 @@ def _suffices(lab: Lab, pool: Sequence[Sample], planner: Planner) -> bool:
     for attempt in range(10_000):
         if episodes and lab.used >= stop:
             return True
-        lab.go(pool[random.integers(len(pool) if episodes else len(lab.starts))])
+        lab.go(pool[int(random.integers(len(pool) if episodes else len(lab.starts)))])
         planner.move_to(state := box.save())
         if not planner.replan().passes:
             if not episodes and attempt >= len(lab.starts):

@@ -63,7 +63,7 @@ class Lab:
         self.high = np.where(box.high < 1e6, box.high, np.maximum(box.low, 0) + 1)
         self.starts = [self._draw() for _ in range(int(np.clip(self.budget // 2048, 4, 16)))]
         self.scale = np.ones(len(self.starts[0].vector))
-        self.weights: np.ndarray | None = None
+        self.weights = np.diag(self.scale)
         self.can_place = self._is_made_up = False
         self._failure: Margins = []
 
@@ -143,7 +143,7 @@ class Lab:
             all_margins.append(margins)
             if ended or not min(margins) >= 0:
                 break
-            if step % 10 == 0 and step >= 20 and self.weights is not None:
+            if step % 10 == 0 and step >= 20:
                 moved = (np.array(vectors[-11:-1]) - vectors[-1]) @ self.weights.T
                 if np.abs(moved).max(initial=0) < STILL and np.ptp(
                     all_margins[-11:], axis=0
@@ -153,7 +153,7 @@ class Lab:
 
     def drifts(self, run: Run) -> bool:
         """Whether a run keeps moving one way at an undiminished pace, which must end badly."""
-        if self.weights is None or len(run.vectors) < self.length:
+        if len(run.vectors) < self.length:
             return False
         path = run.vectors @ self.weights.T
         second, third, last = (part.mean(axis=0) for part in np.array_split(path, 4)[1:])

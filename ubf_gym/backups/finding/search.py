@@ -19,8 +19,8 @@ SECONDS = 50.0
 MOST_BACKUPS = 3
 WORTHWHILE = 0.04
 """The share of states that a further backup has to add."""
-DEPTH = 0.5
-"""How much more a saved state counts if its run ends as deep inside as any."""
+HASTE = 0.2
+"""How much less a saved state counts if its run never comes to rest."""
 SAMPLABLE = 8
 """The most dimensions in which a few hundred runs say much about a terminal set."""
 CHEAP = 12
@@ -243,17 +243,14 @@ class _Search:
         lasts = {p: saves[p] & [not self._lab.drifts(run) for run in runs[p]] for p in policies}
         if max(map(np.sum, lasts.values())) >= max(map(np.sum, saves.values())) / 2:
             saves = lasts
-        ends = {policy: np.array([run.margins[-1] for run in own]) for policy, own in runs.items()}
-        widest = np.maximum(np.vstack(list(ends.values())).max(axis=0), 1e-9)
         covered, ranked = np.zeros(len(seen), bool), list[tuple[Policy, float]]()
         total = max(np.any(list(saves.values()), axis=0).sum(), 1)
 
-        def merit(policy: Policy) -> tuple[float, int, float]:
-            """The first is followed most, so it should also leave the agent deep inside."""
-            depth = 0.0 if ranked else DEPTH * (ends[policy] / widest).min(axis=1).clip(0, 1)
-            # Among equals: settle sooner, or else fail later.
-            pace = [len(run.vectors) * (-1 if run.is_safe else 0.1) for run in runs[policy]]
-            return ((saves[policy] & ~covered) * (1 + depth)).sum(), saves[policy].sum(), sum(pace)
+        def merit(policy: Policy) -> tuple[float, int, int]:
+            """Settling soon makes rollouts short and terminal sets sure."""
+            lengths = np.array([len(run.vectors) for run in runs[policy]])
+            worth = saves[policy] * (1 - HASTE * lengths / self._lab.length)
+            return worth[~covered].sum(), saves[policy].sum(), lengths.sum()
 
         while saves:
             best = max(saves, key=merit)

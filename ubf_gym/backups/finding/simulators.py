@@ -20,6 +20,7 @@ from ubf_gym.backups.course import Given
 from ubf_gym.backups.finding.search import Request, search
 from ubf_gym.backups.found import FoundBackup, Origin, load_backup
 from ubf_gym.runtime.native.cache import private_directory
+from ubf_gym.runtime.reachable import captured
 from ubf_gym.systems.inputs import Inputs
 from ubf_gym.systems.sandbox import Sandbox
 from ubf_gym.systems.twins import make_twin
@@ -136,9 +137,7 @@ def _essence(value: object, depth: int = 4) -> Iterator[object]:
         yield value.co_code, value.co_names
         yield from _essence(value.co_consts, depth)
     elif depth and inspect.isfunction(value):
-        outer = inspect.getclosurevars(value)
-        parts = value.__code__, value.__defaults__, outer.nonlocals, outer.globals
-        yield from _essence(parts, depth - 1)
+        yield from _essence((value.__code__, *captured(value)), depth - 1)
     elif isinstance(value, list | tuple | dict) and depth:
         for part in value.values() if isinstance(value, dict) else value:
             yield from _essence(part, depth - isinstance(part, list | dict))

@@ -109,7 +109,7 @@ class Structure:
         x[self.inputs] = u[: len(self.inputs)]
         here = self._after(sample, x, u)
         by_state = np.zeros((len(here), size))
-        for i in self.parts:
+        for i in self.parts.tolist():
             nudge = NUDGE * lab.scale * (np.arange(size) == i)
             ahead, behind = (self._after(sample, x + s, u) for s in (nudge, -nudge))
             by_state[:, i] = (ahead - behind) / (2 * NUDGE)

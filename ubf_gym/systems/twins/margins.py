@@ -9,6 +9,8 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from ubf_gym.runtime.reachable import captured
+from ubf_gym.runtime.sharing import Shared
 from ubf_gym.systems.twins.copying import SHARED
 from ubf_gym.systems.twins.errors import BadTwin
 
@@ -18,7 +20,7 @@ Safe = Callable[..., Any]
 _EXAMPLE = "such as `lambda sim: 2.4 - abs(sim.state[0])`"
 
 
-class Margins:
+class Margins(Shared):
     """Calls `safe`. Its first answer sets how many margins there are."""
 
     def __init__(self, safe: Safe) -> None:
@@ -65,9 +67,7 @@ class Margins:
         function = getattr(self.safe, "func", self.safe)
         held = [getattr(function, "__self__", None), *getattr(self.safe, "args", ())]
         if inspect.isfunction(function):
-            outer = inspect.getclosurevars(function)
-            held += [*outer.nonlocals.values(), *outer.globals.values()]
-            held += function.__defaults__ or ()
+            held += captured(function)
         parts = {id(part) for part in vars(real).values() if type(part) not in SHARED}
         if not any(isinstance(value, gym.Env) or id(value) in parts for value in held):
             return

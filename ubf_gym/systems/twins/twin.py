@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
+from ubf_gym.runtime.sharing import Portable
 from ubf_gym.systems.twins.ambient import Quiet, Streams, seeded
 from ubf_gym.systems.twins.copying import detach
 from ubf_gym.systems.twins.margins import Info, Margins
@@ -43,7 +44,7 @@ class Twin:
         self.is_random, self.seconds = traits.is_random, traits.seconds
         self.sees_endings = not traits.bare
         self.observation: Any = None
-        self._env, self._margins, self._build = env, margins, build
+        self._env, self._margins, self._build = env, margins, Portable(build)
         self._observed, self._traits = observed, traits
         self._info: Info = {}
         self._seen: tuple[Any, Info] = (None, {})
@@ -56,7 +57,7 @@ class Twin:
     @cached_property
     def _replica(self) -> Replica:
         with Quiet(), seeded(0):
-            return self._build(self._env, self._observed, self._traits)
+            return self._build.value(self._env, self._observed, self._traits)
 
     @cached_property
     def _by_sight(self) -> bool:
