@@ -16,6 +16,7 @@ class Observer:
         self, inner: spaces.Space, inputs: spaces.Box, rest: Numbers = 0.0, scale: Numbers = 1.0
     ) -> None:
         self._rest, self._scale = np.asarray(rest, float), np.asarray(scale, float)
+        self._is_centred = not self._rest.any()
         dtype: Any = inner.dtype
         self._is_vector = (
             isinstance(inner, spaces.Box) and len(inner.shape) == 1 and dtype.kind == "f"
@@ -42,7 +43,8 @@ class Observer:
     def __call__(self, observation: Any, u: np.ndarray) -> Any:
         """Works on one observation or on a batch."""
         if self._is_vector:
-            return np.concatenate((observation, self.scaled(u)), axis=-1, dtype=self._dtype)
+            scaled = (u if self._is_centred else u - self._rest) / self._scale
+            return np.concatenate((observation, scaled), axis=-1, dtype=self._dtype)
         return (dict(observation) if self._is_dict else {"observation": observation}) | {
             "input": self.scaled(u)
         }

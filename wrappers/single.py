@@ -23,6 +23,8 @@ from ubf_gym.wrappers.inner import protocol
 from ubf_gym.wrappers.inner.protocol import Info
 from ubf_gym.wrappers.inner.sensors import Reader, recordable
 
+_NO_EPISODE = "Call reset first, and let it succeed."
+
 
 class RateWrapper(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
     """Runs a `Driver` around one environment. `docs/wrappers.md` lists what it adds to `info`."""
@@ -81,7 +83,8 @@ class RateWrapper(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
         raise driver.refusal(...)
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, Info]:
-        self._require_episode()
+        if not self._running:
+            raise gym.error.ResetNeeded(_NO_EPISODE)
         if self._autoreset is not None and self._autoreset.autoreset:
             observation, info = self.reset()
             return observation, 0.0, False, False, info
@@ -96,7 +99,8 @@ class RateWrapper(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
             )
         observation, reward, terminated, truncated, inner = protocol.step(self.env, u)
         after_end, self._ended = self._ended, bool(terminated or truncated)
-        gauges, costly = driver.look(), is_costly(inner.get("cost", 0.0))
+        gauges, cost = driver.look(), inner.get("cost", 0.0)
+        costly = cost > 0 if type(cost) is float else is_costly(cost)
         driver.close_step(
             driver.read(observation, gauges, inner), gauges, costly, self._ended, False
         )
@@ -113,13 +117,10 @@ class RateWrapper(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
         return self._masks
 
     def _masks(self) -> np.ndarray:
-        self._require_episode()
+        if not self._running:
+            raise gym.error.ResetNeeded(_NO_EPISODE)
         self.driver.refresh()
         return self.driver.masks()
-
-    def _require_episode(self) -> None:
-        if not self._running:
-            raise gym.error.ResetNeeded("Call reset, and let it succeed, before step.")
 
     def _begin_where_it_stands(self) -> None:
         """Follow a reset that was made behind the wrapper."""

@@ -1,6 +1,7 @@
 """Many copies of a built-in task, stepped in one call on all cores."""
 
 from collections.abc import Sequence
+from functools import cache
 from typing import Any
 
 import gymnasium as gym
@@ -14,10 +15,13 @@ from ubf_gym.envs.settings import Settings, step_limit
 from ubf_gym.envs.simulation import Score
 from ubf_gym.envs.world import Gauges, World
 
+_mask_name = cache("_{}".format)
+
 
 def with_masks(info: dict[str, Any], mask: np.ndarray) -> dict[str, Any]:
     """Add the `_key` arrays by which Gymnasium marks the environments that an entry holds for."""
-    return info | {f"_{key}": mask.copy() for key in info}
+    masks = np.repeat(mask[None], len(info), axis=0)
+    return info | dict(zip(map(_mask_name, info), masks, strict=True))
 
 
 class TaskVectorEnv(gym.vector.VectorEnv):

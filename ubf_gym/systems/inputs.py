@@ -46,13 +46,15 @@ class Inputs:
 
     def taken(self, action: Numbers, batch: tuple[int, ...]) -> np.ndarray:
         """An agent's action for this space, checked, as one vector for each environment."""
-        values = validation.array("The action", action, (*batch, *self._shape))
+        values = validation.array("The action", action, batch + self._shape)
+        if len(self._shape) == 1:
+            return values
         if (
             self.is_discrete
             and not ((values % 1 == 0) & (self.box.low <= values) & (values <= self.box.high)).all()
         ):
             raise ValueError(f"The action must be in {self.space}, but is {values}.")
-        return values if len(self._shape) == 1 else values.reshape(*batch, -1)
+        return values.reshape(*batch, -1)
 
     def given(self, u: np.ndarray) -> Any:
         """Inputs as the environment takes them."""

@@ -126,6 +126,8 @@ class Sensors:
 
     def read(self, observation: Any, gauges: Gauges | None, info: object = None) -> Reading:
         """After a reset or a step. `gauges` are those of a built-in task."""
+        if not self.given and gauges is not None and self._params is None:
+            return Reading(gauges.measured, gauges.params, gauges.t)
         if self.given:
             # The agent may change the observation that it is handed, before the next reading.
             is_array = isinstance(observation, np.ndarray)
