@@ -67,6 +67,11 @@ def test_neighbouring_signed_and_unsigned_casts_keep_their_values():
     assert run(lambda x: casts(jnp, x), x).tolist() == [casts(np, x).tolist()]
 
 
+def test_a_power_of_a_constant_power_of_two_keeps_its_digits():
+    exponent = 5.483327364279528
+    assert run(lambda y: lax.pow(2.0**53, y), exponent) == (2.0**53) ** exponent
+
+
 def test_integer_constants_wrap():
     assert run(lambda x: lax.add(np.int64(2**63 - 1), np.int64(1)) < 0, 0) == 1
 

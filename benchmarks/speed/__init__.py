@@ -6,6 +6,7 @@ SECTIONS = {
     "step": sections.step,
     "peers": sections.peers,
     "vector": sections.vector,
+    "jax": sections.jax_env,
     "ppo": sections.ppo,
     "startup": sections.startup,
     "obstacles": sections.obstacles,

@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from time import perf_counter
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ import numpy as np
 
 from ubf_gym.benchmarks.speed.timing import interleave, stepper
 from ubf_gym.wrappers.factory import make_env, make_sb3_vec_env
+from ubf_gym.wrappers.jax_env import make_jax_env
 
 TASKS = ("SingleIntegrator", "DoubleIntegrator", "Quadrotor")
 CBFPY_SETTINGS = {
@@ -102,6 +104,30 @@ def vector() -> Section:
     return Section(
         f"{count:,} filtered environments", ["", "Steps per second", "× Pendulum"], lines
     )
+
+
+def jax_env() -> Section:
+    import jax
+
+    count, lines = 1024, []
+    for task, steps in zip(TASKS, (50, 50, 10), strict=True):
+        env, keys = make_jax_env(task), jax.random.split(jax.random.key(0), (steps + 1, count))
+
+        def step(states: Any, keys: Any, env: Any = env) -> tuple[Any, Any]:
+            actions = jax.vmap(env.action_space.sample)(keys)
+            return jax.vmap(env.step)(keys, states, actions)[1], None
+
+        run = jax.jit(partial(jax.lax.scan, step))
+        states, seconds = jax.vmap(env.reset)(keys[0])[1], []
+        for _ in range(4):  # the first compiles
+            start = perf_counter()
+            states = jax.block_until_ready(run(states, keys[1:]))[0]
+            seconds.append(perf_counter() - start)
+        pendulum = interleave({"": (stepper(gym.make("Pendulum-v1")), 1000)})[""].mean()
+        rate = count * steps / np.mean(seconds[1:])
+        lines.append([task, f"{rate:,.0f}", f"{rate * pendulum:.2f}", f"{seconds[0]:.0f}"])
+    headings = ["", "Steps per second", "× Pendulum", "First call, s"]
+    return Section(f"{count:,} filtered environments inside jit", headings, lines)
 
 
 def ppo() -> Section:

@@ -133,7 +133,9 @@ class Emitter:
     def call(self, function: str, *operands: Scalar) -> Value:
         """Call a pure function of doubles: an LLVM intrinsic or one from the C math library."""
         types = ", ".join([FLOAT] * len(operands))
-        self._header[f"declare double @{function}({types}) nounwind willreturn memory(none)"] = None
+        # LLVM would turn pow(2ⁿ, y) into exp2(n·y), which loses digits.
+        traits = "nounwind willreturn memory(none)" + " nobuiltin" * (function == "pow")
+        self._header[f"declare double @{function}({types}) {traits}"] = None
         return self.op(
             FLOAT, f"call double @{function}({types.replace(FLOAT, 'double {}')})", *operands
         )
