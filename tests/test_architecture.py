@@ -45,4 +45,4 @@ def test_every_package_is_installed():
 
 @pytest.mark.parametrize("name", re.findall(r"`([\w/]+/[\w/]*(?:\.py)?)`", PAGE))
 def test_what_the_page_names_exists(name):
-    assert (ROOT / name).exists() or (ROOT / "ubf_gym" / name).exists()
+    assert any((ROOT / folder / name).exists() for folder in (".", *FOLDERS))
