@@ -8,6 +8,7 @@ from gymnasium import spaces
 from stable_baselines3 import PPO, SAC, TD3
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.noise import NormalActionNoise
+from stable_baselines3.common.vec_env import VecEnv
 
 from ubf_gym.agents.outside import is_outside
 from ubf_gym.wrappers.naming import canonical, respelled
@@ -77,11 +78,11 @@ def recipe(algorithm: str, task: str) -> Recipe:
     return Recipe(64, 150_000, shared | settings)
 
 
-def build(algorithm: str, task: str, env: Any, seed: int) -> BaseAlgorithm:
+def build(algorithm: str, task: str, env: VecEnv, seed: int) -> BaseAlgorithm:
     """A fresh model. SB3 seeds the global generators for it."""
     settings = recipe(algorithm, task).hyperparameters
     if algorithm == "td3":
-        size = env.action_space.shape
+        size = env.action_space.shape or ()
         settings["action_noise"] = NormalActionNoise(np.zeros(size), np.full(size, 0.3))
     policy = "MultiInputPolicy" if isinstance(env.observation_space, spaces.Dict) else "MlpPolicy"
     return algorithm_class(algorithm)(policy, env, seed=seed, device="cpu", **settings)

@@ -5,10 +5,12 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import gymnasium as gym
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from stable_baselines3.common.vec_env import VecEnv
 
 from ubf_gym import validation
 from ubf_gym.envs.tasks import Task
@@ -18,7 +20,8 @@ from ubf_gym.systems.model import Model
 from ubf_gym.systems.point import Field, Point, evaluate
 from ubf_gym.validation import Numbers
 
-Decoder = Callable[[Array], tuple[Any, ...]]
+Decoder = Callable[[Array], tuple[Array, ...]]
+HasTask = Task | gym.Env[Any, Any] | gym.vector.VectorEnv | VecEnv
 
 
 class _Query(NamedTuple):
@@ -27,7 +30,7 @@ class _Query(NamedTuple):
     action: Field
 
 
-def task_of(env: Any) -> Task:
+def task_of(env: HasTask) -> Task:
     """The built-in task behind an environment or a vector environment."""
     if isinstance(env, Task):
         return env
@@ -46,7 +49,7 @@ def task_of(env: Any) -> Task:
 def task_decoder(task: Task) -> Decoder:
     """Read state, input and goal off a wrapped task's observation."""
 
-    def decode(observation: Array) -> tuple[Any, ...]:
+    def decode(observation: Array) -> tuple[Array, ...]:
         x, goal = task.decode(observation)
         return (
             x,

@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from ubf_gym import validation
-from ubf_gym.agents.controller import Controller, Decoder, task_decoder, task_of
+from ubf_gym.agents.controller import Controller, Decoder, HasTask, task_decoder, task_of
 from ubf_gym.barriers.high_order import value_and_derivative
 from ubf_gym.envs.tasks import Quadrotor
 from ubf_gym.envs.tasks.task import capped
@@ -66,7 +67,7 @@ class NewtonRaphsonFlow(Controller):
     def __init__(
         self,
         model: Model,
-        reference: Any,
+        reference: Numbers | Callable[..., ArrayLike],
         *,
         horizon: float,
         gain: float,
@@ -91,7 +92,7 @@ class NewtonRaphsonFlow(Controller):
             self._predictor = linearised(model, x, u)
 
     @classmethod
-    def for_task(cls, env: Any, **overrides: Any) -> Self:
+    def for_task(cls, env: HasTask, **overrides: Any) -> Self:
         """The flow that steers a built-in task to its goal."""
         task = task_of(env)
 
@@ -154,7 +155,7 @@ class Sontag(Controller):
     def __init__(
         self,
         model: Model,
-        lyapunov: Callable[..., Any],
+        lyapunov: Callable[..., ArrayLike],
         *,
         rest_input: Numbers | None = None,
         rate_limit: Numbers | None = None,
@@ -169,7 +170,7 @@ class Sontag(Controller):
         )
 
     @classmethod
-    def for_task(cls, env: Any) -> Self:
+    def for_task(cls, env: HasTask) -> Self:
         """The formula on a built-in task's own CLF."""
         task = task_of(env)
         settings = {"rest_input": task.rest_input, "rate_limit": task.rate_limit}
@@ -204,7 +205,11 @@ class CascadedPD(Controller):
     """
 
     def __init__(
-        self, env: Any, position_gain: float = 1.2, velocity_gain: float = 3.0, speed: float = 4.0
+        self,
+        env: HasTask,
+        position_gain: float = 1.2,
+        velocity_gain: float = 3.0,
+        speed: float = 4.0,
     ) -> None:
         if not isinstance(task := task_of(env), Quadrotor):
             raise ValueError(

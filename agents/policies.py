@@ -9,7 +9,7 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 
 from ubf_gym.agents import normalization
 from ubf_gym.agents.runs import load_run, load_statistics
-from ubf_gym.agents.scripted import SCRIPTED, Agent
+from ubf_gym.agents.scripted import SCRIPTED, AgentMaker
 from ubf_gym.agents.trained import Trained, load_model
 from ubf_gym.wrappers.naming import load, respelled
 
@@ -38,7 +38,7 @@ def agent_name(name: str, also: tuple[str, ...] = ()) -> str:
     )
 
 
-def find_agent(name: str, statistics: str | None = None) -> Callable[[Any, int], Agent]:
+def find_agent(name: str, statistics: str | None = None) -> AgentMaker:
     """What builds the agent from a vector environment and a seed.
 
     Args:

@@ -1,9 +1,11 @@
 """Agents that learn nothing: three that try a filter, and the nominal one."""
 
+from collections.abc import Callable
 from functools import cache
 from typing import Any, Protocol
 
 import numpy as np
+from gymnasium.vector import VectorEnv
 
 from ubf_gym.agents.controller import Controller, task_of
 from ubf_gym.agents.nominal import CascadedPD, NewtonRaphsonFlow
@@ -23,10 +25,14 @@ class Agent(Protocol):
         """As in stable-baselines3, on a batch."""
 
 
+AgentMaker = Callable[[VectorEnv, int], Agent]
+"""Takes a vector environment of a built-in task, and a seed."""
+
+
 class RandomAgent:
     """A uniformly random action in each step."""
 
-    def __init__(self, env: Any, seed: int) -> None:
+    def __init__(self, env: VectorEnv, seed: int) -> None:
         self._task, self._random = task_of(env), np.random.default_rng(seed)
         self._shape = env.num_envs, self._task.input_dim
 
@@ -35,7 +41,7 @@ class RandomAgent:
     ) -> tuple[Any, Any]:
         return self._random.uniform(-1, 1, self._shape), None
 
-    def _plan(self, current: Any, fresh: np.ndarray) -> np.ndarray:
+    def _plan(self, current: np.ndarray | None, fresh: np.ndarray) -> np.ndarray:
         """Keep each environment's plan, or now and then take its fresh one."""
         switch = self._random.random((len(fresh), 1)) < self._task.dt / SECONDS_PER_PLAN
         return fresh if current is None else np.where(switch, fresh, current)
@@ -54,7 +60,7 @@ class HeldAgent(RandomAgent):
 class Adversary(RandomAgent):
     """Steers at full speed into one obstacle or wall after another."""
 
-    def __init__(self, env: Any, seed: int) -> None:
+    def __init__(self, env: VectorEnv, seed: int) -> None:
         super().__init__(env, seed)
         self._env, self._pilot = env.unwrapped, _pilot(self._task, ramming=True)
 
@@ -97,10 +103,9 @@ def _pilot(task: Task, ramming: bool) -> Controller:
     )
 
 
-SCRIPTED: dict[str, Any] = {
+SCRIPTED: dict[str, AgentMaker] = {
     "random": RandomAgent,
     "held": HeldAgent,
     "adversarial": Adversary,
     "nominal": lambda env, seed: _pilot(task_of(env), ramming=False),
 }
-"""Each takes a vector environment of a built-in task, and a seed."""

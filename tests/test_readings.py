@@ -127,14 +127,17 @@ def test_the_filter_follows_the_environments_clock(vector):
 )
 def test_a_clock_that_nothing_reads_warns_once(make):
     env = make()
-    with pytest.warns(SafetyWarning, match="`t` is not 0 after a reset. Pass time="):
-        env.reset(seed=0)
     env.reset(seed=0)
+    with pytest.warns(SafetyWarning, match="`t` is not 0 after a reset. Pass time="):
+        env.step(np.zeros(env.action_space.shape))
+    env.reset(seed=0)
+    env.step(np.zeros(env.action_space.shape))
 
 
 def test_a_clock_is_no_concern_of_a_timeless_filter():
-    UBFSafetyFilter(ClockCart(), SAFETY).reset(seed=0)
-    InputRate(ClockCart(), spec=SAFETY).reset(seed=0)
+    for env in UBFSafetyFilter(ClockCart(), SAFETY), InputRate(ClockCart(), spec=SAFETY):
+        env.reset(seed=0)
+        assert env.step(np.zeros(1))[4]["cost"] == 0
 
 
 def test_a_clock_in_other_units_warns():

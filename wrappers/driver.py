@@ -10,7 +10,7 @@ from gymnasium import spaces
 from ubf_gym.envs.world import Gauges
 from ubf_gym.runtime.program import Row, Table
 from ubf_gym.systems.inputs import Inputs
-from ubf_gym.systems.point import Point
+from ubf_gym.systems.point import Field, Point
 from ubf_gym.validation import Numbers
 from ubf_gym.wrappers import alarms, status
 from ubf_gym.wrappers.guard import Guard
@@ -162,8 +162,6 @@ class Driver:
             uses_time = self._referee.uses_time(self._judged(self.table.view.point.u))
         if self.own_clock is None and uses_time:
             self.own_clock = self.stack.own_clock(rows)
-        if self.own_clock is not None:
-            self.alarms.warn(alarms.OWN_CLOCK, alarms.own_clock(self.own_clock))
 
     def refusal(self, row: Row) -> UncertifiedStart:
         """The error for a row that was not admitted."""
@@ -177,6 +175,8 @@ class Driver:
     def decide(self, action: Numbers) -> Any:
         """The input to apply, as the environment takes it."""
         episode = self.table.view
+        if self.own_clock is not None:
+            self.alarms.warn(alarms.OWN_CLOCK, alarms.own_clock(self.own_clock))
         episode.action[...] = self.inputs.taken(action, self._batch)
         self.table.run(self.guard.deciding)
         return self.inputs.given(episode.outcome.u)
@@ -193,7 +193,12 @@ class Driver:
         return masks | ~masks.any(axis=-1, keepdims=True)
 
     def close_step(
-        self, reading: Reading | None, gauges: Gauges | None, costly: Any, ended: Flags, idle: Flags
+        self,
+        reading: Reading | None,
+        gauges: Gauges | None,
+        costly: Field,
+        ended: Flags,
+        idle: Flags,
     ) -> None:
         """Book the step. `costly` is the environment's own verdict; `idle` rows took no step."""
         episode = self.table.view

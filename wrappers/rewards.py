@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ubf_gym import validation
+from ubf_gym.systems.point import Field
 from ubf_gym.wrappers.alarms import NO_CORRECTION, Alarms
 
 
@@ -16,7 +17,7 @@ class Penalties:
         self._penalty = validation.number("penalty", penalty, zero=True)
         self._fine = validation.number("violation_penalty", violation_penalty, zero=True)
 
-    def reward(self, inner: Any, correction: Any, cost: Any) -> Any:
+    def reward(self, inner: Field, correction: Field, cost: Field) -> Field:
         return inner - self._penalty * correction**2 - self._fine * cost
 
     def recompute(

@@ -16,6 +16,7 @@ from ubf_gym.backups.finding.search import SECONDS, Request
 from ubf_gym.backups.found import FoundBackup
 from ubf_gym.filters.result import GUARANTEES
 from ubf_gym.systems.sandbox import Sandbox
+from ubf_gym.systems.twins import Hooks, Safe
 from ubf_gym.validation import Numbers, SafetyWarning
 from ubf_gym.wrappers import build
 from ubf_gym.wrappers.inner.stack import Stack
@@ -35,10 +36,10 @@ _EACH_COPY = (
 
 def shield(
     env: Any,
-    safe: Callable[..., Any],
+    safe: Safe,
     *,
     backup: Any = None,
-    snapshot: tuple[Callable[..., Any], Callable[..., Any]] | None = None,
+    snapshot: Hooks | None = None,
     guarantee: str | None = None,
     seed: int = 0,
     seconds: float = SECONDS,
@@ -133,7 +134,7 @@ class Shield(RateWrapper):
 
     driver: TwinDriver
 
-    def __init__(self, env: gym.Env[Any, Any], safe: Callable[..., Any], **settings: Any) -> None:
+    def __init__(self, env: gym.Env[Any, Any], safe: Safe, **settings: Any) -> None:
         super().__init__(env, _build, {"safe": safe, **settings})
 
     @property
@@ -149,9 +150,9 @@ class Shield(RateWrapper):
 
 def _build(
     env: gym.Env[Any, Any],
-    safe: Callable[..., Any],
+    safe: Safe,
     backup: Any,
-    snapshot: tuple[Callable[..., Any], Callable[..., Any]] | None,
+    snapshot: Hooks | None,
     action: str,
     rate_limit: Numbers | None,
     dt: float | None,

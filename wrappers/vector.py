@@ -11,6 +11,7 @@ from gymnasium.wrappers.vector import NormalizeReward, RecordEpisodeStatistics
 
 from ubf_gym.envs.vector import with_masks
 from ubf_gym.filters.safety_filter import SafetyFilter
+from ubf_gym.validation import Numbers
 from ubf_gym.wrappers import build
 from ubf_gym.wrappers.alarms import NO_MODE
 from ubf_gym.wrappers.driver import RESET_ATTEMPTS, Driver, UncertifiedStart
@@ -144,7 +145,7 @@ class VectorRateWrapper(gym.vector.VectorWrapper):
         if not trusted and (self.driver.table.view.point.x != before)[rows].any():
             raise UncertifiedStart(_NO_MASKS.format("ignores"))
 
-    def step(self, actions: Any) -> Transition:
+    def step(self, actions: Numbers) -> Transition:
         if not self._running:
             raise gym.error.ResetNeeded("Call reset, and let it succeed, before step.")
         driver = self.driver

@@ -11,7 +11,7 @@ import numpy as np
 
 from ubf_gym.agents.policies import find_agent
 from ubf_gym.agents.runs import Run, train
-from ubf_gym.agents.scripted import SCRIPTED
+from ubf_gym.agents.scripted import SCRIPTED, AgentMaker
 from ubf_gym.agents.trained import Trained
 from ubf_gym.benchmarks.bench import search
 from ubf_gym.benchmarks.evaluation import metrics
@@ -56,7 +56,7 @@ def failed(cell: Cell, error: BaseException) -> Cell:
     }
 
 
-def _episodes(cell: Cell, make_agent: Any, seed: int) -> Episodes:
+def _episodes(cell: Cell, make_agent: AgentMaker, seed: int) -> Episodes:
     return run_episodes(
         cell["task"], cell["filter"], cell["options"], make_agent, cell["episodes"], seed
     )
@@ -66,7 +66,7 @@ def _measure(cell: Cell, episodes: Episodes) -> metrics.Measured:
     return metrics.measure(episodes, TASKS[cell["task"]]())
 
 
-def _evaluate(cell: Cell, make_agent: Any) -> dict[str, Any]:
+def _evaluate(cell: Cell, make_agent: AgentMaker) -> dict[str, Any]:
     episodes, dims = _episodes(cell, make_agent, EVALUATION_SEED), len(TASKS[cell["task"]].goal)
     paths = [
         episodes.path(i)[:, :dims].round(3).tolist()

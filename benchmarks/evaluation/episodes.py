@@ -1,7 +1,6 @@
 """Run an agent for a batch of episodes and record every step."""
 
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass
 from time import process_time
 from typing import Any
@@ -9,7 +8,7 @@ from typing import Any
 import numpy as np
 from gymnasium.vector import AutoresetMode
 
-from ubf_gym.agents.scripted import Agent
+from ubf_gym.agents.scripted import AgentMaker
 from ubf_gym.filters.result import SafetyWarning
 from ubf_gym.wrappers.factory import FILTERS, filter_name, make_vector_env
 from ubf_gym.wrappers.inner.stack import read_attribute
@@ -48,7 +47,7 @@ def run_episodes(
     task: str,
     filter: str,
     options: dict[str, Any],
-    make_agent: Callable[[Any, int], Agent],
+    make_agent: AgentMaker,
     count: int,
     seed: int,
     **env_kwargs: Any,

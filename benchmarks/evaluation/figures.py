@@ -1,9 +1,9 @@
 """The plots that the report and the demo share."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, PercentFormatter
 
@@ -35,12 +35,12 @@ def plain(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def tidy(axes: Any) -> None:
+def tidy(axes: Axes) -> None:
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(alpha=0.25)
 
 
-def draw_paths(axes: Any, row: Row, title: str) -> None:
+def draw_paths(axes: Axes, row: Row, title: str) -> None:
     """A row's trajectories, from above."""
     task = TASKS[row["task"]]()
     draw_scene(axes, task, task.default_params)
@@ -50,7 +50,7 @@ def draw_paths(axes: Any, row: Row, title: str) -> None:
     axes.set_title(plain(title), fontsize=10)
 
 
-def draw_curves(success: Any, violations: Any, rows: Sequence[Row], names: Sequence[str]) -> None:
+def draw_curves(success: Axes, violations: Axes, rows: Sequence[Row], names: Sequence[str]) -> None:
     """Learning curves: the mean over seeds, and their range."""
     for row, name in zip(rows, names, strict=True):
         for axes, key in ((success, "success"), (violations, "violations")):

@@ -1,7 +1,6 @@
 """Evaluate one agent on one task under one filter."""
 
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
@@ -13,7 +12,7 @@ from PIL import Image
 from ubf_gym.agents import manifest
 from ubf_gym.agents.outside import is_outside
 from ubf_gym.agents.policies import agent_name, find_agent
-from ubf_gym.agents.scripted import SCRIPTED, Agent
+from ubf_gym.agents.scripted import SCRIPTED, AgentMaker
 from ubf_gym.benchmarks.evaluation import metrics
 from ubf_gym.benchmarks.evaluation.episodes import run_episodes
 from ubf_gym.benchmarks.evaluation.tables import Row
@@ -33,7 +32,7 @@ class Setup:
     filter: str
     options: dict[str, Any]
     env_kwargs: dict[str, Any]
-    make_agent: Callable[[Any, int], Agent]
+    make_agent: AgentMaker
 
     @classmethod
     def of(

@@ -10,11 +10,12 @@ from time import perf_counter
 from typing import Any, NamedTuple
 
 import gymnasium as gym
+import jax
 import numpy as np
 
-from ubf_gym.benchmarks.speed.timing import interleave, stepper
+from ubf_gym.benchmarks.speed.timing import Timed, interleave, stepper
 from ubf_gym.wrappers.factory import make_env, make_sb3_vec_env
-from ubf_gym.wrappers.jax_env import make_jax_env
+from ubf_gym.wrappers.jax_env import JaxEnv, JaxState, make_jax_env
 
 TASKS = ("SingleIntegrator", "DoubleIntegrator", "Quadrotor")
 CBFPY_SETTINGS = {
@@ -32,7 +33,7 @@ class Section(NamedTuple):
     note: str = ""
 
 
-def _microseconds(seconds: Any) -> str:
+def _microseconds(seconds: float) -> str:
     return f"{1e6 * seconds:,.1f}"
 
 
@@ -107,13 +108,11 @@ def vector() -> Section:
 
 
 def jax_env() -> Section:
-    import jax
-
     count, lines = 1024, []
     for task, steps in zip(TASKS, (50, 50, 10), strict=True):
         env, keys = make_jax_env(task), jax.random.split(jax.random.key(0), (steps + 1, count))
 
-        def step(states: Any, keys: Any, env: Any = env) -> tuple[Any, Any]:
+        def step(states: JaxState, keys: jax.Array, env: JaxEnv = env) -> tuple[JaxState, None]:
             actions = jax.vmap(env.action_space.sample)(keys)
             return jax.vmap(env.step)(keys, states, actions)[1], None
 
@@ -135,7 +134,7 @@ def ppo() -> Section:
 
     from ubf_gym.agents.isolation import isolated
 
-    def trainer(task: str, filter: str) -> Any:
+    def trainer(task: str, filter: str) -> tuple[Timed, int]:
         settings: dict[str, Any] = {
             "n_steps": 128,
             "batch_size": 512,

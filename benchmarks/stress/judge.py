@@ -4,9 +4,8 @@ Each task's equations and constraints are written out again, and each step is in
 Runge-Kutta sub-steps. Arrays hold one episode per row.
 """
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 SUBSTEPS = 10
 STEP = {"SingleIntegrator": 0.02, "Quadrotor": 0.02, "Corridor": 0.04}
@@ -34,7 +33,7 @@ def velocity(task: str, x: np.ndarray, u: np.ndarray) -> np.ndarray:
     )
 
 
-def _inside(values: np.ndarray, low: Any, high: Any) -> np.ndarray:
+def _inside(values: np.ndarray, low: ArrayLike, high: ArrayLike) -> np.ndarray:
     return np.all(np.greater_equal(values, low) & np.less_equal(values, high), axis=1)
 
 
@@ -68,7 +67,7 @@ def step(
     u: np.ndarray,
     t: float,
     params: np.ndarray,
-    wind: Any = None,
+    wind: ArrayLike | None = None,
     mass: float = 1.0,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The next states, and whether the specification held at every sub-step."""

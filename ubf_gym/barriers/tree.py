@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from ubf_gym.barriers.smoothing import SMOOTHINGS, weight
-from ubf_gym.systems.point import Function, Point
+from ubf_gym.systems.point import Field, Function, Point
 
 UNROLLED_ROWS = 8
 """A family with more rows becomes a loop, so that compile time does not grow with it."""
@@ -48,7 +48,7 @@ class Family:
 
     union: bool
     table: np.ndarray | Callable[[Array], Array]
-    member: Callable[[Any], "Tree"]
+    member: Callable[[Field], "Tree"]
     kind: Hashable = None
     names: Sequence[Sequence[str]] = ()
     """What each member's leaves are called. By default the members are numbered."""
@@ -58,7 +58,7 @@ class Family:
             return False
         return self.union == union or len(self.table) == 1
 
-    def rows(self, z: Point) -> Any:
+    def rows(self, z: Point) -> Field:
         return self.table(z.params) if callable(self.table) else self.table
 
     def only(self, chosen: np.ndarray) -> "Family":
@@ -137,7 +137,7 @@ def transform(tree: Tree, change: Callable[[Leaf], Tree], *, swap: bool = False)
     )
 
 
-def lowered(tree: Tree, amount: Callable[[Leaf, Point], Any]) -> Tree:
+def lowered(tree: Tree, amount: Callable[[Leaf, Point], Array | float]) -> Tree:
     """The tree with `amount(leaf, z)` taken off each constraint."""
     return transform(
         tree, lambda leaf: replace(leaf, function=lambda z: leaf.function(z) - amount(leaf, z))
@@ -145,7 +145,11 @@ def lowered(tree: Tree, amount: Callable[[Leaf, Point], Any]) -> Tree:
 
 
 def _accumulate(
-    f: Family, z: Point, term: Callable[[Tree], Array], merge: Any, start: float
+    f: Family,
+    z: Point,
+    term: Callable[[Tree], Array],
+    merge: Callable[[Array, Array], Array],
+    start: float,
 ) -> Array:
     def body(total: Array, row: Array) -> tuple[Array, None]:
         return merge(total, term(f.member(row))), None
@@ -156,7 +160,7 @@ def _accumulate(
 def exact(tree: Tree, z: Point) -> Array:
     """The value with exact min and max: at least 0 just where the specification holds."""
 
-    def node(union: bool, values: Any) -> Array:
+    def node(union: bool, values: Array | list[Array]) -> Array:
         return jnp.max(jnp.asarray(values)) if union else jnp.min(jnp.asarray(values))
 
     def family(f: Family) -> Array:

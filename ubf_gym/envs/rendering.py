@@ -4,6 +4,7 @@ import logging
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle, Rectangle
@@ -13,7 +14,7 @@ from ubf_gym.envs.tasks import Task
 OBSTACLE, GOAL, APPLIED, PROPOSED, WALL = "#64748b", "#16a34a", "#2563eb", "#f59e0b", "#e2e8f0"
 
 
-def draw_scene(axes: Any, task: Task, params: np.ndarray, t: float = 0.0, up: int = 1) -> None:
+def draw_scene(axes: Axes, task: Task, params: np.ndarray, t: float = 0.0, up: int = 1) -> None:
     """The free space, obstacles and goal, seen in the plane of x and coordinate `up`."""
     plane = [0, up]
     low, high = np.array(task.arena, float)[:, plane]
@@ -53,7 +54,11 @@ class Renderer:
         self._figure.subplots_adjust(0.24 / task.dims - 0.02, 0.13, 0.98, 0.9, wspace=0.3)
 
     def draw(
-        self, trail: np.ndarray, params: np.ndarray, t: float, actions: Any
+        self,
+        trail: np.ndarray,
+        params: np.ndarray,
+        t: float,
+        actions: tuple[np.ndarray, np.ndarray] | None,
     ) -> np.ndarray | None:
         for up, axes in enumerate(self._views, 1):
             axes.clear()
@@ -70,7 +75,7 @@ class Renderer:
             canvas.start_event_loop(self._task.dt)
         return None
 
-    def _draw_actions(self, actions: Any) -> None:
+    def _draw_actions(self, actions: tuple[np.ndarray, np.ndarray] | None) -> None:
         axes, places = self._bars, np.arange(self._task.input_dim)
         axes.clear()
         proposed, applied = np.zeros((2, len(places))) if actions is None else actions

@@ -23,10 +23,9 @@ from ubf_gym.runtime.native.cache import private_directory
 from ubf_gym.runtime.reachable import captured
 from ubf_gym.systems.inputs import Inputs
 from ubf_gym.systems.sandbox import Sandbox
-from ubf_gym.systems.twins import make_twin
+from ubf_gym.systems.twins import Hooks, Safe, make_twin
 from ubf_gym.validation import Numbers
 
-Safe = Callable[..., Any]
 KEPT_SECONDS = 86_400
 _found: dict[str, tuple[FoundBackup, object]] = {}
 
@@ -36,7 +35,7 @@ def sandbox(
     safe: Safe,
     rate_limit: Numbers | None,
     observed: bool,
-    snapshot: Any = None,
+    snapshot: Hooks | None = None,
     dt: float | None = None,
     initial_input: Numbers | None = None,
 ) -> Sandbox:

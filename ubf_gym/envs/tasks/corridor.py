@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -33,7 +32,7 @@ class Corridor(SingleIntegrator):
     obstacles = ()
     free_layout = False
 
-    def rooms(self) -> Sequence[Any]:
+    def rooms(self) -> Sequence[tuple[Sequence[float], Sequence[float]]]:
         return ROOMS
 
     @property

@@ -2,6 +2,8 @@
 
 from ubf_gym.systems.twins.errors import BadTwin
 from ubf_gym.systems.twins.making import make_twin
+from ubf_gym.systems.twins.margins import Safe
+from ubf_gym.systems.twins.restoring import Hooks
 from ubf_gym.systems.twins.twin import Snapshot, Twin
 
-__all__ = ["BadTwin", "Snapshot", "Twin", "make_twin"]
+__all__ = ["BadTwin", "Hooks", "Safe", "Snapshot", "Twin", "make_twin"]
