@@ -130,6 +130,24 @@ def test_a_policy_is_trained_where_nothing_simpler_serves():
     assert "trained" in str(env.backup)
 
 
+def test_a_vehicle_that_cannot_stop_looks_a_whole_turn_ahead():
+    class Glider(Slider):
+        def reset(self, **settings):
+            super().reset(**settings)
+            self.x = np.array([0, 0, 10 * self.x[0]])
+            return self.x[:2].copy(), {}
+
+        def step(self, action):
+            turn = 0.6 * (action[0] - 0.5)
+            self.x = self.x + 0.1 * np.array([np.cos(self.x[2]), np.sin(self.x[2]), turn])
+            return self.x[:2].copy(), 0.0, False, False, {"place": np.abs(self.x[:2]).max()}
+
+    env = shield(Glider(), lambda sim: 3 - np.abs(sim.x[:2]), seconds=17)
+    for seed in range(4):
+        env.reset(seed=seed)
+        assert 2.9 < furthest(env, 0.5, 200) <= 3
+
+
 def test_a_horizon_can_be_asked_for():
     env = shield(Slider(), walls, guarantee="horizon", seconds=10)
     env.reset(seed=0)

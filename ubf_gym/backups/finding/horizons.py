@@ -10,6 +10,11 @@ LADDER = (4, 6, 9, 13, 20, 30, 45, 70, 100, 150)
 EPISODE_STEPS = 40
 
 
+def beyond(dead_end: int) -> int:
+    """The least horizon to consider. The longer a dead end, the less surely it is the longest."""
+    return min(2 * dead_end - LADDER[0], LADDER[-1])
+
+
 def shortest(
     lab: Lab,
     pool: Sequence[Sample],

@@ -185,7 +185,9 @@ class _Search:
             cost, is_small = np.minimum(times, lab.length).mean(), len(basin.matrix) <= SAMPLABLE
             if self._guarantee == "forever" or self._to_rest or (cost <= CHEAP and is_small):
                 return lasting
-            least, most = self._pool.longest_dead_end(policies), cost / 3 if is_small else 2 * cost
+            most = cost / 3 if is_small else 2 * cost
+        if self._pool.holds_starts(chosen[0]):  # or else every state is a dead end
+            least = horizons.beyond(self._pool.longest_dead_end(policies))
         if self._guarantee != "forever" and (
             horizon := horizons.shortest(lab, self._pool.samples, policies, least, most)
         ):
