@@ -104,6 +104,23 @@ def test_changes_by_hand_are_followed():
     assert 0.45 < furthest(env, -2.0) <= 0.5
 
 
+def test_a_kept_plan_is_dropped_when_the_dynamics_change():
+    class Geared(Slider):
+        gear = 1.0
+
+        def step(self, action):
+            self.x = self.x + np.array([DT * (self.gear - 1) * self.x[1], 0])
+            return super().step(action)
+
+    env = quick(Geared(), walls)
+    env.reset(seed=0)
+    while env.step(np.full(1, 3.0))[4]["filter_status"] != "backup":
+        assert env.unwrapped.x[0] < 0.9
+    env.unwrapped.gear = 3.0  # far from the wall still, but the plan is now hopeless
+    with pytest.warns(SafetyWarning, match="no certified action"):
+        assert env.step(np.full(1, 3.0))[4]["cost"] == 0
+
+
 def test_a_hopeless_state_is_uncertified_before_it_violates():
     env = quick(Slider(), walls)
     env.reset(seed=0)

@@ -18,14 +18,19 @@ class Rollout(NamedTuple):
     """Inputs that were seen to be safe, one after another, and what came of the last."""
 
     inputs: list[np.ndarray]
+    margins: list[Margins]
     course: Course
     barrier: float
     """The lowest margin on the way, that of a violation included."""
     passes: bool
-    lasts: bool = False
+    lasts: bool
     """Whether it ends in a basin, or with the episode."""
-    fatal: tuple[np.ndarray, int] | None = None
+    fatal: tuple[np.ndarray, int] | None
     """The further input that broke a constraint, and that constraint's number."""
+
+    @property
+    def first(self) -> np.ndarray:
+        return self.inputs[0] if self.inputs or not self.fatal else self.fatal[0]
 
 
 class Attempt(NamedTuple):
@@ -74,8 +79,8 @@ class Planner:
             if earlier.u.tobytes() == u.tobytes():
                 return number
         rest = self._rest(u)
-        if rest is not None and rest.lasts:
-            return self._note(self._along(rest))
+        if rest is not None and rest.lasts and (followed := self._along(rest)) is not None:
+            return followed
         attempts = []
         for course in self.courses:
             rollout, margins, vector = self._roll([u], course)
@@ -93,17 +98,18 @@ class Planner:
         if kept is None or not (kept.lasts or len(kept.inputs) >= kept.course.horizon):
             kept = self._rescue(kept)
         if not kept.inputs:
-            assert kept.fatal is not None
-            return self.check(kept.fatal[0])
+            return self.check(kept.first)
         if not kept.lasts and self.attempts[number := self.check(kept.inputs[0])].rollout.passes:
             return number
         # Steps that were seen to be safe count, unless all that is left is to fail slowly.
-        return self._note(self._along(kept._replace(passes=kept.passes or self.kept is not None)))
+        followed = self._along(kept._replace(passes=kept.passes or self.kept is not None))
+        return self.check(self._rescue(None).first) if followed is None else followed
 
     def commit(self, number: int) -> Attempt:
         """Keep the rest of an attempt's plan, for the state that it leads to."""
         rollout = self.attempts[number].rollout
-        self.kept = rollout._replace(inputs=rollout.inputs[1:]) if rollout.passes else None
+        rest = rollout._replace(inputs=rollout.inputs[1:], margins=rollout.margins[1:])
+        self.kept = rest if rollout.passes else None
         return self.attempts[number]
 
     def slope(self, number: int) -> np.ndarray:
@@ -135,14 +141,17 @@ class Planner:
         self.attempts.append(attempt)
         return len(self.attempts) - 1
 
-    def _along(self, plan: Rollout) -> Attempt:
-        """A plan's first step. It is taken again, since the environment may have been changed."""
+    def _along(self, plan: Rollout) -> int | None:
+        """Take a plan's first step again. If the environment has changed since, drop the plan."""
         self.box.load(self._origin)
         margins, _ = self.box.step(plan.inputs[0])
         self.steps += 1
-        if not min(margins) >= 0:
-            plan = plan._replace(barrier=min(margins), passes=False)
-        return Attempt(plan.inputs[0], margins, self.box.simulator.vector().copy(), plan)
+        if margins != plan.margins[0]:
+            self.kept = None
+            return None
+        return self._note(
+            Attempt(plan.inputs[0], margins, self.box.simulator.vector().copy(), plan)
+        )
 
     def _rescue(self, best: Rollout | None) -> Rollout:
         """Any plan will do, since it is checked: hold a random input, and then take a course."""
@@ -178,23 +187,25 @@ class Planner:
         box, (policy, horizon, basin) = self.box, course
         box.load(self._origin)
         inputs: list[np.ndarray] = []
-        barrier, total = np.inf, horizon + max(len(lead), 1)
-        for step in range(total):
+        seen: list[Margins] = []
+        barrier, passes, lasts, fatal = np.inf, basin is None or beyond_basin, beyond_basin, None
+        for step in range(horizon + max(len(lead), 1)):
             u = box.fit(lead[step] if step < len(lead) else policy(box))
             margins, ended = box.step(u)
             self.steps += 1
             if not step:
                 after = margins, box.simulator.vector().copy()
-            if not (least := min(margins)) >= 0:
-                return Rollout(
-                    inputs, course, least, False, False, (u, margins.index(least))
-                ), *after
+            barrier = min(barrier, least := min(margins))
+            if not least >= 0:
+                passes, lasts, fatal = False, False, (u, margins.index(least))
+                break
             inputs.append(u)
-            barrier = min(barrier, least)
+            seen.append(margins)
             if ended or (basin and step + 1 >= len(lead) and basin.holds(box.vector(), margins)):
-                return Rollout(inputs, course, barrier, True, True), *after
-        passes = basin is None or beyond_basin
-        return Rollout(inputs, course, barrier if passes else -1e-9, passes, beyond_basin), *after
+                passes = lasts = True
+                break
+        barrier = barrier if passes or fatal else -1e-9
+        return Rollout(inputs, seen, course, barrier, passes, lasts, fatal), *after
 
 
 def _merit(rollout: Rollout) -> tuple[bool, int, float]:

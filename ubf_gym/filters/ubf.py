@@ -78,7 +78,8 @@ class UBFFilter(Filter[FilterState]):
     def guarantee(self) -> str:  # type: ignore[override]
         if not self.sizings:
             return "none"
-        return "forever" if all(sizing.backup.lasts for sizing in self.sizings) else "horizon"
+        lasts = all(sizing.backup.lasts for sizing in self.sizings)
+        return "forever" if lasts and not self.design.options.uncertain else "horizon"
 
     # The step
 

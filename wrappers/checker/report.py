@@ -99,8 +99,7 @@ def check_filter(env: gym.Env[Any, Any], *, steps: int = 20_000, seed: int = 0) 
         )
     samples = _samples(driver, filter, hunt.visited, random)
     share = f"{samples.certified_share():.0%} of the safe points in the explored box are certified."
-    # Without a lasting backup, or with a declared error, uncertified steps are expected.
-    ruled_out = filter.guarantee == "forever" and not filter.design.options.uncertain
+    ruled_out = filter.guarantee == "forever"
     stale = filter.design.problem.changed(thorough=True)
     verdicts = {
         "model": model_verdict(filter, hunt, driver.stack.suspects),
