@@ -16,6 +16,7 @@ from stable_baselines3 import PPO
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecNormalize
 
+from ubf_gym import load_backup
 from ubf_gym.wrappers import shield
 
 COPIES = 8
@@ -75,5 +76,7 @@ if __name__ == "__main__":
     parser.add_argument("--masks", action="store_true", help="MaskablePPO, from sb3-contrib")
     parser.add_argument("--steps", type=int, default=100_000)
     parser.add_argument("--seconds", type=float, default=50, help="for the backup's search")
+    parser.add_argument("--guarantee", choices=["forever", "horizon"])
+    parser.add_argument("--backup", type=load_backup, help="a saved one, in place of the search")
     torch.set_num_threads(1)
     print(train(**vars(parser.parse_args())))

@@ -71,10 +71,13 @@ class Pool:
             Sample(run.start.snapshot, run.vectors[-2], False) for run in failed[:4]
         ] + self.samples
 
-    def holds_starts(self, policy: Policy) -> bool:
+    def holds_starts(self, policy: Policy, for_good: bool = False) -> bool:
         """Whether it keeps some starts safe for long. Reset draws the others again."""
         runs = [self.run(policy, index) for index in range(len(self.lab.starts))]
-        return bool(np.mean([run.is_safe for run in runs]) >= 0.2)
+        return bool(
+            np.mean([run.is_safe and not (for_good and self.lab.drifts(run)) for run in runs])
+            >= 0.2
+        )
 
     def longest_dead_end(self, policies: list[Policy]) -> int:
         """Of the states that no policy saves, the most steps for which one still looks safe."""

@@ -97,7 +97,7 @@ class _Search:
         pool.explore(0.04, may_place=not isinstance(given, Given))
         structure = self._structure(pool.samples[len(lab.starts) :])
         chosen, finalists = race(pool, [given] if given else self._propose(structure), 0.17)
-        if pool.holds_starts(chosen[0]):
+        if pool.holds_starts(chosen[0], for_good=self._guarantee == "forever" and not given):
             pool.push_outwards(chosen[0], 0.27)
             structure = self._structure(pool.last_safe_states(chosen[0]))
             chosen, finalists = race(pool, [*chosen, *self._rivals(structure, chosen[0])], 0.55)
