@@ -29,7 +29,7 @@ spec = on_rail & Constraint(lambda x, u: 1 - (x[1] / MAX_ANGLE) ** 2, name="angl
 upright = ([0.0] * 4, [0.0])
 
 
-def make_env(horizon=100):
+def make_env(horizon=60):
     tuning = {"state_scale": [0.3, 0.05, 1, 1], "input_limit": 3, "horizon": horizon}
     backup = lqr_backup(model, spec, RATE_LIMIT, upright, **tuning)
     safety = SafetyFilter(
