@@ -10,6 +10,8 @@ from ubf_gym.systems.sandbox import Margins, Sandbox
 
 MANOEUVRES = 200
 """How many random plans are tried when no backup passes and the kept plan is running out."""
+LAST_STEPS, LAST_MANOEUVRES = 2, 3000
+"""With no more safe steps left than that, it goes on, with a new random input in each step."""
 CHEAP_SLOPE = 3
 """A slope is worth its finite differences only for a violation within this many steps."""
 
@@ -157,13 +159,19 @@ class Planner:
         """Any plan will do, since it is checked: hold a random input, and then take a course."""
         box, random = self.box, self._random
         low, high = np.maximum(box.low, -1e3), np.minimum(box.high, 1e3)
-        for number in range(len(self.courses) + MANOEUVRES):
+        for number in range(len(self.courses) + MANOEUVRES + LAST_MANOEUVRES):
+            is_last_resort = number >= len(self.courses) + MANOEUVRES
+            if is_last_resort and (self.kept is None or len(self.kept.inputs) > LAST_STEPS):
+                break
             course, lead = self.courses[number % len(self.courses)], []
             if number >= len(self.courses):
                 # Every other one branches off the best so far.
                 known = best.inputs if best and random.random() < 0.5 else []
                 share = np.clip(random.uniform(-0.3, 1.3, len(low)), 0, 1)
                 held = [low + share * (high - low)] * random.integers(1, 2 + course.horizon // 2)
+                if is_last_resort:
+                    shares = random.uniform(-0.3, 1.3, (min(course.horizon, 4), len(low)))
+                    held = list(low + np.clip(shares, 0, 1) * (high - low))
                 lead = known[: random.integers(len(known) + 1)] + held
             rollout = self._roll(lead, course)[0]
             if rollout.passes:

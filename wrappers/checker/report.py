@@ -79,7 +79,7 @@ def check_filter(env: gym.Env[Any, Any], *, steps: int = 20_000, seed: int = 0) 
     """
     if not isinstance(env, UBFSafetyFilter | Shield):
         raise TypeError(
-            f"Expected UBFSafetyFilter or a shield as the outermost wrapper, but got {type(env).__name__}."
+            f"The outermost wrapper must be UBFSafetyFilter or a shield, not {type(env).__name__}."
         )
     steps, random = validation.count("steps", steps), np.random.default_rng(seed)
     if isinstance(env, Shield):
