@@ -11,7 +11,8 @@ from ubf_gym.barriers.barrier import choose
 from ubf_gym.filters import search
 from ubf_gym.filters.lookahead import Certificate, Evidence, Lookahead, Plan
 from ubf_gym.filters.result import Status
-from ubf_gym.filters.search import Box, Condition, Trial
+from ubf_gym.filters.search import Box, Trial
+from ubf_gym.filters.stable import StableStep
 from ubf_gym.systems.actuator import Actuator
 from ubf_gym.systems.point import Field, Point
 
@@ -33,7 +34,7 @@ class CheckedStep:
     gamma: float
     uncertain: bool = False
     """Whether a disturbance or noise is declared, so that no plan is sure to be followed."""
-    stability: Lookahead | None = None
+    stability: StableStep | None = None
     bisections: int = 4
 
     def __call__(self, future: Lookahead, z: Point, proposed: Array, now: Certificate) -> Choice:
@@ -72,15 +73,7 @@ class CheckedStep:
         if self.stability is None:
             (trial, is_backup), relaxed = nearest_safe(start), jnp.asarray(False)
         else:
-            stable = self._stable(self.stability, z)
-            both = search.intersection(safety, stable)
-            joint = search.linearise(both, box, both.check(start))
-            trial, is_backup = jax.lax.cond(
-                joint.acceptable,
-                lambda: (joint.detail[0], jnp.asarray(False)),
-                lambda: nearest_safe(search.linearise(stable, box, stable.check(start)).rate),
-            )
-            relaxed = ~stable.check(trial.rate).acceptable
+            trial, is_backup, relaxed = self.stability(z, start, box, safety, nearest_safe)
 
         untouched = ((trial.rate == start) & (jnp.abs(proposed) <= self.actuator.rate_limit)).all()
         status = status_of(trial, untouched, is_backup)
@@ -90,13 +83,6 @@ class CheckedStep:
         if not future.has_plans:
             lost |= jnp.isnan(trial.surplus)
         return Choice(jnp.where(lost, 0.0, rate), status, trial.detail.certificate, relaxed)
-
-    def _stable(self, stability: Lookahead, z: Point) -> Condition:
-        condition = stability.condition(z, (1 - self.gamma) * stability.read(z).barrier)
-        # A start outside the stable set is no fault: the condition draws the point into it.
-        return condition._replace(
-            check=lambda rate: condition.check(rate)._replace(certified=jnp.asarray(True))
-        )
 
 
 def keep_plan(trial: Trial, now: Certificate) -> Trial:

@@ -17,6 +17,7 @@ from ubf_gym.barriers.constraint import Constraint
 from ubf_gym.barriers.problem import Problem
 from ubf_gym.filters.prediction import Prediction
 from ubf_gym.filters.result import CHANGED_COPY_ADVICE, SafetyWarning
+from ubf_gym.filters.stable import StableStep
 from ubf_gym.runtime.binding import afresh
 from ubf_gym.runtime.sharing import Shared
 from ubf_gym.systems.actuator import Actuator
@@ -149,9 +150,9 @@ class Design(Shared):
         pushed = 0 if self.pushes is None else math.ceil(PUSHED_SHARE * backup.horizon)
         return RolloutBarrier(self.problem.system, actuator, backup, self.guard, terminal, pushed)
 
-    def convergence(self, actuator: Actuator) -> Prediction | None:
+    def convergence(self, actuator: Actuator) -> StableStep | None:
         """The stability condition, if there is one."""
         if (clf := self._bound.stability) is None:
             return None
         barrier = PointBarrier(clf, clf, self.options.beta, self.options.smoothing)
-        return Prediction(self.problem.system, actuator, [barrier])
+        return StableStep(Prediction(self.problem.system, actuator, [barrier]), self.options.gamma)

@@ -1,0 +1,45 @@
+"""Stability in the checked step: a second condition on the rate, which gives way to safety."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ubf_gym.filters import search
+from ubf_gym.filters.lookahead import Lookahead
+from ubf_gym.filters.search import Box, Condition, Trial
+from ubf_gym.systems.point import Point
+
+NearestSafe = Callable[[Array], tuple[Trial, Array]]
+"""From a rate to the safe trial nearest to it, and whether that is the backup's."""
+
+
+@dataclass(frozen=True, eq=False)
+class StableStep:
+    """Meet both conditions if possible, and else take the safe rate nearest to a stable one."""
+
+    stability: Lookahead
+    gamma: float
+
+    def __call__(
+        self, z: Point, start: Array, box: Box, safety: Condition, nearest_safe: NearestSafe
+    ) -> tuple[Trial, Array, Array]:
+        """The trial to apply, whether it is the backup's, and whether stability gave way."""
+        stable = self._condition(z)
+        both = search.intersection(safety, stable)
+        joint = search.linearise(both, box, both.check(start))
+        trial, is_backup = jax.lax.cond(
+            joint.acceptable,
+            lambda: (joint.detail[0], jnp.asarray(False)),
+            lambda: nearest_safe(search.linearise(stable, box, stable.check(start)).rate),
+        )
+        return trial, is_backup, ~stable.check(trial.rate).acceptable
+
+    def _condition(self, z: Point) -> Condition:
+        condition = self.stability.condition(z, (1 - self.gamma) * self.stability.read(z).barrier)
+        # A start outside the stable set is no fault: the condition draws the point into it.
+        return condition._replace(
+            check=lambda rate: condition.check(rate)._replace(certified=jnp.asarray(True))
+        )
