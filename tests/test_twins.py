@@ -208,7 +208,8 @@ def test_capture_brings_what_was_changed_by_hand():
     env.reset(seed=0)
     env.wall = 1.0
     twin.load(twin.capture())
-    assert twin.margins() == [1.0 - env.x[0]]
+    foretold = twin.step(PUSH)[0]
+    assert foretold == [1.0 - env.step(PUSH)[0][0]]
 
 
 @pytest.mark.parametrize(("kind", "bare"), [(Heavier, True), (Windy, False), (Clipping, False)])
@@ -264,7 +265,7 @@ def test_snapshots_run_on_the_best_instance_to_be_had():
         with twin.isolated():
             twin.load(twin.capture())
             twin.place(np.array([1.0, 2.0]))
-            assert twin.margins() == [4.0]
+            assert twin.vector().tolist() == [1.0, 2.0]
 
 
 def test_an_opaque_snapshot_has_the_observation_for_its_vector():
@@ -293,7 +294,6 @@ def test_margins_from_info_and_cost():
     twin = make_twin(env, lambda sim, info: [[info["cost"]], np.array([np.nan, 1])])
     assert twin.saw(*env.reset(seed=0)) is None
     twin.draw(0)
-    assert twin.margins() is None
     assert twin.step(PUSH) == ([0.25, -np.inf, 1.0], False)
 
 

@@ -5,18 +5,14 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from ubf_gym.filters.result import FilterResult, Status
+from ubf_gym.filters.result import HUGE, FilterResult, Status, finite
 from ubf_gym.filters.step import Filter, Outcome
 from ubf_gym.runtime.program import Program
 from ubf_gym.runtime.sharing import Shared
 from ubf_gym.systems.point import Field, Function, Point
 from ubf_gym.wrappers import alarms
 from ubf_gym.wrappers.info import Report
-
-HUGE = 1e30
-"""Stands for infinity and NaN in `info`, where checkers refuse them."""
 
 
 class Episode(NamedTuple):
@@ -70,7 +66,7 @@ class Guard(Shared):
 
     def begin(self, episode: Episode) -> Episode:
         state, certificate = self.filter.start(episode.state, episode.point)
-        report = Report(barrier=_finite(certificate.barrier))
+        report = Report(barrier=finite(certificate.barrier))
         return episode._replace(
             state=state, admitted=certificate.certified, report=report, trouble=0
         )
@@ -100,7 +96,7 @@ class Guard(Shared):
         report = Report(
             cost=cost,
             correction=correction,
-            barrier=_finite(barrier),
+            barrier=finite(barrier),
             filter_status=status,
             stability_relaxed=relaxed,
             residual=error.max(initial=0.0),
@@ -143,7 +139,3 @@ class Guard(Shared):
     @cached_property
     def masking(self) -> Program[Episode]:
         return Program(self.mask, self.example, self.filter.backend)
-
-
-def _finite(barrier: Array) -> Array:
-    return jnp.nan_to_num(barrier, nan=-HUGE, posinf=HUGE, neginf=-HUGE)

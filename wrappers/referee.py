@@ -9,13 +9,13 @@ from jax import Array
 from ubf_gym import validation
 from ubf_gym.barriers import tree
 from ubf_gym.barriers.constraint import Constraint
+from ubf_gym.filters.result import finite
 from ubf_gym.runtime.binding import Binding
 from ubf_gym.runtime.frozen import Frozen
 from ubf_gym.runtime.program import Program, Table
 from ubf_gym.runtime.sharing import Shared
 from ubf_gym.systems.point import Field, Point
 from ubf_gym.systems.system import wrapped
-from ubf_gym.wrappers.guard import HUGE
 
 
 class Referee(Shared):
@@ -40,10 +40,10 @@ class Referee(Shared):
         table = Table(bound.example, *z.t.shape)
         table.write((z, 0.0))
         table.run(bound.program)
-        return np.nan_to_num(table.view[1], nan=-HUGE, posinf=HUGE, neginf=-HUGE)
+        return table.view[1].copy()
 
     def _value(self, z: Point) -> Array:
-        return tree.exact(self._spec.tree, z._replace(x=wrapped(z.x, self._angles)))
+        return finite(tree.exact(self._spec.tree, z._replace(x=wrapped(z.x, self._angles))))
 
     @cached_property
     def _by_shape(self) -> dict[object, "_Compiled"]:

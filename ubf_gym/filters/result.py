@@ -3,6 +3,9 @@
 from enum import StrEnum
 from typing import NamedTuple
 
+import jax.numpy as jnp
+from jax import Array
+
 from ubf_gym.systems.point import Field
 from ubf_gym.validation import SafetyWarning as SafetyWarning
 
@@ -25,6 +28,8 @@ class Status(StrEnum):
         return STATUSES.index(self)
 
 
+HUGE = 1e30
+"""Stands for infinity and NaN in `info`, where checkers refuse them."""
 STATUSES = tuple(Status)
 GUARANTEES = "none", "horizon", "forever"
 """From the weakest to the strongest."""
@@ -51,3 +56,7 @@ class FilterResult(NamedTuple):
     """The barrier at the predicted next point."""
     stability_relaxed: Field
     """Whether the stability condition had to give way."""
+
+
+def finite(barrier: Array) -> Array:
+    return jnp.nan_to_num(barrier, nan=-HUGE, posinf=HUGE, neginf=-HUGE)

@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from typing import NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ from ubf_gym.backups.planner import Planner, Rollout
 from ubf_gym.filters.checked import CheckedStep
 from ubf_gym.filters.discrete import DiscreteStep
 from ubf_gym.filters.lookahead import Certificate, Evidence, Plan
-from ubf_gym.filters.result import FilterResult
+from ubf_gym.filters.result import HUGE, FilterResult
 from ubf_gym.filters.search import Condition, Trial
 from ubf_gym.filters.step import Audit, Filter, Outcome
 from ubf_gym.runtime.host import on_host
@@ -25,7 +26,6 @@ from ubf_gym.systems.sandbox import Margins
 BISECTIONS = 1
 """More leave the system so near the edge that later corrections are both more and larger."""
 ROUNDING = 1e-6
-HUGE = 1e30
 
 
 class _Active(threading.local):
@@ -45,13 +45,9 @@ def reading(margins: Margins, vector: np.ndarray) -> list[float]:
     ]
 
 
-_known_weights: dict[int, np.ndarray] = {}
-
-
+@cache
 def _weights(size: int) -> np.ndarray:
-    if size not in _known_weights:
-        _known_weights[size] = np.random.default_rng(0).uniform(0.5, 1, size)
-    return _known_weights[size]
+    return np.random.default_rng(0).uniform(0.5, 1, size)
 
 
 class TwinState(NamedTuple):

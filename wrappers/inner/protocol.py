@@ -5,6 +5,7 @@ from typing import Any
 import gymnasium as gym
 from gymnasium.vector import VectorEnv
 
+from ubf_gym.systems.twins.twin import without_cost
 from ubf_gym.wrappers.inner.stack import AnyEnv
 
 Info = dict[str, Any]
@@ -58,11 +59,8 @@ def step(env: AnyEnv, u: Any) -> Transition:
                 f"put the filter directly round it, and the others outside. {_CONVERT}"
             )
         raise
-    if len(result) == 5:
-        return result
-    if len(result) == 6:
-        observation, reward, cost, terminated, truncated, info = result
-        return observation, reward, terminated, truncated, {**info, "cost": cost}
+    if len(result) in (5, 6):
+        return without_cost(result)
     raise TypeError(
         "The environment's step must return (observation, reward, terminated, truncated, info), "
         f"but returned {_describe(result)}. {_CONVERT}"

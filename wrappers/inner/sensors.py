@@ -12,8 +12,9 @@ from ubf_gym import validation
 from ubf_gym.envs.world import Gauges
 from ubf_gym.runtime.sharing import Portable, Shared
 from ubf_gym.systems.point import Field
+from ubf_gym.systems.twins.layers import unwrap
 from ubf_gym.wrappers import alarms
-from ubf_gym.wrappers.inner.stack import AnyEnv, Stack, layers
+from ubf_gym.wrappers.inner.stack import AnyEnv, Stack
 
 Reader = Callable[..., Any]
 """`(env, observation) -> array`, or a bound method that takes those two or nothing."""
@@ -34,7 +35,7 @@ class _EnvMethod(Shared):
         self.function, self.owner = function, owner
 
     def bound(self, env: AnyEnv) -> MethodType:
-        for layer in layers(env):
+        for layer in unwrap(env):
             if type(layer).__qualname__ == self.owner:
                 return MethodType(self.function, layer)
         raise ValueError(
@@ -47,7 +48,7 @@ def recordable(env: AnyEnv, settings: dict[str, Any]) -> dict[str, Any]:
     """A wrapper's arguments for its `spec`, from which it is built round another environment."""
 
     def record(value: Any) -> Any:
-        if inspect.ismethod(value) and any(value.__self__ is layer for layer in layers(env)):
+        if inspect.ismethod(value) and any(value.__self__ is layer for layer in unwrap(env)):
             return _EnvMethod(value.__func__, type(value.__self__).__qualname__)
         return value if callable(value) or hasattr(value, "predict") else copy.deepcopy(value)
 

@@ -6,24 +6,18 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, VectorEnv, VectorWrapper
+from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, VectorEnv
 
 from ubf_gym.envs.env import TaskEnv
 from ubf_gym.envs.tasks import Task
 from ubf_gym.envs.vector import TaskVectorEnv
+from ubf_gym.systems.twins.layers import unwrap
 
 AnyEnv = gym.Env[Any, Any] | VectorEnv
 PLAIN = ("PassiveEnvChecker", "OrderEnforcing", "TimeLimit", "RecordEpisodeStatistics", "Autoreset")
 """Gymnasium's wrappers that hand each step on as it is."""
 CLOCKS = ("t", "time", "clock", "sim_time", "current_time", "_t", "_time")
 """The attributes in which environments commonly keep their time."""
-
-
-def layers(env: AnyEnv) -> list[Any]:
-    """The wrappers from the outside in, and then the environment itself."""
-    if isinstance(env, gym.Wrapper | VectorWrapper):
-        return [env, *layers(env.env)]
-    return [env]
 
 
 def read_attribute(name: str, env: AnyEnv) -> np.ndarray:
@@ -36,7 +30,7 @@ class Stack:
     """An environment or a vector environment, with the wrappers round it and round its copies."""
 
     def __init__(self, env: AnyEnv) -> None:
-        self.env, self.layers = env, layers(env)
+        self.env, self.layers = env, unwrap(env)
         self.base = base = self.layers[-1]
         self.rows = env.num_envs if isinstance(env, VectorEnv) else None
         prefix = "" if self.rows is None else "single_"
@@ -45,7 +39,7 @@ class Stack:
         self.has_copies = isinstance(base, SyncVectorEnv | AsyncVectorEnv)
         wrappers = self.layers[:-1]
         if isinstance(base, SyncVectorEnv):
-            wrappers += [layer for copy in base.envs for layer in layers(copy)[:-1]]
+            wrappers += [layer for copy in base.envs for layer in unwrap(copy)[:-1]]
         remote = _remote_wrappers(base) if isinstance(base, AsyncVectorEnv) else []
         names = [type(wrapper).__name__ for wrapper in wrappers] + remote
         self._kinds = {kind.__name__ for w in wrappers for kind in type(w).__mro__} | set(remote)

@@ -1,7 +1,10 @@
 """Which of an environment's wrappers belong in its twin."""
 
+from typing import Any
+
 import gymnasium as gym
 from gymnasium import wrappers
+from gymnasium.vector import VectorEnv, VectorWrapper
 
 from ubf_gym.systems.twins.errors import BadTwin
 
@@ -20,9 +23,9 @@ _BOOKKEEPERS = (
 )
 
 
-def unwrap(env: gym.Env) -> list[gym.Env]:
-    """The wrappers from the outside in, then the simulator."""
-    return [env, *unwrap(env.env)] if isinstance(env, gym.Wrapper) else [env]
+def unwrap(env: gym.Env | VectorEnv) -> list[Any]:
+    """The wrappers from the outside in, then the environment itself."""
+    return [env, *unwrap(env.env)] if isinstance(env, gym.Wrapper | VectorWrapper) else [env]
 
 
 def needed(env: gym.Env, observed: bool) -> list[gym.Env]:

@@ -23,7 +23,6 @@ class Snapshot(NamedTuple):
     state: Any
     streams: Streams | None
     observation: Any
-    info: Info
 
 
 class Twin:
@@ -46,12 +45,11 @@ class Twin:
         self.observation: Any = None
         self._env, self._margins, self._build = env, margins, Portable(build)
         self._observed, self._traits = observed, traits
-        self._info: Info = {}
-        self._seen: tuple[Any, Info] = (None, {})
+        self._seen: Any = None
         self._outside: Snapshot | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        state: dict[str, Any] = vars(self) | {"_outside": None, "_info": {}}
+        state: dict[str, Any] = vars(self) | {"_outside": None}
         return {name: x for name, x in state.items() if name not in ("_replica", "_by_sight")}
 
     @cached_property
@@ -76,7 +74,7 @@ class Twin:
 
     def saw(self, observation: Any, info: Info) -> list[float] | None:
         """Note a real reset or step. Returns the real margins, or None if `info` lacks a key."""
-        self._seen = self._keep(observation, info)
+        self._seen = self._keep(observation)
         sim = self._replica.real[-1]
         if self.is_random:
             _ = sim.np_random  # made on first use, which would be too late to copy it
@@ -88,7 +86,7 @@ class Twin:
         if self._outside and replica.borrows:
             return self._outside
         streams = self._outside.streams if self._outside else self._streams()
-        return Snapshot(replica.save(replica.real), streams, *self._seen)
+        return Snapshot(replica.save(replica.real), streams, self._seen)
 
     def draw(self, seed: int) -> Snapshot:
         """Reset the twin, with the real environment's settings, and save it."""
@@ -97,7 +95,7 @@ class Twin:
             replica.follow()
             if self._traits.own_spaces:
                 replica.seed_spaces(seed)
-            self.observation, self._info = replica.reset(seed)
+            self.observation = replica.reset(seed)[0]
             snapshot = self.save()
         if self._outside or not replica.borrows:
             # Loading cuts the ties to any constant that the reset has put into the state.
@@ -107,12 +105,11 @@ class Twin:
     def save(self) -> Snapshot:
         """The twin as it is now."""
         replica = self._replica
-        seen = self._keep(self.observation, self._info)
-        return Snapshot(replica.save(replica.own), self._streams(), *seen)
+        return Snapshot(replica.save(replica.own), self._streams(), self._keep(self.observation))
 
     def load(self, snapshot: Snapshot) -> None:
         """Go to a snapshot, which stays as it is."""
-        state, streams, self.observation, self._info = snapshot
+        state, streams, self.observation = snapshot
         self._replica.load(state)
         if streams:
             streams.restore()
@@ -124,12 +121,8 @@ class Twin:
         result = replica.step(action.copy() if isinstance(action, np.ndarray) else action)
         if len(result) == 6:
             result = without_cost(result)
-        self.observation, _, terminated, truncated, self._info = result
-        return self._margins(replica.sim, self._info), bool(terminated or truncated)
-
-    def margins(self) -> list[float] | None:
-        """`safe` on the twin as it stands, or None if that needs a step's `info`."""
-        return self._margins.if_known(self._replica.sim, self._info)
+        self.observation, _, terminated, truncated, info = result
+        return self._margins(replica.sim, info), bool(terminated or truncated)
 
     def vector(self) -> np.ndarray:
         """The twin's state as floats, in a buffer that the next call overwrites."""
@@ -138,7 +131,7 @@ class Twin:
     def real_vector(self) -> np.ndarray:
         """The real environment's state as floats, in a new array."""
         if self._by_sight:
-            return self._flat(self._seen[0])
+            return self._flat(self._seen)
         buffer = self._replica.layout.buffer
         held = buffer.copy()  # the caller may be about to compare the two
         real = self._replica.real_vector().copy()
@@ -149,7 +142,6 @@ class Twin:
         """The inverse of `vector`. It leaves `observation` as it was."""
         if not self._by_sight:
             self._replica.place(vector)
-            self._info = {}
 
     def isolated(self) -> AbstractContextManager[None]:
         """Within this, nothing that the twin does reaches the real environment or the user."""
@@ -173,18 +165,15 @@ class Twin:
                 with suppress(Exception):  # before the first reset there may be nothing to save
                     state = replica.save(replica.real)
                 exits.callback(replica.borrow())
-            self._outside = Snapshot(state, streams, *self._seen)
+            self._outside = Snapshot(state, streams, self._seen)
             exits.callback(setattr, self, "_outside", None)
             yield
 
     def _streams(self) -> Streams | None:
         return Streams.now() if self._traits.global_streams else None
 
-    def _keep(self, observation: Any, info: Info) -> tuple[Any, Info]:
-        return (
-            detach(observation) if self._observed or self._by_sight else None,
-            detach(info) if self._margins.needs_info else {},
-        )
+    def _keep(self, observation: Any) -> Any:
+        return detach(observation) if self._observed or self._by_sight else None
 
     def _flat(self, observation: Any) -> np.ndarray:
         space = self._env.observation_space
