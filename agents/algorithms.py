@@ -10,6 +10,7 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.noise import NormalActionNoise
 from stable_baselines3.common.vec_env import VecEnv
 
+from ubf_gym.agents import lagrangian
 from ubf_gym.agents.outside import is_outside
 from ubf_gym.wrappers.naming import canonical, respelled
 
@@ -31,7 +32,11 @@ def algorithm_name(algorithm: str, task: str = "") -> str:
     return canonical("algorithm", algorithm, ALGORITHMS)
 
 
-def algorithm_class(algorithm: str) -> type[BaseAlgorithm]:
+def algorithm_class(algorithm: str, filter: str | None) -> type[BaseAlgorithm]:
+    if filter == lagrangian.NAME:
+        if algorithm != "ppo":
+            raise ValueError(f"{filter} is built on ppo, not on {algorithm}: leave out --algo.")
+        return lagrangian.PPOLagrangian
     if algorithm != MASKABLE:
         return ALGORITHMS[algorithm]
     try:
@@ -78,11 +83,15 @@ def recipe(algorithm: str, task: str) -> Recipe:
     return Recipe(64, 150_000, shared | settings)
 
 
-def build(algorithm: str, task: str, env: VecEnv, seed: int) -> BaseAlgorithm:
-    """A fresh model. SB3 seeds the global generators for it."""
-    settings = recipe(algorithm, task).hyperparameters
+def build(config: dict[str, Any], env: VecEnv) -> BaseAlgorithm:
+    """A fresh model for a run's configuration. SB3 seeds the global generators for it."""
+    algorithm = config["algorithm"]
+    settings = recipe(algorithm, config["task"]).hyperparameters
+    if "gains" in config:
+        settings["gains"] = config["gains"]
     if algorithm == "td3":
         size = env.action_space.shape or ()
         settings["action_noise"] = NormalActionNoise(np.zeros(size), np.full(size, 0.3))
     policy = "MultiInputPolicy" if isinstance(env.observation_space, spaces.Dict) else "MlpPolicy"
-    return algorithm_class(algorithm)(policy, env, seed=seed, device="cpu", **settings)
+    learner = algorithm_class(algorithm, config["filter"])
+    return learner(policy, env, seed=config["seed"], device="cpu", **settings)

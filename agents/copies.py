@@ -1,5 +1,6 @@
 """The copies of an outside environment that stable-baselines3 trains on."""
 
+from functools import partial
 from typing import Any
 
 import gymnasium as gym
@@ -14,15 +15,17 @@ from ubf_gym.agents.algorithms import MASKABLE
 _FLAT = spaces.Box, spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary
 
 
-def make(name: str, arguments: dict[str, Any], algorithm: str, count: int, seed: int) -> VecEnv:
-    """Seeded copies, or an error if the algorithm cannot learn on them."""
-    envs = [outside.make_env(name, arguments)]
-    _check(name, envs[0], algorithm)
-    envs += [outside.make_env(name, arguments) for _ in range(count - 1)]
+def make(config: dict[str, Any], count: int) -> VecEnv:
+    """Seeded copies for a run's configuration, or an error if it cannot learn on them."""
+    name = config["task"]
+    one = partial(outside.make_env, name, config["filter"], config["env_kwargs"])
+    envs = [one()]
+    _check(name, envs[0], config["algorithm"])
+    envs += [one() for _ in range(count - 1)]
     if len({id(env.unwrapped) for env in envs}) < count:
         raise ValueError(f"{name} must make a new environment in each call: {count} are needed.")
     vector = DummyVecEnv([lambda env=env: Monitor(outside.Watched(env)) for env in envs])  # type: ignore[misc]
-    vector.seed(seed)
+    vector.seed(config["seed"])
     return vector
 
 

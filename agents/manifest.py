@@ -36,9 +36,10 @@ def claim(folder: Path, config: dict[str, Any]) -> dict[str, Any] | None:
     if (written := storage.claim(folder, NAME, KIND, {})) is None:
         return None
     stored = _migrated(written)
-    if changed := [key for key in wanted if stored["config"][key] != wanted[key]]:
+    if changed := [key for key in wanted if stored["config"].get(key) != wanted[key]]:
         details = "; ".join(
-            f"{key} is {_shown(stored['config'][key], written['config'][key])}, not {wanted[key]!r}"
+            f"{key} is {_shown(stored['config'].get(key), written['config'].get(key))}, "
+            f"not {wanted[key]!r}"
             for key in changed
         )
         raise ValueError(

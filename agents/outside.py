@@ -1,16 +1,23 @@
-"""An outside environment: one that a user's function, named as "module:function", returns."""
+"""An outside environment: what a function returns, ready-made or a user's "module:function"."""
 
 import inspect
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, SupportsFloat
 
 import gymnasium as gym
 
+from ubf_gym import validation
 from ubf_gym.envs.env import TaskEnv
+from ubf_gym.envs.tasks import TASKS
 from ubf_gym.wrappers.info import is_costly
-from ubf_gym.wrappers.naming import load
-from ubf_gym.wrappers.single import RateWrapper
+from ubf_gym.wrappers.naming import load, respelled, task_name
+from ubf_gym.wrappers.single import InputRate, RateWrapper
 
+READY_MADE: dict[str, str] = {}
+"""The "module:function" behind each name."""
+UNFILTERED = ("none", "lagrangian")
+"""The filter names that an outside environment takes. Without one it keeps its own filter."""
+ENDING = "terminate_on_violation"
 UNJUDGED = (
     'Nothing judges this environment: its info has no "cost", so violations are not counted. '
     'Return shield(env, safe) from its function, or set info["cost"] above 0 on an unsafe step.'
@@ -18,25 +25,49 @@ UNJUDGED = (
 
 
 def is_outside(name: object) -> bool:
-    """Whether this is "module:function". "ubf_gym:UBF/Quadrotor-v0" is a task."""
-    return isinstance(name, str) and ":" in name and "/" not in name
+    """Whether this is ready-made, or "module:function". "ubf_gym:UBF/Quadrotor-v0" is a task."""
+    if not isinstance(name, str):
+        return False
+    return (":" in name and "/" not in name) or respelled(name, READY_MADE) in READY_MADE
 
 
-def refuse_filter(name: str, filter: str | None, options: object) -> None:
-    if filter is not None or options:
+def environment_name(name: str) -> str:
+    """A task's or an outside environment's, as it is stored."""
+    if is_outside(name):
+        return respelled(name.strip(), READY_MADE)
+    try:
+        return task_name(name)
+    except ValueError:
+        return validation.one_of("task", name, [*TASKS, *READY_MADE])
+
+
+def filter_name(name: str, filter: str | None, options: object = None) -> str | None:
+    """One of `UNFILTERED`, or None for the environment's own. Anything else is refused."""
+    filter = filter and respelled(filter, UNFILTERED)
+    if filter not in (None, *UNFILTERED) or options:
         raise ValueError(
-            f"{name} brings its own filter, or none: leave out --filter and --set (filter= and "
-            "filter_options=). Wrap the environment in that function, as in shield(env, safe), "
-            "and pass the function's arguments with --env name=value (env_kwargs=)."
+            f"{name} brings its own filter: leave out --filter and --set (filter= and "
+            f"filter_options=), or train without it under {' or '.join(UNFILTERED)}. Wrap the "
+            "environment in that function, as in shield(env, safe), and pass the function's "
+            "arguments with --env name=value (env_kwargs=)."
         )
+    return filter
 
 
-def make_env(name: str, arguments: dict[str, Any]) -> gym.Env[Any, Any]:
-    """What the function returns for these arguments."""
-    function = load(name)
+def function_of(name: str) -> Callable[..., Any]:
+    function = load(READY_MADE.get(name, name))
     if not callable(function):
         raise TypeError(f"{name} must be a function that returns a Gymnasium environment.")
+    return function
+
+
+def make_env(name: str, filter: str | None, arguments: dict[str, Any]) -> gym.Env[Any, Any]:
+    """What the function returns. Under one of `UNFILTERED` it is asked for `shielded=False`."""
+    function, arguments = function_of(name), dict(arguments)
     signature = inspect.signature(function)
+    if filter in UNFILTERED and "shielded" in signature.parameters:
+        arguments["shielded"] = False
+    ends = ENDING not in signature.parameters and validation.flag(ENDING, arguments.pop(ENDING, 0))
     try:
         signature.bind(**arguments)
     except TypeError as error:
@@ -48,7 +79,22 @@ def make_env(name: str, arguments: dict[str, Any]) -> gym.Env[Any, Any]:
         raise TypeError(f"{name} must return one Gymnasium environment, not {type(env).__name__}.")
     if not isinstance(env.action_space, gym.spaces.Box | gym.spaces.Discrete):
         raise TypeError(f"{name} must have Box or Discrete actions, not {env.action_space}.")
-    return env
+    if filter in UNFILTERED and is_filtered(env):
+        raise ValueError(
+            f"{filter} needs {name} without its filter. Give that function an argument shielded, "
+            "and leave the filter out when it is False."
+        )
+    return _EndsOnViolation(env) if ends else env
+
+
+def is_filtered(env: gym.Env[Any, Any]) -> bool:
+    return any(isinstance(x, RateWrapper) and not isinstance(x, InputRate) for x in layers(env))
+
+
+class _EndsOnViolation(gym.Wrapper[Any, Any, Any, Any]):
+    def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
+        observation, reward, terminated, truncated, info = self.env.step(action)
+        return observation, reward, terminated or is_costly(info.get("cost")), truncated, info
 
 
 def layers(env: gym.Env[Any, Any]) -> Iterator[gym.Env[Any, Any]]:

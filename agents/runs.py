@@ -14,11 +14,11 @@ from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
 from ubf_gym import storage, validation
-from ubf_gym.agents import algorithms, copies, manifest, normalization, outside
+from ubf_gym.agents import algorithms, copies, lagrangian, manifest, normalization, outside
 from ubf_gym.agents.callback import SafetyCallback
 from ubf_gym.agents.isolation import isolated
 from ubf_gym.wrappers import factory
-from ubf_gym.wrappers.naming import task_name
+from ubf_gym.wrappers.naming import respelled
 from ubf_gym.wrappers.options import check_env_options
 
 CHECKPOINT_STEPS = 20_480
@@ -31,7 +31,8 @@ class Run:
 
     model: BaseAlgorithm
     config: dict[str, Any]
-    """`task`, `algorithm`, `filter`, `filter_options`, `env_kwargs` and `seed`."""
+    """`task`, `algorithm`, `filter`, `filter_options`, `env_kwargs`, `seed` and, for the
+    `lagrangian`, its `gains`."""
     history: list[dict[str, float]]
     """The learning curve, as in `SafetyCallback`."""
     statistics: VecNormalize | None = None
@@ -45,7 +46,7 @@ class Run:
         config = self.config
         settings = config["env_kwargs"] | env_kwargs
         if outside.is_outside(config["task"]):
-            env = outside.make_env(config["task"], settings)
+            env = outside.make_env(config["task"], config["filter"], settings)
             if self.statistics is None or not self.statistics.norm_obs:
                 return env
             return normalization.Normalized(env, self.statistics)
@@ -69,50 +70,33 @@ def train(
     """Train an agent with tuned settings. Torch's threads and the global seeds stay as they were.
 
     Args:
-        task: A built-in task, by name ("Quadrotor") or id. Or an outside environment, as
-            "module:function" for a function that returns it. That gets general settings.
+        task: A built-in task, by name ("Quadrotor") or id. Or an outside environment: a ready-made
+            one's name, or "module:function" for a function that returns it.
         algorithm: "ppo", "sac", "td3" or, for Discrete actions with masks, "maskable-ppo".
         filter: A name from `docs/wrappers.md`, or "module:function" for your own wrapper. An
-            outside environment brings its own: the default is not applied, and others are refused.
+            outside environment keeps its own, except under "none" and "lagrangian".
         steps: The total number of environment steps. The default suits the task.
         seed: Seeds the agent and the environments.
         out: A folder for checkpoints and TensorBoard logs. If it holds this run, training resumes.
-        filter_options: Passed to the filter's wrapper.
+        filter_options: Passed to the filter's wrapper. For "lagrangian": cost_limit, kp, ki, kd.
         env_kwargs: Passed to the task, or to an outside environment's function.
         on_progress: Called with each new point of the learning curve.
     """
-    filter_options, env_kwargs = filter_options or {}, env_kwargs or {}
-    if is_outside := outside.is_outside(task):
-        task = task.strip()
-        outside.refuse_filter(task, None if filter == "ubf" else filter, filter_options)
-    else:
-        task, filter = task_name(task), factory.filter_name(filter)
-        check_env_options(env_kwargs)
-    algorithm, seed = algorithms.algorithm_name(algorithm, task), validation.count("seed", seed, 0)
-    algorithms.algorithm_class(algorithm)  # a missing package is named before any search
-    recipe = algorithms.recipe(algorithm, task)
+    config = _configured(task, algorithm, filter, seed, filter_options or {}, env_kwargs or {})
+    task, algorithm, seed = config["task"], config["algorithm"], config["seed"]
+    is_outside, recipe = outside.is_outside(task), algorithms.recipe(algorithm, task)
     steps = recipe.steps if steps is None else validation.count("steps", steps)
-    config: dict[str, Any] = {"task": task, "algorithm": algorithm, "filter": filter, "seed": seed}
-    config |= {"filter_options": filter_options, "env_kwargs": env_kwargs}
-    if is_outside:
-        config["filter"] = None
     folder = None if out is None else Path(out)
     stored = None if folder is None else manifest.claim(folder, config)
-    n_envs = stored["n_envs"] if stored else recipe.n_envs
     with isolated():
-        if is_outside:
-            env = copies.make(task, env_kwargs, algorithm, n_envs, seed)
-        else:
-            env = factory.make_sb3_vec_env(
-                task, n_envs, seed, filter=filter, env_kwargs=env_kwargs, **filter_options
-            )
+        env = _environments(config, stored["n_envs"] if stored else recipe.n_envs)
         if folder is not None and stored and stored["checkpoint"]:
             run = _load(folder, stored, env)
             run.model.set_random_seed(seed + run.model.num_timesteps)  # not the same episodes again
         else:
             env.reset()  # settings that allow no start are refused before they take the folder
             env = copies.normalized(env, algorithm) if is_outside else env
-            model = algorithms.build(algorithm, task, env, seed)
+            model = algorithms.build(config, env)
             reported = set() if is_outside else set(_OF_A_TASK)
             run = Run(model, config, [], model.get_vec_normalize_env(), reported)
             if folder is not None:
@@ -122,6 +106,36 @@ def train(
     if "cost" not in run.reported:
         warnings.warn(outside.UNJUDGED, validation.SafetyWarning, stacklevel=2)
     return run
+
+
+def _configured(
+    task: str,
+    algorithm: str,
+    filter: str | None,
+    seed: int,
+    options: dict[str, Any],
+    env_kwargs: dict[str, Any],
+) -> dict[str, Any]:
+    """A run's configuration, checked and spelt as it is stored."""
+    task, gains = outside.environment_name(task), {}
+    if respelled(filter or "", [lagrangian.NAME]) == lagrangian.NAME:
+        gains, options = {"gains": lagrangian.checked(options)}, {}
+    if outside.is_outside(task):
+        filter = outside.filter_name(task, None if filter == "ubf" else filter, options)
+    else:
+        filter = factory.filter_name(filter or "")
+        check_env_options(env_kwargs)
+    algorithm, seed = algorithms.algorithm_name(algorithm, task), validation.count("seed", seed, 0)
+    algorithms.algorithm_class(algorithm, filter)  # a missing package is named before any search
+    config: dict[str, Any] = {"task": task, "algorithm": algorithm, "filter": filter, "seed": seed}
+    return config | {"filter_options": options, "env_kwargs": env_kwargs} | gains
+
+
+def _environments(config: dict[str, Any], count: int) -> VecEnv:
+    if outside.is_outside(config["task"]):
+        return copies.make(config, count)
+    settings = {key: config[key] for key in ("filter", "env_kwargs")} | config["filter_options"]
+    return factory.make_sb3_vec_env(config["task"], count, config["seed"], **settings)
 
 
 def _learn(
@@ -185,9 +199,8 @@ def _load(folder: Path, stored: dict[str, Any], env: VecEnv | None) -> Run:
     if env is not None and statistics is not None:
         statistics.set_venv(env)
         env = statistics
-    model = algorithms.algorithm_class(stored["config"]["algorithm"]).load(
-        checkpoint / "model.zip", env, "cpu"
-    )
+    learner = algorithms.algorithm_class(stored["config"]["algorithm"], stored["config"]["filter"])
+    model = learner.load(checkpoint / "model.zip", env, "cpu")
     if env is not None and isinstance(model, OffPolicyAlgorithm):
         model.load_replay_buffer(checkpoint / "replay.pkl", truncate_last_traj=False)
     reported = set(stored.get("reported", _OF_A_TASK))

@@ -26,6 +26,7 @@ _ALGORITHMS = (
     ({"_last_lstm_states"}, "sb3_contrib", "RecurrentPPO"),
     ({"n_delta"}, "sb3_contrib", "ARS"),
     ({"maskable"}, "sb3_contrib", "MaskablePPO"),  # `_fields` adds this one
+    ({"multiplier"}, "ubf_gym.agents.lagrangian", "PPOLagrangian"),
     ({"clip_range"}, "stable_baselines3", "PPO"),
     ({"target_entropy"}, "stable_baselines3", "SAC"),
     ({"policy_delay"}, "stable_baselines3", "TD3"),  # DDPG is a TD3 with other settings

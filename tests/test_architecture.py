@@ -17,6 +17,7 @@ SOURCES = {
 OTHERS = {"_replace", "_asdict", "_fields", "_make", "_src", "_exit", "_processes", "_saved_kwargs"}
 OTHERS |= {"_last_obs", "_last_original_obs"}
 """Of named tuples, and of other libraries that offer no public way."""
+ITSELF = "self", "cls", "super()"
 
 
 def test_imports_point_one_way():
@@ -32,7 +33,7 @@ def test_imports_point_one_way():
 def test_a_private_name_stays_in_its_file():
     for path, tree in SOURCES.items():
         for node in ast.walk(tree):
-            if isinstance(node, ast.Attribute) and ast.unparse(node.value) not in ("self", "cls"):
+            if isinstance(node, ast.Attribute) and ast.unparse(node.value) not in ITSELF:
                 assert not re.match("_[^_]", node.attr) or node.attr in OTHERS, (path, node.attr)
             if isinstance(node, ast.ImportFrom):
                 assert not any(re.match("_[^_]", name.name) for name in node.names), path

@@ -106,7 +106,7 @@ def test_a_shielded_run_trains_resumes_and_is_evaluated(cli):
         observation, reward, *_ = env.step(loaded.model.predict(observation, deterministic=True)[0])
         total += reward
     for agent in folder, next(folder.glob("checkpoint-*/model.zip")):
-        setup = outside.OutsideSetup.of(str(agent), f"{HERE}:shielded", {})
+        setup = outside.OutsideSetup.of(str(agent), f"{HERE}:shielded", None, {})
         assert setup.evaluate(1, 3).episodes[0]["return"] == pytest.approx(total)
     assert re.search(rf"Guarantee +{env.guarantee}", cli(f"eval {folder} --episodes 2"))
     next(folder.glob("checkpoint-*/vecnormalize.pkl")).unlink()
@@ -187,7 +187,10 @@ def test_a_discrete_zip_an_endless_episode_and_a_gif(cli, monkeypatch):
     [
         ("train @bare --filter ubf", "leave out --filter"),
         ("train @bare --set penalty=1", "leave out --filter"),
-        ("eval random --task @bare --filter none", "leave out --filter"),
+        ("eval random --task @bare --filter cbf", "leave out --filter"),
+        ("train @shielded --filter none", "an argument shielded"),
+        ("train @costly --filter lagrangian --set limit=1", "cost_limit, kp"),
+        ("train Corridor --filter lagrangian --algo sac", "built on ppo"),
         ("train @shielded --env size=1", "unexpected keyword argument 'size'"),
         ("train @missing", "Cannot load"),
         ("train @HERE", "must be a function"),

@@ -30,6 +30,7 @@ class Preset(NamedTuple):
 FILTERS = {
     "none": Preset(InputRate, {}, "No filter"),
     "penalty": Preset(InputRate, {"violation_penalty": 0.15}, "No filter, violations penalised"),
+    "lagrangian": Preset(InputRate, {}, "No filter, PPO-Lagrangian with a PID multiplier"),
     "clf-cbf": Preset(CLFCBFFilter, {}, "CLF-CBF-QP with slacks"),
     "cbf": Preset(CLFCBFFilter, {"clf": False}, "The same without the CLF"),
     "clf-cbf-hard": Preset(

@@ -15,6 +15,7 @@ from ubf_gym.wrappers.factory import FILTERS
 _PALETTE = (
     "#dc2626",
     "#f472b6",
+    "#65a30d",
     "#f59e0b",
     "#a16207",
     "#78716c",

@@ -17,7 +17,6 @@ from ubf_gym.agents.policies import agent_name
 from ubf_gym.agents.scripted import SCRIPTED
 from ubf_gym.benchmarks.evaluation import metrics, tables
 from ubf_gym.filters.result import STATUSES
-from ubf_gym.wrappers.naming import load
 
 MOST_STEPS = 10_000
 """Where no `TimeLimit` ends an episode, it is cut here: under a shield it may never end."""
@@ -27,7 +26,7 @@ MOST_FRAMES = 500
 def environment_of(agent: str, task: str | None) -> str | None:
     """The outside environment that `task`, or else the agent's run, names. None for a task."""
     name = task or _config(agent).get("task")
-    return name.strip() if name and outside.is_outside(name) else None
+    return outside.environment_name(name) if name and outside.is_outside(name) else None
 
 
 def _config(agent: str) -> dict[str, Any]:
@@ -78,21 +77,27 @@ class Outcome:
 @dataclass(frozen=True)
 class OutsideSetup:
     name: str
+    filter: str | None
     arguments: dict[str, Any]
     make_policy: Callable[[gym.Env[Any, Any], int], Policy]
 
     @classmethod
     def of(
-        cls, agent: str, name: str, arguments: dict[str, Any], statistics: str | None = None
+        cls,
+        agent: str,
+        name: str,
+        filter: str | None,
+        arguments: dict[str, Any],
+        statistics: str | None = None,
     ) -> Self:
-        """A run's own arguments apply to its own function only."""
+        """A run's own filter and arguments apply to its own function only."""
         if (config := _config(agent)).get("task") == name:
-            arguments = config["env_kwargs"] | arguments
-        return cls(name, arguments, find_policy(agent, statistics))
+            filter, arguments = filter or config["filter"], config["env_kwargs"] | arguments
+        return cls(name, filter, arguments, find_policy(agent, statistics))
 
     def evaluate(self, count: int, seed: int) -> Outcome:
         """Episode i starts from `reset(seed=seed + i)`."""
-        with outside.Watched(outside.make_env(self.name, self.arguments)) as env:
+        with outside.Watched(outside.make_env(self.name, self.filter, self.arguments)) as env:
             policy = self.make_policy(env, seed)
             episodes = [_episode(env, policy, seed + i) for i in range(count)]
             filtered = env.has_wrapper_attr("guarantee")  # read last: a step may weaken it
@@ -101,11 +106,11 @@ class OutsideSetup:
 
     def save_gif(self, path: Path, seed: int) -> None:
         """The first frames of `evaluate`'s first episode."""
-        takes = inspect.signature(load(self.name)).parameters.values()
+        takes = inspect.signature(outside.function_of(self.name)).parameters.values()
         asks = any(p.name == "render_mode" or p.kind is p.VAR_KEYWORD for p in takes)
         arguments = self.arguments | ({"render_mode": "rgb_array"} if asks else {})
         frames: list[Image.Image] = []
-        with outside.Watched(outside.make_env(self.name, arguments)) as env:
+        with outside.Watched(outside.make_env(self.name, self.filter, arguments)) as env:
             if env.render_mode != "rgb_array":
                 raise ValueError(
                     f"--gif needs frames: let {self.name} take render_mode and pass it to gym.make."

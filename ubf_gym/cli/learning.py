@@ -18,7 +18,7 @@ FilterOptions = Annotated[list[str] | None, Option("--set", help="A filter optio
 EnvOptions = Annotated[
     list[str] | None, Option("--env", help="An environment option, as name=value.")
 ]
-FILTER_HELP = "ubf, clf-cbf, none, another name from docs/wrappers.md, or module:wrapper."
+FILTER_HELP = "ubf, lagrangian, none, another name from docs/wrappers.md, or module:wrapper."
 
 
 def demo(
@@ -42,7 +42,7 @@ def train(
         Argument(help="A task, such as Quadrotor, or module:function that returns an environment."),
     ],
     algorithm: Annotated[str, Option("--algo", help="ppo, sac, td3 or maskable-ppo.")] = "ppo",
-    filter: Annotated[str | None, Option(help=f"For a task: {FILTER_HELP} By default ubf.")] = None,
+    filter: Annotated[str | None, Option(help=f"{FILTER_HELP} By default ubf.")] = None,
     steps: Annotated[
         int | None, Option(min=1, help="Total steps. The default suits the task.")
     ] = None,
@@ -58,17 +58,16 @@ def train(
     from ubf_gym.agents import outside
     from ubf_gym.agents.algorithms import algorithm_name, recipe
     from ubf_gym.wrappers.factory import filter_name
-    from ubf_gym.wrappers.naming import task_name
 
+    task = outside.environment_name(task)
     algorithm = algorithm_name(algorithm, task)
     if outside.is_outside(task):
-        task = task.strip()
-        outside.refuse_filter(task, filter, filter_options)
-        options, env_kwargs, label = {}, typed.settings(env_options), f"{task}-{algorithm}"
+        filter, env_kwargs = outside.filter_name(task, filter), typed.settings(env_options)
     else:
-        task, filter = task_name(task), filter_name("ubf" if filter is None else filter)
-        options = typed.filter_options(filter_options, filter)
-        env_kwargs, label = typed.env_options(env_options), f"{task}-{algorithm}-{filter}"
+        filter = filter_name("ubf" if filter is None else filter)
+        env_kwargs = typed.env_options(env_options)
+    options = typed.filter_options(filter_options, filter or "ubf")
+    label = "-".join(part for part in (task, algorithm, filter) if part)
     total = steps or recipe(algorithm, task).steps
     out = out or Path("runs", f"{label.replace(':', '.')}-{seed}")
     with terminal.progress() as update, warnings.catch_warnings():
@@ -140,8 +139,8 @@ def evaluate(
         terminal.output_file(gif, ".gif")
     setup: Setup | OutsideSetup
     if name := environment_of(agent, task):
-        outside.refuse_filter(name, filter, filter_options)
-        setup = OutsideSetup.of(agent, name, typed.settings(env_options), vecnormalize)
+        filter = outside.filter_name(name, filter, filter_options)
+        setup = OutsideSetup.of(agent, name, filter, typed.settings(env_options), vecnormalize)
         outcome = setup.evaluate(episodes, seed)
         terminal.print_table(["Metric", "Value"], outcome.lines(), title=name)
         if "cost" not in outcome.reported:
