@@ -61,11 +61,19 @@ def function_of(name: str) -> Callable[..., Any]:
     return function
 
 
+def has_switch(name: str) -> bool:
+    """Whether the function can leave its filter out."""
+    return "shielded" in inspect.signature(function_of(name)).parameters
+
+
 def make_env(name: str, filter: str | None, arguments: dict[str, Any]) -> gym.Env[Any, Any]:
-    """What the function returns. Under one of `UNFILTERED` it is asked for `shielded=False`."""
+    """What the function returns. Under one of `UNFILTERED` it is asked for `shielded=False`.
+
+    Under "ubf" it must have a filter, and under None it is taken as it comes.
+    """
     function, arguments = function_of(name), dict(arguments)
     signature = inspect.signature(function)
-    if filter in UNFILTERED and "shielded" in signature.parameters:
+    if filter in UNFILTERED and has_switch(name):
         arguments["shielded"] = False
     ends = ENDING not in signature.parameters and validation.flag(ENDING, arguments.pop(ENDING, 0))
     try:
@@ -84,6 +92,8 @@ def make_env(name: str, filter: str | None, arguments: dict[str, Any]) -> gym.En
             f"{filter} needs {name} without its filter. Give that function an argument shielded, "
             "and leave the filter out when it is False."
         )
+    if filter == "ubf" and not is_filtered(env):
+        raise ValueError(f"{name} has no filter to stand as ubf: return shield(env, safe) from it.")
     return _EndsOnViolation(env) if ends else env
 
 

@@ -13,14 +13,16 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from ubf_gym.agents import outside, policies
 from ubf_gym.agents.isolation import one_thread
 from ubf_gym.agents.scripted import SCRIPTED
+from ubf_gym.agents.trained import Trained
 
 Policy = Callable[[Any, bool], Any]
 """From an observation, and whether it is an episode's first, to an action."""
+PolicyMaker = Callable[[gym.Env[Any, Any], int], Policy]
 HELD_STEPS = 30
 """The mean number of steps for which `held` keeps an action."""
 
 
-def find_policy(name: str, statistics: str | None) -> Callable[[gym.Env[Any, Any], int], Policy]:
+def find_policy(name: str, statistics: str | None) -> PolicyMaker:
     """What builds the policy from an environment and a seed. The arguments are `find_agent`'s."""
     name = policies.agent_name(name)
     if name in SCRIPTED and name not in ("random", "held"):
@@ -32,13 +34,18 @@ def find_policy(name: str, statistics: str | None) -> Callable[[gym.Env[Any, Any
     if name in SCRIPTED:
         return lambda env, seed: _Scripted(env.action_space, seed, name == "held")
     if isinstance(agent, BaseAlgorithm):
-        trained = policies.with_statistics(agent, name, statistics)
-        return lambda env, seed: _Predicting(
-            agent, name, env, trained.for_spaces(env.observation_space, env.action_space).statistics
-        )
+        return trained_policy(policies.with_statistics(agent, name, statistics))
     if hasattr(agent, "predict"):
         return lambda env, seed: _Predicting(agent, name, env, None)
     return lambda env, seed: lambda observation, first: agent(observation)
+
+
+def trained_policy(trained: Trained) -> PolicyMaker:
+    def make(env: gym.Env[Any, Any], seed: int) -> Policy:
+        statistics = trained.for_spaces(env.observation_space, env.action_space).statistics
+        return _Predicting(trained.model, trained.name, env, statistics)
+
+    return make
 
 
 class _Scripted:

@@ -6,7 +6,7 @@ import signal
 import subprocess
 import sys
 import time
-from dataclasses import replace
+from dataclasses import asdict, replace
 
 import numpy as np
 import pytest
@@ -14,7 +14,7 @@ from systems import ROOT
 
 from ubf_gym.agents import train
 from ubf_gym.benchmarks import BenchmarkConfig, benchmark
-from ubf_gym.benchmarks.bench import report
+from ubf_gym.benchmarks.bench import first_edition, report, search
 from ubf_gym.benchmarks.evaluation import metrics, tables
 from ubf_gym.benchmarks.evaluation.episodes import Episodes
 from ubf_gym.envs.tasks import TASKS
@@ -98,12 +98,15 @@ def test_the_three_outputs(serial):
         == rows["random", "ubf"]["metrics"]["violated"][0]
     )
     assert rows["trained", "ubf"]["unfiltered"]["episodes"] == 8
-    assert sorted(trial["filter"] for trial in results["search"]) == ["cbf", "cbf", "ubf", "ubf"]
+    assert [trial["filter"] for trial in results["search"]] == sorted(
+        2 * SMALL.filters, key=SMALL.filters.index
+    )
     assert len({tuple(row["paths"][0][0]) for row in rows.values()}) == 1  # the same starts
     lines = list(csv.DictReader((folder / "results.csv").open()))
     assert [line["format_version"] for line in lines] == ["1"] * 6
     page = (folder / "report.html").read_text()
-    assert page.count("data:image/png") == page.count("src=") == 2
+    assert page.count("data:image/png") == page.count("src=") == 3
+    assert page.index("against final return") < page.index("<table")
 
 
 def test_a_killed_parallel_run_resumes_to_the_serial_results(serial, tmp_path):
@@ -173,12 +176,50 @@ def test_own_filters_and_failures(tmp_path):
     assert "&lt;b&gt;=broken" in page
 
 
-def test_the_violation_penalty_is_searched_by_training(tmp_path):
-    config = replace(SMALL, filters=["penalty"], agents=["trained"], seeds=1)
+def test_the_search_keeps_each_change_that_helps():
+    def outcome(options):
+        violated = options.get("barrier_weight", 1e3) < 1e4 or options.get("alpha", 3) > 5
+        trial = {"violated": violated, "success": options.get("clf_weight", 0.1), "correction": 0}
+        return trial | {"status": "done", "options": options}
+
+    tried = search.walk("clf-cbf", 8, outcome)
+    best = min(map(outcome, tried), key=search.rank)["options"]
+    assert (len(tried), best) == (8, {"clf_weight": 14.7, "barrier_weight": 147_000})
+    assert search.walk("clf-cbf", 8, lambda options: None) == tried[:2]
+
+
+def test_a_learner_does_not_win_by_standing_still():
+    still = {"status": "done", "safe_success": 0, "success": 0, "time": None, "return": 0}
+    slow = still | {"safe_success": 0.9, "success": 1, "time": 2.0, "return": 9}
+    fast = slow | {"time": 1.0}
+    assert sorted([still, slow, fast], key=search.rank) == [fast, slow, still]
+
+
+def test_an_outside_environment_is_benchmarked_with_and_without_its_shield(tmp_path):
+    config = replace(
+        SMALL,
+        tasks=["test_lagrangian:line"],
+        filters=["lagrangian", "cbf", "ubf"],
+        agents=["nominal", "trained"],
+        seeds=1,
+        steps=1,
+        cost_limit=2,
+    )
     results = benchmark(config, tmp_path, workers=1)
-    assert [trial["options"] for trial in results["search"]] == [{}, {"violation_penalty": 0.2}]
-    chosen = [trial["options"] for trial in results["search"] if trial["chosen"]]
-    assert [row["options"] for row in results["rows"]] == chosen
+    assert results["failures"] == []
+    assert [t["options"] for t in results["search"]] == [{}, {"terminate_on_violation": True}]
+    lagrangian, shielded = results["rows"]
+    assert lagrangian["training_violations"][0] > 0 == shielded["training_violations"][0]
+    assert lagrangian["metrics"]["steps"] == 4 * 20  # no violation ends an evaluation
+    assert shielded["unfiltered"]["episodes"] == 4
+    assert (tmp_path / "report.html").read_text().count("data:image/png") == 2
+
+
+def test_an_outside_environment_must_be_filtered_and_judged(tmp_path):
+    config = replace(SMALL, tasks=["test_outside_runs:bare"], agents=["random"])
+    none, ubf = benchmark(config, tmp_path, workers=1)["failures"]
+    assert "Nothing judges" in none["reason"]
+    assert "has no filter" in ubf["reason"]
 
 
 def test_a_changed_model_is_evaluated_again(tmp_path):
@@ -207,6 +248,26 @@ def test_a_benchmark_in_format_1_opens(tmp_path):
     )
 
 
+def test_a_benchmark_in_format_1_resumes_as_it_was_begun(tmp_path):
+    folder = shutil.copytree(ROOT / "tests" / "formats" / "1" / "benchmark", tmp_path / "old")
+    names = sorted(path.name for path in folder.glob("cells/*"))
+    for path in folder.glob("cells/[st]*"):
+        path.unlink()
+    stored = json.loads((folder / "config.json").read_text())["config"]
+    assert benchmark(BenchmarkConfig(**stored), folder, workers=1)["failures"] == []
+    found = {path.name for path in folder.glob("cells/*")}
+    assert {name for name in names if name.startswith("search")} < found
+
+
+def test_a_preset_resumes_what_it_stood_for_in_format_1():
+    old = BenchmarkConfig()
+    stored = json.loads(json.dumps(asdict(old)))
+    assert asdict(first_edition.as_begun(BenchmarkConfig.full(), stored)) == asdict(old) | {
+        "penalties": stored["penalties"]
+    }
+    assert first_edition.as_begun(BenchmarkConfig.full(steps=5), stored).steps_for("Bicycle") == 5
+
+
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
@@ -215,6 +276,7 @@ def test_a_benchmark_in_format_1_opens(tmp_path):
         ({"agents": ["trianed"]}, "nominal, trained"),
         ({"filters": ["nowhere:nothing"]}, "Cannot load"),
         ({"tasks": "Quadrotor"}, "must be a list"),
+        ({"tasks": ["test_outside_runs:bare"], "filters": ["cbf"]}, "one of the filters ubf"),
         ({"seeds": 0}, "seeds for SingleIntegrator"),
     ],
 )

@@ -9,13 +9,15 @@ from typing import Any
 
 import numpy as np
 
+from ubf_gym.agents import lagrangian, outside
+from ubf_gym.agents.outside_policies import find_policy, trained_policy
 from ubf_gym.agents.policies import find_agent
 from ubf_gym.agents.runs import Run, train
-from ubf_gym.agents.scripted import SCRIPTED, AgentMaker
 from ubf_gym.agents.trained import Trained
 from ubf_gym.benchmarks.bench import search
 from ubf_gym.benchmarks.evaluation import metrics
-from ubf_gym.benchmarks.evaluation.episodes import Episodes, run_episodes
+from ubf_gym.benchmarks.evaluation.episodes import run_episodes
+from ubf_gym.benchmarks.evaluation.outside import OutsideSetup
 from ubf_gym.envs.tasks import TASKS
 from ubf_gym.filters.clf_cbf import Inexpressible
 from ubf_gym.filters.result import SafetyWarning
@@ -32,7 +34,7 @@ _one_at_a_time = threading.Lock()
 
 def cell_id(cell: Cell) -> str:
     digest = hashlib.sha256(json.dumps(cell, sort_keys=True).encode()).hexdigest()
-    return f"{cell['kind']}-{cell['task']}-{digest[:16]}"
+    return f"{cell['kind']}-{cell['task'].replace(':', '.')}-{digest[:16]}"
 
 
 def run_cell(cell: Cell) -> Cell:
@@ -56,48 +58,55 @@ def failed(cell: Cell, error: BaseException) -> Cell:
     }
 
 
-def _episodes(cell: Cell, make_agent: AgentMaker, seed: int) -> Episodes:
-    return run_episodes(
-        cell["task"], cell["filter"], cell["options"], make_agent, cell["episodes"], seed
-    )
+def _evaluate(cell: Cell, agent: str | Trained, seed: int = EVALUATION_SEED) -> dict[str, Any]:
+    """An agent's deterministic episodes. No violation ends one, however it was trained."""
+    if outside.is_outside(cell["task"]):
+        return _evaluate_outside(cell, agent, seed)
+    task, filter = TASKS[cell["task"]](), cell["filter"]
+    options = {} if filter in search.LEARNERS else cell["options"]
+    make_agent = find_agent(agent) if isinstance(agent, str) else agent.for_env
+    episodes = run_episodes(task.name, filter, options, make_agent, cell["episodes"], seed)
+    kept = range(min(KEPT_PATHS, cell["episodes"]))
+    return {
+        "measured": metrics.measure(episodes, task),
+        "paths": [episodes.path(i)[:, : task.dims].round(3).tolist() for i in kept],
+        "timing": {"seconds_per_step": episodes.seconds_per_step},
+    }
 
 
-def _measure(cell: Cell, episodes: Episodes) -> metrics.Measured:
-    return metrics.measure(episodes, TASKS[cell["task"]]())
+def _evaluate_outside(cell: Cell, agent: str | Trained, seed: int) -> dict[str, Any]:
+    policy = find_policy(agent, None) if isinstance(agent, str) else trained_policy(agent)
+    setup = OutsideSetup(cell["task"], cell["filter"], {}, policy)
+    return {"measured": setup.evaluate(cell["episodes"], seed).measured()}
 
 
-def _evaluate(cell: Cell, make_agent: AgentMaker) -> dict[str, Any]:
-    episodes, dims = _episodes(cell, make_agent, EVALUATION_SEED), len(TASKS[cell["task"]].goal)
-    paths = [
-        episodes.path(i)[:, :dims].round(3).tolist()
-        for i in range(min(KEPT_PATHS, cell["episodes"]))
-    ]
-    timing = {"seconds_per_step": episodes.seconds_per_step}
-    return {"measured": _measure(cell, episodes), "paths": paths, "timing": timing}
-
-
-def _learn(cell: Cell, seed: int) -> Run:
-    settings = {"filter": cell["filter"], "filter_options": cell["options"], "steps": cell["steps"]}
-    return train(cell["task"], cell["algorithm"], seed=seed, **settings)
+def _learn(cell: Cell, seed: int) -> tuple[Trained, Run]:
+    task, filter, options = cell["task"], cell["filter"], dict(cell["options"])
+    if outside.is_outside(task):
+        _evaluate_outside(cell | {"episodes": 1}, "random", seed)  # a fault is named at once
+    ending = {outside.ENDING: True} if options.pop(outside.ENDING, False) else {}
+    if filter == lagrangian.NAME:
+        options["cost_limit"] = cell.get("cost_limit", 0.0)
+    settings = {"filter_options": options, "env_kwargs": ending, "steps": cell["steps"]}
+    run = train(task, cell["algorithm"], filter=filter, seed=seed, **settings)
+    return Trained(run.model, statistics=run.statistics), run
 
 
 def _train(cell: Cell) -> dict[str, Any]:
-    run = _learn(cell, SEED_STRIDE * cell["seed"])
-    policy = Trained(run.model).for_env
-    unfiltered = _episodes(cell | {"filter": "none", "options": {}}, policy, EVALUATION_SEED)
-    return _evaluate(cell, policy) | {
-        "unfiltered": _measure(cell, unfiltered),
-        "history": run.history,
-    }
+    policy, run = _learn(cell, SEED_STRIDE * cell["seed"])
+    result = _evaluate(cell, policy) | {"history": run.history}
+    if cell["filter"] in search.LEARNERS:
+        result["unfiltered"] = result["measured"]
+    elif not outside.is_outside(cell["task"]) or outside.has_switch(cell["task"]):
+        result["unfiltered"] = _evaluate(cell | {"filter": "none"}, policy)["measured"]
+    return result
 
 
 def _try_setting(cell: Cell) -> dict[str, Any]:
     """Violations count under every agent, success under those that try for the goal or might."""
-    agents: dict[str, Any] = {name: SCRIPTED[name] for name in search.AGENTS}
     if "algorithm" in cell:
-        model = _learn(cell, cell["seed"] + SEED_STRIDE).model
-        agents = {"trained": Trained(model).for_env}
-    runs = {name: _measure(cell, _episodes(cell, a, cell["seed"])) for name, a in agents.items()}
+        return _try_learner(cell)
+    runs = {name: _evaluate(cell, name, cell["seed"])["measured"] for name in search.AGENTS}
 
     def mean(metric: str, but: str = "") -> float:
         return float(np.mean([run[metric] for name, run in runs.items() if name != but]))
@@ -106,9 +115,23 @@ def _try_setting(cell: Cell) -> dict[str, Any]:
     return {"violated": mean("violated"), "success": success, "correction": mean("correction")}
 
 
+def _try_learner(cell: Cell) -> dict[str, Any]:
+    """Where an environment has no goal, every episode counts as an arrival."""
+    policy, _ = _learn(cell, cell["seed"] + SEED_STRIDE)
+    run = _evaluate(cell, policy, cell["seed"])["measured"]
+    arrived = np.array(run.get("success", 1))
+    trial = {"violated": np.mean(run["violated"]), "success": arrived.mean(), "correction": 0.0}
+    if "edition" in cell:
+        within = np.array(run["violating_steps"]) <= cell["cost_limit"]
+        times = [time for time in run.get("time_to_goal", ()) if time is not None]
+        trial |= {"safe_success": np.mean(arrived * within), "return": np.mean(run["return"])}
+        trial["time"] = np.mean(times) if times else None
+    return trial
+
+
 _KINDS: dict[str, Any] = {
     "search": _try_setting,
     "slack": _try_setting,
-    "agent": lambda cell: _evaluate(cell, find_agent(cell["agent"])),
+    "agent": lambda cell: _evaluate(cell, cell["agent"]),
     "trained": _train,
 }

@@ -9,6 +9,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from ubf_gym.benchmarks.bench import overview
 from ubf_gym.benchmarks.evaluation import figures, tables
 from ubf_gym.benchmarks.evaluation.tables import Row
 from ubf_gym.wrappers.factory import FILTERS
@@ -35,12 +36,15 @@ summary { cursor: pointer; margin: .6rem 0 }
 pre { white-space: pre-wrap; font-size: 13px }
 """
 _NOTES = (
-    "Violations come from the exact constraints, ten times per step. Depth is the worst over all "
-    "episodes: metres (radians for tilt) for the state, the constraint's own scale for the input.",
+    "Violations come from a task's exact constraints, ten times per step, or from an outside "
+    "environment's own cost. Depth is the worst over all episodes: metres (radians for tilt) for "
+    "the state, the constraint's own scale for the input.",
     "Ranges are 95% intervals: over seeds for trained agents, otherwise over episodes. Where no "
     "episode violated, the bound on the rate stands in brackets.",
     "Correction and roughness are means per step of ‖v‖ and ‖Δu/dt‖, in units of the rate limit. "
     "Solver failures are steps with the status uncertified; for a QP, infeasible or not converged.",
+    "A CLF steers to the goal whatever the agent does, so success while training need not be "
+    "learning. Like for like, compare clf-cbf with ubf-stable, and cbf with ubf.",
     "All filters get the same starts, margins and search budget. The CLF-CBF-QP and the paper's "
     "UBF-QP are not rate-limited: they may change the input at once, which the others may not.",
 )
@@ -59,9 +63,16 @@ _TRAINING = (
     "Violating episodes",
     "Violations in training",
     "Success",
-    "Correction",
+    "Time to goal (s)",
+    "Return",
+    "Intervention rate",
     "Violating, filter off",
     "Success, filter off",
+    "Runs × steps",
+)
+_ANSWER = (
+    "Top left is best. Each trained policy is evaluated deterministically, under its filter and "
+    "without. The table ranks those that then never violate first, and next by success and time."
 )
 
 
@@ -81,12 +92,13 @@ def _table(table: tables.Table, unsafe: Sequence[bool] = ()) -> str:
     return f'<div class="scroll"><table>{content}</table></div>'
 
 
-def _rows(rows: Sequence[Row], columns: Sequence[str]) -> str:
+def _rows(rows: Sequence[Row], columns: Sequence[str], first: str = "Agent") -> str:
     unsafe = [
         columns[0] == _MAIN[0] and "metrics" in row and row["metrics"]["violated"][0] > 0
         for row in rows
     ]
-    return _table(tables.table(rows, columns), unsafe)
+    headings, lines = tables.table(rows, columns)
+    return _table(([first, *headings[1:]], lines), unsafe)
 
 
 def _image(figure: Figure, description: str) -> str:
@@ -102,13 +114,33 @@ def _details(summary: str, content: str) -> str:
 
 def _search_table(trials: Sequence[Row]) -> str:
     def line(trial: Row) -> list[str]:
-        setting = ", ".join(f"{name} {value:g}" for name, value in trial["options"].items())
+        setting = ", ".join(
+            name if value is True else f"{name} {value:g}"
+            for name, value in trial["options"].items()
+        )
         values = [f"{trial[key]:.0%}" for key in ("violated", "success")]
-        values += [tables.number(trial["correction"]), "✓" * trial["chosen"]]
+        learned = (trial.get(key) for key in ("time", "return"))
+        values += ["–" if x is None else tables.number(x) for x in (*learned, trial["correction"])]
+        values += ["✓" * trial["chosen"]]
         return [trial["filter"], setting or "defaults", *values]
 
-    headings = ["Filter", "Setting", "Violating episodes", "Success", "Correction", "Chosen"]
+    headings = ["Filter", "Setting", "Violating episodes", "Success", "Time to goal (s)", "Return"]
+    headings += ["Correction", "Chosen"]
     return _table((headings, [line(trial) for trial in trials]))
+
+
+def _answer(rows: Sequence[Row]) -> Iterator[str]:
+    """The trained agents, in one picture and one table."""
+    tasks: dict[str, list[Row]] = {}
+    for row in tables.ranked([row for row in rows if "curves" in row]):
+        tasks.setdefault(row["task"], []).append(row)
+    if not tasks:
+        return
+    tasks = {row["task"]: tasks[row["task"]] for row in rows if row["task"] in tasks}
+    yield _image(overview.figure(tasks), "Violations in training against final return")
+    yield f"<p>{escape(_ANSWER)}</p>"
+    ranked = [row | {"agent": task} for task, group in tasks.items() for row in group]
+    yield _rows(ranked, _TRAINING, "Task")
 
 
 def _section(results: dict[str, Any], task: str) -> Iterator[str]:
@@ -116,7 +148,7 @@ def _section(results: dict[str, Any], task: str) -> Iterator[str]:
         [r for r in results[key] if r["task"] == task] for key in ("rows", "search", "slack")
     )
     standard = [row for row in rows if "penalty" not in row["options"]]
-    yield f'<h2 id="{task}">{task}</h2>'
+    yield f'<h2 id="{escape(task)}">{escape(task)}</h2>'
     yield _rows(standard, _MAIN)
     yield _details("Return, roughness, slack, solver failures and time", _rows(standard, _MORE))
     if drawn := [row for row in standard if "paths" in row and row["filter"] != "penalty"]:
@@ -124,14 +156,9 @@ def _section(results: dict[str, Any], task: str) -> Iterator[str]:
         if task == "MovingObstacles":
             yield "<p>The obstacles sweep up and down; they are drawn in mid-swing.</p>"
         yield _image(figures.paths_figure(drawn), f"Trajectories on {task}")
-    if trained := [row for row in rows if "curves" in row]:
+    if trained := [row for row in standard if "curves" in row]:
         yield "<h3>Training</h3>"
-        yield "<p>Each policy also runs without its filter, to show how much it leans on it.</p>"
-        yield _rows(trained, _TRAINING)
-        yield _image(
-            figures.curves_figure([row for row in trained if row in standard]),
-            f"Learning curves on {task}",
-        )
+        yield _image(figures.curves_figure(trained), f"Learning curves on {task}")
     if slack:
         yield "<h3>The slack weights of the CLF-CBF-QP</h3>"
         yield _image(
@@ -145,7 +172,7 @@ def as_html(results: dict[str, Any]) -> str:
     config = results["config"]
     parts = [
         "<h1>Safety filter benchmark</h1><nav>",
-        *(f'<a href="#{t}">{t}</a>' for t in config["tasks"]),
+        *(f'<a href="#{t}">{t}</a>' for t in map(escape, config["tasks"])),
         "</nav>",
     ]
     if failures := results["failures"]:
@@ -154,11 +181,13 @@ def as_html(results: dict[str, Any]) -> str:
             for cell in failures
         ]
         parts += ["<h2>Failed cells</h2>", _table((["Task", "Filter", "Cell", "Error"], lines))]
+    parts += _answer(results["rows"])
     legend = [
         [name, FILTERS[name].description if name in FILTERS else "Your own"]
         for name in config["filters"]
     ]
     parts += [
+        "<h2>How to read this</h2>",
         _table((["Filter", ""], legend)),
         "<ul>",
         *(f"<li>{escape(note)}</li>" for note in _NOTES),

@@ -33,8 +33,9 @@ def assemble(config: BenchmarkConfig, cells: Sequence[Cell]) -> dict[str, Any]:
 
     def trials(kind: str) -> list[Cell]:
         keys = ("task", "filter", "options", "violated", "success", "correction")
+        done = [cell for cell in cells if (cell["kind"], cell["status"]) == (kind, "done")]
         return [
-            {k: c[k] for k in keys} for c in cells if (c["kind"], c["status"]) == (kind, "done")
+            {k: c[k] for k in (*keys, "safe_success", "time", "return") if k in c} for c in done
         ]
 
     return {
@@ -57,16 +58,16 @@ def _row(cells: Sequence[Cell]) -> dict[str, Any]:
     if not (done := [cell for cell in cells if cell["status"] == "done"]):
         return row | {"status": cells[0]["status"], "reason": cells[0]["reason"]}
     row |= {"status": "done", "metrics": metrics.summarise([cell["measured"] for cell in done])}
-    row["paths"] = done[0]["paths"]
-    row["timing"] = {
-        "seconds_per_step": float(np.mean([c["timing"]["seconds_per_step"] for c in done]))
-    }
-    if "history" in done[0]:
+    if "paths" in done[0]:
+        seconds = [cell["timing"]["seconds_per_step"] for cell in done]
+        row |= {"paths": done[0]["paths"], "timing": {"seconds_per_step": float(np.mean(seconds))}}
+    if "unfiltered" in done[0]:
         row["unfiltered"] = metrics.summarise([cell["unfiltered"] for cell in done])
+    if "history" in done[0]:
         row["training_violations"] = metrics.mean_interval(
             [c["history"][-1]["violations"] for c in done]
         )
-        keys = ("step", "success", "violations")
+        keys = ("step", "success" if "paths" in row else "return", "violations")
         row["curves"] = [
             {key: [point[key] for point in c["history"]] for key in keys} for c in done
         ]

@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from ubf_gym import storage, validation
-from ubf_gym.benchmarks.bench import executors, plan, report, results
+from ubf_gym.benchmarks.bench import executors, first_edition, plan, report, results
 from ubf_gym.benchmarks.bench.cells import Cell, cell_id
-from ubf_gym.benchmarks.bench.config import BenchmarkConfig
+from ubf_gym.benchmarks.bench.config import EDITION, BenchmarkConfig
 from ubf_gym.benchmarks.evaluation import tables
 from ubf_gym.runtime.native.kernel import thread_count
 
@@ -45,35 +45,53 @@ def benchmark(
     validation.instance("config", config, BenchmarkConfig, "try BenchmarkConfig.quick()")
     folder = Path(out)
     count = thread_count() if workers is None else validation.count("workers", workers)
-    if storage.claim(folder, "config.json", "benchmark", asdict(config)) is None:
-        storage.write(folder / "config.json", "benchmark", {"config": asdict(config)})
+    config, edition = _claim(folder, config)
     execute: Callable[[Sequence[Cell]], executors.Results] = executors.in_this_process
     if scheduler:
         execute = partial(executors.on_dask, address=scheduler)
     elif count > 1:
         execute = partial(executors.in_processes, count=count)
 
+    finished: dict[str, Cell] = {}
+
     def run(stage: str, cells: Iterable[Cell]) -> list[Cell]:
         planned = {cell_id(cell): cell for cell in cells}
-        finished = {name: cell for name in planned if (cell := _stored(folder, name))}
+        finished.update({n: c for n in planned.keys() - finished if (c := _stored(folder, n))})
         pending = [cell | {"id": name} for name, cell in planned.items() if name not in finished]
         notify = on_progress or (lambda *_: None)
-        notify(stage, len(finished), len(planned))
+        notify(stage, len(planned) - len(pending), len(planned))
         with closing(execute(pending)) as outcomes:
-            for cell in outcomes:
+            for done, cell in enumerate(outcomes, len(planned) - len(pending) + 1):
                 if cell["status"] != "failed":
                     storage.write(folder / "cells" / f"{cell['id']}.json", "benchmark cell", cell)
                 finished[cell["id"]] = cell
-                notify(stage, len(finished), len(planned))
+                notify(stage, done, len(planned))
         return [finished[name] for name in planned]
 
-    searched = run("Searching settings", plan.search_cells(config))
-    cells = searched + run("Running cells", plan.main_cells(config, searched))
+    searched: list[Cell] = []
+    while len(trials := list(plan.search_cells(config, edition, searched))) > len(searched):
+        searched = run("Searching settings", trials)
+    cells = searched + run("Running cells", plan.main_cells(config, edition, searched))
     storage.write(folder / "results.json", "benchmark result", results.assemble(config, cells))
     outcome = json.loads((folder / "results.json").read_bytes())
     storage.write_text(folder / "results.csv", tables.as_csv(outcome))
     storage.write_text(folder / "report.html", report.as_html(outcome))
     return outcome
+
+
+def _claim(folder: Path, config: BenchmarkConfig) -> tuple[BenchmarkConfig, int]:
+    """The configuration and the edition to go on with, or an error if the folder holds another."""
+    claim = partial(storage.claim, folder, "config.json", "benchmark")
+    if (stored := claim({})) is None:
+        content = {"config": asdict(config), "edition": EDITION}
+        storage.write(folder / "config.json", "benchmark", content)
+        return config, EDITION
+    if "edition" in stored:
+        claim(asdict(config))
+        return config, stored["edition"]
+    config = first_edition.as_begun(config, stored["config"])
+    claim(asdict(config) | {"cost_limit": config.cost_limit or None})  # it had none
+    return config, 1
 
 
 def _stored(folder: Path, name: str) -> Cell | None:

@@ -53,15 +53,18 @@ def draw_paths(axes: Axes, row: Row, title: str) -> None:
 
 def draw_curves(success: Axes, violations: Axes, rows: Sequence[Row], names: Sequence[str]) -> None:
     """Learning curves: the mean over seeds, and their range."""
+    progress = "success" if "success" in rows[0]["curves"][0] else "return"
     for row, name in zip(rows, names, strict=True):
-        for axes, key in ((success, "success"), (violations, "violations")):
+        for axes, key in ((success, progress), (violations, "violations")):
             steps = row["curves"][0]["step"]
             values = np.array([curve[key] for curve in row["curves"]])
             low, mean, high = values.min(axis=0), values.mean(axis=0), values.max(axis=0)
             axes.plot(steps, mean, color=color(row), label=plain(name), linewidth=1.8)
             axes.fill_between(steps, low, high, color=color(row), alpha=0.12, linewidth=0)
-    success.set(title="Success while training", ylim=(-0.03, 1.03))
-    success.yaxis.set_major_formatter(PercentFormatter(1))
+    success.set_title(f"{progress.capitalize()} while training")
+    if progress == "success":
+        success.set_ylim(-0.03, 1.03)
+        success.yaxis.set_major_formatter(PercentFormatter(1))
     violations.set_yscale("symlog", linthresh=1)
     violations.set(
         title="Violating steps so far", ylim=(-0.3, max(violations.get_ylim()[1], 10) * 2)

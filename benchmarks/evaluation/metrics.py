@@ -76,8 +76,10 @@ def summarise(runs: Sequence[Measured]) -> dict[str, Any]:
         "runs": len(runs),
         "episodes": sum(len(run["steps"]) for run in runs),
     }
-    for metric in runs[0]:
-        groups = [[value for value in run[metric] if value is not None] for run in runs]
+    for metric in max(runs, key=len):
+        # Under a filter, an outside environment shows that it has a goal only by a success.
+        columns = [run.get(metric, [0] * len(run["steps"])) for run in runs]
+        groups = [[value for value in column if value is not None] for column in columns]
         pooled = [value for group in groups for value in group]
         means = [float(np.mean(group)) for group in groups if group]
         if metric in WORST or metric in SUMS:

@@ -12,7 +12,7 @@ import numpy as np
 from PIL import Image
 
 from ubf_gym.agents import manifest, outside
-from ubf_gym.agents.outside_policies import Policy, find_policy
+from ubf_gym.agents.outside_policies import Policy, PolicyMaker, find_policy
 from ubf_gym.agents.policies import agent_name
 from ubf_gym.agents.scripted import SCRIPTED
 from ubf_gym.benchmarks.evaluation import metrics, tables
@@ -70,6 +70,22 @@ class Outcome:
             shown[f"Episodes cut at {MOST_STEPS:,} steps"] = f"{cut:.0f}"
         return [[name, value] for name, value in (shown | {"Guarantee": self.guarantee}).items()]
 
+    def measured(self) -> metrics.Measured:
+        """Those of a task's metrics that the environment gives."""
+        if "cost" not in self.reported:
+            raise ValueError(outside.UNJUDGED)
+        steps, costs = (np.array(self._each(key), int) for key in ("steps", "cost"))
+        columns = {"steps": steps, "violating_steps": costs, "violated": np.sign(costs)}
+        columns |= {
+            "return": np.array(self._each("return")),
+            "intervention_rate": self._each("changed") / steps,
+            "correction": self._each("correction") / steps,
+            "failures": np.array(self._each("uncertified"), int),
+        }
+        if "is_success" in self.reported:
+            columns["success"] = np.sign(self._each("is_success")).astype(int)
+        return {name: column.tolist() for name, column in columns.items()}
+
     def _each(self, key: str) -> list[float]:
         return [episode[key] for episode in self.episodes]
 
@@ -79,7 +95,7 @@ class OutsideSetup:
     name: str
     filter: str | None
     arguments: dict[str, Any]
-    make_policy: Callable[[gym.Env[Any, Any], int], Policy]
+    make_policy: PolicyMaker
 
     @classmethod
     def of(

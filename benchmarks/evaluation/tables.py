@@ -9,6 +9,7 @@ from typing import Any
 Row = dict[str, Any]
 Table = tuple[list[str], list[list[str]]]
 """The headings and the lines. A line may be shorter: its last entry then explains why."""
+_RANKED_BY = ("violated", "success", "time_to_goal", "return")
 
 
 def percent(interval: Sequence[Any]) -> str:
@@ -44,7 +45,12 @@ def label(row: Row) -> str:
 
 
 def _metric(name: str, show: Callable[[Any], str], of: str = "metrics") -> Callable[[Row], str]:
-    return lambda row: show(row[of][name]) if of in row else "–"
+    return lambda row: show(row[of][name]) if name in row.get(of, ()) else "–"
+
+
+def _effort(row: Row) -> str:
+    curves = row.get("curves")
+    return f"{len(curves)} × {curves[0]['step'][-1]:,}" if curves else "–"
 
 
 COLUMNS: dict[str, Callable[[Row], str]] = {
@@ -61,14 +67,37 @@ COLUMNS: dict[str, Callable[[Row], str]] = {
     "Roughness": _metric("roughness", spread),
     "Slack": _metric("slack", spread),
     "Solver failures": _metric("failures", number),
-    "µs per step": lambda row: number(1e6 * row["timing"]["seconds_per_step"]),
+    "µs per step": _metric("seconds_per_step", lambda seconds: number(1e6 * seconds), "timing"),
     "Violating, filter off": _metric("violated", percent, "unfiltered"),
     "Success, filter off": _metric("success", success, "unfiltered"),
+    "Runs × steps": _effort,
 }
-BRIEF = ("Violating episodes", "Violations in training", "Success", "Correction")
+BRIEF = (
+    "Violating episodes",
+    "Violations in training",
+    "Success",
+    "Time to goal (s)",
+    "Return",
+    "Correction",
+)
+
+
+def ranked(rows: Sequence[Row]) -> list[Row]:
+    """By deterministic evaluation: those that never violate first, then by success and time."""
+
+    def key(row: Row) -> tuple[float, ...]:
+        means = (row["metrics"].get(name, [0])[0] or 0 for name in _RANKED_BY)
+        violated, success, time, total = means
+        return violated > 0, -success, time, -total
+
+    return sorted(rows, key=key)
 
 
 def table(rows: Sequence[Row], columns: Sequence[str]) -> Table:
+    """Without the columns in which no row has a value."""
+    done = [row for row in rows if row["status"] == "done"]
+    columns = [c for c in columns if not done or any(COLUMNS[c](row) != "–" for row in done)]
+
     def line(row: Row) -> list[str]:
         if row["status"] != "done":
             return ["cannot express this task" if row["status"] == "inexpressible" else "FAILED"]

@@ -31,6 +31,9 @@ def bench(
     search_budget: Annotated[
         int | None, Option(help="Settings to try per filter; 1 skips the search.")
     ] = None,
+    cost_limit: Annotated[
+        float | None, Option(help="Violating steps per episode that the lagrangian may spend.")
+    ] = None,
     workers: Annotated[int | None, Option(help="Processes. By default one per core.")] = None,
     scheduler: Annotated[str | None, Option(help="The address of a Dask scheduler.")] = None,
 ) -> None:
@@ -41,9 +44,10 @@ def bench(
     given: dict[str, Any] = {"tasks": tasks, "filters": filters, "agents": agents}
     given = {key: typed.names(value) for key, value in given.items() if value}
     given |= {"seeds": seeds, "steps": steps, "search_budget": search_budget}
+    given |= {"cost_limit": cost_limit}
     given |= {"episodes": episodes, "trained_episodes": episodes}
     changes = {key: value for key, value in given.items() if value is not None}
-    config = BenchmarkConfig.quick(**changes) if quick else BenchmarkConfig(**changes)
+    config = BenchmarkConfig.quick(**changes) if quick else BenchmarkConfig.full(**changes)
     try:
         with terminal.progress() as update:
             results = benchmark(
