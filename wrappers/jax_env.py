@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ubf_gym.envs.gusts import MODULUS
 from ubf_gym.envs.settings import Settings, step_limit
 from ubf_gym.envs.simulation import Scene
 from ubf_gym.runtime.layout import Layout
@@ -208,7 +209,12 @@ class JaxEnv(Shared):
             z = blank.scene.point._replace(
                 x=start if x is None else x, params=drawn if params is None else params
             )
-            scene = self._noisy(blank.scene._replace(point=z), _Keys(rest))
+            random = _Keys(rest)
+            scene = self._noisy(blank.scene._replace(point=z), random)
+            if self._settings.gust_mode == "random":
+                scene = scene._replace(
+                    gust=scene.gust._replace(seed=random.uniform(1, MODULUS, ()))
+                )
             scene = self._settings.simulation.observe(scene)
             initial = blank.episode.point._replace(u=jnp.asarray(self._interface.initial_input))
             episode = _sensed(blank.episode._replace(point=initial), scene)

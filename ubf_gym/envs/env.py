@@ -27,6 +27,9 @@ class TaskEnv(gym.Env[np.ndarray, np.ndarray]):
         terminate_on_goal: End the episode at the goal. On by default.
         terminate_on_violation: End the episode at the first violation. Off by default.
         wind: A constant vector that the filter's model does not know of.
+        gusts: The bound on each component of a changing wind, which adds to the constant one.
+        gust_mode: "random" switches between the corners of that box, and "hostile" always pushes
+            towards the nearest wall or obstacle.
         mass: The real mass over the modelled one.
         sensor_noise: The bound of uniform noise on each measured coordinate of the position.
     """
@@ -68,6 +71,11 @@ class TaskEnv(gym.Env[np.ndarray, np.ndarray]):
     def params(self) -> np.ndarray:
         """This episode's layout: the goal, then each obstacle's centre and radius."""
         return self._world.table.view.point.params.copy()
+
+    @property
+    def wind(self) -> np.ndarray:
+        """What blew in the latest step, steady wind and gust together."""
+        return self._world.wind
 
     @property
     def gauges(self) -> Gauges:

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from ubf_gym.barriers import tree
 from ubf_gym.barriers.shapes import length
+from ubf_gym.envs.gusts import GUST_MODES, Gust
 from ubf_gym.envs.tasks import Task
 from ubf_gym.runtime.program import Program
 from ubf_gym.runtime.sharing import Shared
@@ -26,6 +27,8 @@ class Rules(NamedTuple):
     """The settings that are data, so that all values of them run the same code."""
 
     wind: Field
+    gusts: Field
+    """The bound for each windy component."""
     gain: Field
     """What each input is multiplied by, under a wrong mass."""
     ends_on_goal: Field
@@ -65,6 +68,7 @@ class Scene(NamedTuple):
 
     point: Point
     sensor_error: Field
+    gust: Gust
     rules: Rules
     arrived: Field
     measured: Field
@@ -74,8 +78,8 @@ class Scene(NamedTuple):
 
 
 class Simulation(Shared):
-    def __init__(self, task: Task, with_obstacles: bool) -> None:
-        self.task, self._with_obstacles = task, with_obstacles
+    def __init__(self, task: Task, with_obstacles: bool, gust_mode: str | None) -> None:
+        self.task, self._with_obstacles, self._gust_mode = task, with_obstacles, gust_mode
         self._state_spec, self._input_spec = (
             task.state_spec(False).tree,
             task.input_spec(False).tree,
@@ -83,16 +87,21 @@ class Simulation(Shared):
         z = task.model.system.example(task.default_params)
         with jax.enable_x64(True):
             seen = np.zeros(jax.eval_shape(lambda z: task.observe(z, with_obstacles), z).shape)
-        rules = Rules(z.x, z.u, False, False)
-        self.example = Scene(z, z.x, rules, False, z.x, seen, Score(), Counts())
+        calm = np.zeros(len(task.windy))
+        rules = Rules(z.x, calm, z.u, False, False)
+        self.example = Scene(z, z.x, Gust(calm, 0.0), rules, False, z.x, seen, Score(), Counts())
 
     def step(self, scene: Scene) -> Scene:
         task, rules, counts = self.task, scene.rules, scene.counts
         z = scene.point
         z = z._replace(u=jnp.clip(z.u, -2 * task.input_limit, 2 * task.input_limit))
+        wind = rules.wind
+        if self._gust_mode:
+            scene = scene._replace(gust=GUST_MODES[self._gust_mode](task, z, scene.gust))
+            wind = wind.at[np.array(task.windy)].add(rules.gusts * scene.gust.direction)
 
         def at(fraction: ArrayLike) -> Point:
-            x = task.model.system.next_state(z._replace(u=z.u * rules.gain), rules.wind, fraction)
+            x = task.model.system.next_state(z._replace(u=z.u * rules.gain), wind, fraction)
             return z._replace(x=x, t=z.t + fraction * task.dt)
 
         def lowest(index: Array, margin: Array) -> Array:

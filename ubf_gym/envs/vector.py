@@ -67,6 +67,10 @@ class TaskVectorEnv(gym.vector.VectorEnv):
         return self._world.table.view.point.params.copy()
 
     @property
+    def wind(self) -> np.ndarray:
+        return self._world.wind
+
+    @property
     def gauges(self) -> Gauges:
         """For wrappers: what they read at each step, without a copy."""
         return self._world.gauges

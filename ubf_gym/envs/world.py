@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ubf_gym import validation
+from ubf_gym.envs.gusts import MODULUS
 from ubf_gym.envs.settings import Settings
 from ubf_gym.runtime.program import Row, Table
 from ubf_gym.validation import Numbers
@@ -47,6 +48,12 @@ class World:
         parts = scene.measured, scene.point.params, scene.point.t, scene.point.u, counts
         return Gauges(*(np.broadcast_to(part, part.shape) for part in parts))
 
+    @property
+    def wind(self) -> np.ndarray:
+        """What blew in the latest step, steady wind and gust together."""
+        rules, gust = self.settings.rules, self.table.view.gust
+        return rules.wind[list(self.task.windy)] + rules.gusts * gust.direction
+
     def requested_state(self, options: dict[str, Numbers] | None) -> np.ndarray | None:
         """The state that `reset` is asked for, checked before anything changes."""
         for key in options or ():
@@ -61,9 +68,11 @@ class World:
         scene = self.table.view
         start, scene.point.params[row] = self.settings.layout.draw(random)
         scene.point.x[row] = start if state is None else state
-        scene.point.t[row] = scene.arrived[row] = 0.0
+        scene.point.t[row] = scene.arrived[row] = scene.gust.direction[row] = 0.0
         scene.counts.resets[row] += 1
         self.draw_noise(row, random)
+        if self.settings.gust_mode == "random":
+            scene.gust.seed[row] = random.integers(1, MODULUS)
         self.table.run(self.settings.simulation.observing, [row])
 
     def place(self, state: Numbers) -> None:
