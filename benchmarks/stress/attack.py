@@ -1,18 +1,21 @@
 """Long episodes under hostile agents, with every step judged by `judge`."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ubf_gym.agents.policies import find_agent
-from ubf_gym.benchmarks.evaluation.episodes import run_episodes
+from ubf_gym.benchmarks.evaluation.episodes import Step, play
 from ubf_gym.benchmarks.evaluation.tables import Table
 from ubf_gym.benchmarks.stress import judge
+from ubf_gym.benchmarks.stress.equations import STEP
 from ubf_gym.wrappers.naming import task_name
 from ubf_gym.wrappers.options import check_env_options
 
 AGENTS = ("random", "held", "adversarial")
+BATCH = 2000
+"""How many episodes run side by side."""
 
 
 class Outcome(NamedTuple):
@@ -24,6 +27,7 @@ class Outcome(NamedTuple):
     intervention_rate: float
     correction: float
     success: float
+    steps: int
 
 
 def run(
@@ -36,23 +40,47 @@ def run(
     episodes: int,
     steps: int,
     seed: int,
+    on_progress: Callable[[int], None] = lambda steps: None,
 ) -> Outcome:
+    """Only sums are kept, so memory grows neither with the episodes nor with their length."""
     check_env_options(env_kwargs)
     task, endless = task_name(task), {"terminate_on_goal": False, "terminate_on_violation": False}
-    settings = env_kwargs | endless | {"max_episode_steps": steps}
-    recorded = run_episodes(task, filter, options, find_agent(agent), episodes, seed, **settings)
-    record, x, violated = recorded.steps, recorded.starts, np.zeros(episodes, bool)
-    physics = {key: env_kwargs[key] for key in ("wind", "mass") if key in env_kwargs}
+    settings, make_agent = env_kwargs | endless | {"max_episode_steps": steps}, find_agent(agent)
+    violating = arrived = done = 0
+    sums, mass = np.zeros(4), env_kwargs.get("mass", 1.0)
+    for first in range(0, episodes, BATCH):
+        count = min(BATCH, episodes - first)
+        violated = np.zeros(count, bool)
+        batch = play(task, filter, options, make_agent, count, seed + first, **settings)
+        for index, step in enumerate(batch):
+            violated |= _violates(task, step, index * STEP[task], mass)
+            status, done = step.record["filter_status"], done + count
+            kinds = status == "uncertified", status == "backup", status != "passed"
+            sums += np.sum([*kinds, step.record["correction"]], axis=1)
+            on_progress(done)
+        violating += int(violated.sum())
+        arrived += int(step.record["is_success"].sum())
+    backup, changed, correction = (sums[1:] / done).tolist()
+    success = arrived / episodes
+    return Outcome(task, agent, violating, int(sums[0]), backup, changed, correction, success, done)
+
+
+def _violates(task: str, step: Step, t: float, mass: float) -> np.ndarray:
+    """In the judge's opinion, under the wind that really blew, or in the task's own."""
+    record = step.record
     with np.errstate(all="ignore"):  # a crashed quadrotor may overflow; that counts as a violation
-        for index, (u, after) in enumerate(zip(record["input"], record["state"], strict=True)):
-            time = index * judge.STEP.get(task, 0.05)
-            violated |= ~judge.step(task, x, u, time, recorded.params, **physics)[1]
-            x = after
-    violated |= (np.minimum(record["state_margin"], record["input_margin"]) < 0).any(axis=0)
-    status = record["filter_status"]
-    counts = int(violated.sum()), int((status == "uncertified").sum())
-    means = status == "backup", status != "passed", record["correction"], record["is_success"][-1]
-    return Outcome(task, agent, *counts, *(float(values.mean()) for values in means))
+        _, safe = judge.step(
+            task, step.before, record["input"], t, step.params, record["wind"], mass
+        )
+    return ~(safe & (record["state_margin"] >= 0) & (record["input_margin"] >= 0))
+
+
+def verdict(outcomes: Sequence[Outcome]) -> str:
+    return (
+        f"{sum(o.violating_episodes for o in outcomes):,} violating episodes and "
+        f"{sum(o.uncertified_steps for o in outcomes):,} uncertified steps "
+        f"in {sum(o.steps for o in outcomes):,} steps"
+    )
 
 
 def table(outcomes: Sequence[Outcome]) -> Table:
