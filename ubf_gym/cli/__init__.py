@@ -20,6 +20,7 @@ app.command("eval")(learning.evaluate)
 app.command()(experiments.bench)
 app.command()(experiments.check)
 app.command()(experiments.stress)
+app.command()(experiments.coverage)
 app.command()(experiments.paper)
 app.command()(experiments.speed)
 

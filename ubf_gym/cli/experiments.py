@@ -1,4 +1,4 @@
-"""The commands about filters: `bench`, `check`, `stress`, `paper` and `speed`."""
+"""The commands about filters: `bench`, `check`, `stress`, `coverage`, `paper` and `speed`."""
 
 from pathlib import Path
 from typing import Annotated, Any
@@ -121,18 +121,56 @@ def stress(
     settings = typed.filter_options(filter_options, filter), typed.env_options(env_options)
     outcomes: list[stress.Outcome] = []
     with terminal.progress() as update:
-        for task, agent in cells:
-            update("Stress test", len(outcomes), len(cells))
-            outcomes.append(
-                stress.run(
-                    task, agent, filter, *settings, episodes=episodes, steps=steps, seed=seed
-                )
-            )
-        update("Stress test", len(cells), len(cells))
+
+        def on_progress(done: int) -> None:
+            each = episodes * steps
+            update("Steps", len(outcomes) * each + done, len(cells) * each)
+
+        sizes: dict[str, Any] = {"episodes": episodes, "steps": steps, "seed": seed}
+        for cell in cells:
+            outcomes.append(stress.run(*cell, filter, *settings, **sizes, on_progress=on_progress))
+            console.print(f"{', '.join(cell)}: {stress.verdict(outcomes[-1:])}")
     terminal.print_table(
         *stress.table(outcomes), title=f"{episodes} episodes of {steps} steps", text=2
     )
+    console.print(f"In all: {stress.verdict(outcomes)}")
     raise Exit(int(any(outcome.violating_episodes for outcome in outcomes)))
+
+
+def coverage(
+    tasks: Tasks = None,
+    states: Annotated[int, Option(min=1, help="States to draw per task.")] = 2000,
+    episodes: Annotated[int, Option(min=1, help="Episodes under random actions.")] = 40,
+    steps: Annotated[int, Option(min=1, help="Steps per episode.")] = 1000,
+    corrections: Annotated[
+        int, Option(min=0, help="Corrections whose uncorrected successor is searched.")
+    ] = 500,
+    seed: Seed = 0,
+    filter_options: FilterOptions = None,
+    vary: Annotated[
+        str | None, Option(help="A filter option and its values to compare, as name=1,2,4.")
+    ] = None,
+    out: Annotated[Path | None, Option(help="Save a picture of both sets.")] = None,
+) -> None:
+    """Measure the share of viable states that the filter certifies, and needless corrections."""
+    from ubf_gym.benchmarks import coverage
+    from ubf_gym.benchmarks.speed.sections import TASKS
+    from ubf_gym.wrappers.naming import task_name
+
+    if out:
+        terminal.output_file(out, ".png", ".pdf", ".svg")
+    names = [task_name(name) for name in typed.names(tasks) or TASKS]
+    variants = typed.variants(vary, typed.filter_options(filter_options, "ubf"))
+    sizes = coverage.Sizes(states, episodes, steps, corrections)
+    surveys: list[coverage.Survey] = []
+    with terminal.progress() as update:
+        for name in names:
+            update("Tasks", len(surveys), len(names))
+            surveys.append(coverage.survey(name, variants, sizes, seed))
+        update("Tasks", len(names), len(names))
+    terminal.print_table(*coverage.table(surveys), title="With 95% confidence intervals")
+    if out:
+        terminal.save_figure(coverage.figure(surveys, seed), out)
 
 
 def paper(out: Annotated[Path, Option(help="The folder for the figures.")] = Path("paper")) -> None:

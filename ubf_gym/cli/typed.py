@@ -57,8 +57,9 @@ def settings(pairs: Sequence[str] | None, spell: Callable[[str], str] = str) -> 
 def env_options(pairs: Sequence[str] | None) -> dict[str, Any]:
     """The values of `--env`."""
     options = settings(pairs, lambda name: respelled(name, ENV_OPTIONS))
-    if isinstance(layout := options.get("layout"), str):
-        options["layout"] = layout.lower()
+    for name in "layout", "gust_mode":
+        if isinstance(word := options.get(name), str):
+            options[name] = word.lower()
     if isinstance(limit := options.get("max_episode_steps"), float) and limit.is_integer():
         options["max_episode_steps"] = int(limit)  # typed as 1e3
     return options
@@ -75,6 +76,16 @@ def filter_options(pairs: Sequence[str] | None, filter: str) -> dict[str, Any]:
         elif isinstance(value, str):
             options[name] = value.lower().replace("_", "-")
     return options
+
+
+def variants(series: str | None, common: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    """The value of `--vary`: the UBF filter's options for each label, such as "gamma=0.2"."""
+    if series is None:
+        return {"": common}
+    name, _, values = series.partition("=")
+    if not (pairs := [f"{name.strip()}={value}" for value in names([values])]):
+        raise ValueError(f"Write --vary as name=values, such as gamma=0.1,0.3, not {series!r}.")
+    return {pair: common | filter_options([pair], "ubf") for pair in pairs}
 
 
 def names(values: Sequence[str] | None) -> tuple[str, ...]:
