@@ -349,3 +349,35 @@ def test_bad_twins_are_refused():
     ]:
         with pytest.raises(BadTwin, match=cause):
             make_twin(env, wall, snapshot)
+
+
+def push(sim, action):
+    return any(sim.step(action)[2:4]), {}
+
+
+def test_advance_stands_in_for_the_step():
+    calls = []
+    env = Cart()
+    twin = make_twin(env, wall, advance=lambda sim, u: calls.append(sim) or push(sim, u))
+    env.reset(seed=0)
+    twin.load(twin.capture())
+    calls.clear()
+    foretold = twin.step(PUSH)[0]
+    assert foretold == [env.wall - env.step(PUSH)[0][0]]
+    assert len(calls) == 1
+    assert calls[0] is not env
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"advance": lambda sim, u: push(sim, u / 2)}, "advance= does not .* in their (margins|state)"),
+        ({"advance": lambda sim, u: (not push(sim, u)[0], {})}, "advance= does not .* ending"),
+        ({"advance": lambda sim, u: sim.step(u)}, "advance= does not .*too many values"),
+        ({"advance": 3}, "advance must be a function"),
+        ({"advance": push, "observed": True}, "no observation"),
+    ],
+)
+def test_an_advance_that_will_not_do_is_refused(options, message):
+    with pytest.raises(BadTwin, match=message):
+        make_twin(Cart(), wall, **options)

@@ -16,7 +16,7 @@ from ubf_gym.backups.finding.search import SECONDS, Request
 from ubf_gym.backups.found import FoundBackup
 from ubf_gym.filters.result import GUARANTEES
 from ubf_gym.systems.sandbox import Sandbox
-from ubf_gym.systems.twins import Hooks, Safe
+from ubf_gym.systems.twins import Advance, Hooks, Safe
 from ubf_gym.validation import Numbers, SafetyWarning
 from ubf_gym.wrappers import build
 from ubf_gym.wrappers.inner.stack import Stack
@@ -40,6 +40,7 @@ def shield(
     *,
     backup: Any = None,
     snapshot: Hooks | None = None,
+    advance: Advance | None = None,
     guarantee: str | None = None,
     seed: int = 0,
     seconds: float = SECONDS,
@@ -64,6 +65,8 @@ def shield(
             be derived: a function of the observation, or an SB3 model. By default it is searched.
         snapshot: `(save, restore)` for a simulator that cannot be copied: `save(sim)` returns its
             state, and `restore(sim, state)` puts that back.
+        advance: `advance(sim, action) -> (terminated, info)`, a quicker stand-in for the twin's
+            `step`. It moves the simulator alike, and its `info` needs only what `safe` reads.
         guarantee, seed, seconds, progress: For the search, as in `find_backup`.
         action: "input" keeps the environment's own spaces. "rate" is as for `UBFSafetyFilter`.
         rate_limit: The largest rate of each input, per second. By default there is none.
@@ -153,6 +156,7 @@ def _build(
     safe: Safe,
     backup: Any,
     snapshot: Hooks | None,
+    advance: Advance | None,
     action: str,
     rate_limit: Numbers | None,
     dt: float | None,
@@ -172,7 +176,7 @@ def _build(
         )
     policy = backup.policy if isinstance(backup, FoundBackup) else backup
     box = simulators.sandbox(
-        env, safe, rate_limit, policy is not None, snapshot, dt, shown.initial_input
+        env, safe, rate_limit, policy is not None, snapshot, dt, shown.initial_input, advance
     )
     if isinstance(backup, FoundBackup):
         _check_fit(backup, box)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ubf_gym.backups.course import Course
+from ubf_gym.backups.slopes import Slopes
 from ubf_gym.systems.sandbox import Margins, Sandbox
 
 MANOEUVRES = 200
@@ -14,6 +15,10 @@ LAST_STEPS, LAST_MANOEUVRES = 2, 3000
 """With no more safe steps left than that, it goes on, with a new random input in each step."""
 CHEAP_SLOPE = 3
 """A slope is worth its finite differences only for a violation within this many steps."""
+MENDS = 12
+"""How often a plan's failing step is moved along its slope, before random plans are tried."""
+FURTHER = 4
+"""A rollout that ends while closing in on a limit goes on, to at most this many horizons."""
 
 
 class Rollout(NamedTuple):
@@ -56,17 +61,18 @@ class Planner:
         self.is_refuted = False
         """Whether a backup has broken a constraint from inside its basin."""
         self._origin: Any = None
-        self._random = np.random.default_rng(0)
+        self._random, self._slopes = np.random.default_rng(0), Slopes()
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_origin": None}
 
     def move_to(self, origin: Any) -> None:
         self._origin, self.attempts = origin, []
+        self._slopes.begin_decision()
 
     def replan(self) -> Rollout:
         """Drop the kept plan, and find one from the origin."""
-        self.kept, self._random = None, np.random.default_rng(0)
+        self.kept, self._random, self._slopes = None, np.random.default_rng(0), Slopes()
         rollouts = []
         for course in self.courses:
             rollouts.append(self._roll([], course)[0])
@@ -116,16 +122,22 @@ class Planner:
 
     def slope(self, number: int) -> np.ndarray:
         """Of the margin that an attempt broke, in its input. NaN where bisection is as good."""
-        box, (u, _, _, rollout) = self.box, self.attempts[number]
-        slope = np.full(len(u), np.nan)
+        u, _, _, rollout = self.attempts[number]
         if len(u) == 1 or rollout.fatal is None or len(rollout.inputs) >= CHEAP_SLOPE:
-            return slope
-        later = [*rollout.inputs, rollout.fatal[0]][1:]
+            return np.full(len(u), np.nan)
+        key = rollout.fatal[1], len(rollout.inputs)
+        return self._slopes.get(key, lambda: self._measure(self._origin, rollout, 0))
+
+    def _measure(self, start: Any, rollout: Rollout, step: int) -> np.ndarray:
+        """The slope of the broken margin in the input of a step, which begins at `start`."""
+        assert rollout.fatal is not None
+        box, (u, *later) = self.box, [*rollout.inputs, rollout.fatal[0]][step:]
+        slope = np.zeros(len(u))
         nudges = 0.01 * np.minimum(np.minimum(box.high - box.low, box.stride), 1 + np.abs(u))
         for i, nudge in enumerate(np.where(u + nudges > box.high, -nudges, nudges)):
             nudged = u.copy()
             nudged[i] += nudge
-            box.load(self._origin)
+            box.load(start)
             for one in (nudged, *later):
                 margins, ended = box.step(one)
                 self.steps += 1
@@ -156,33 +168,58 @@ class Planner:
         )
 
     def _rescue(self, best: Rollout | None) -> Rollout:
-        """Any plan will do, since it is checked: hold a random input, and then take a course."""
-        box, random = self.box, self._random
-        low, high = np.maximum(box.low, -1e3), np.minimum(box.high, 1e3)
-        for number in range(len(self.courses) + MANOEUVRES + LAST_MANOEUVRES):
-            is_last_resort = number >= len(self.courses) + MANOEUVRES
-            if is_last_resort and (self.kept is None or len(self.kept.inputs) > LAST_STEPS):
-                break
-            course, lead = self.courses[number % len(self.courses)], []
-            if number >= len(self.courses):
-                # Every other one branches off the best so far.
-                known = best.inputs if best and random.random() < 0.5 else []
-                share = np.clip(random.uniform(-0.3, 1.3, len(low)), 0, 1)
-                held = [low + share * (high - low)] * random.integers(1, 2 + course.horizon // 2)
-                if is_last_resort:
-                    shares = random.uniform(-0.3, 1.3, (min(course.horizon, 4), len(low)))
-                    held = list(low + np.clip(shares, 0, 1) * (high - low))
-                lead = known[: random.integers(len(known) + 1)] + held
-            rollout = self._roll(lead, course)[0]
-            if rollout.passes:
+        """A plan that passes, or else the longest. Any will do, since it is checked."""
+        for course in self.courses:
+            if (rollout := self._mended(self._roll([], course)[0])).passes:
                 return rollout
-            if (
-                best is None
-                or len(rollout.inputs) > len(best.inputs)
-                or not (best.inputs or best.fatal)
-            ):
+            if best is None or _is_longer(rollout, best):
                 best = rollout
         assert best is not None
+        return self._improvised(best)
+
+    def _mended(self, rollout: Rollout) -> Rollout:
+        """Move each input that breaks a constraint up its slope, twice as far as needed."""
+        box = self.box
+        for _ in range(0 if box.is_discrete else MENDS):
+            if rollout.fatal is None:
+                break
+            box.load(self._origin)
+            for u in rollout.inputs:
+                box.step(u)
+            self.steps += len(rollout.inputs)
+            start, u = box.save(), rollout.fatal[0]
+            slope = self._measure(start, rollout, len(rollout.inputs))
+            slope[np.where(slope > 0, u >= box.high, u <= box.low)] = 0.0
+            if not 0 < slope @ slope < np.inf:
+                break
+            wanted = u - 2 * rollout.barrier * slope / (slope @ slope)
+            mended = self._roll([*rollout.inputs, wanted], rollout.course)[0]
+            if _merit(mended) <= _merit(rollout):
+                break
+            rollout = mended
+        return rollout
+
+    def _improvised(self, best: Rollout) -> Rollout:
+        """Hold a random input, and then take a course."""
+        box, random = self.box, self._random
+        low, high = np.maximum(box.low, -1e3), np.minimum(box.high, 1e3)
+        for number in range(MANOEUVRES + LAST_MANOEUVRES):
+            is_last_resort = number >= MANOEUVRES
+            if is_last_resort and (self.kept is None or len(self.kept.inputs) > LAST_STEPS):
+                break
+            course = self.courses[number % len(self.courses)]
+            # Every other one branches off the best so far.
+            known = best.inputs if random.random() < 0.5 else []
+            share = np.clip(random.uniform(-0.3, 1.3, len(low)), 0, 1)
+            held = [low + share * (high - low)] * random.integers(1, 2 + course.horizon // 2)
+            if is_last_resort:
+                shares = random.uniform(-0.3, 1.3, (min(course.horizon, 4), len(low)))
+                held = list(low + np.clip(shares, 0, 1) * (high - low))
+            rollout = self._roll(known[: random.integers(len(known) + 1)] + held, course)[0]
+            if rollout.passes:
+                return rollout
+            if _is_longer(rollout, best):
+                best = rollout
         return best
 
     def _roll(
@@ -197,7 +234,10 @@ class Planner:
         inputs: list[np.ndarray] = []
         seen: list[Margins] = []
         barrier, passes, lasts, fatal = np.inf, basin is None or beyond_basin, beyond_basin, None
-        for step in range(horizon + max(len(lead), 1)):
+        least_steps = horizon + max(len(lead), 1)
+        for step in range(least_steps + (0 if basin else (FURTHER - 1) * horizon)):
+            if step >= least_steps and not _is_closing_in(*seen[-2:], horizon):
+                break
             u = box.fit(lead[step] if step < len(lead) else policy(box))
             margins, ended = box.step(u)
             self.steps += 1
@@ -218,3 +258,12 @@ class Planner:
 
 def _merit(rollout: Rollout) -> tuple[bool, int, float]:
     return rollout.passes, len(rollout.inputs), rollout.barrier
+
+
+def _is_longer(rollout: Rollout, best: Rollout) -> bool:
+    return len(rollout.inputs) > len(best.inputs) or not (best.inputs or best.fatal)
+
+
+def _is_closing_in(before: Margins, now: Margins, steps: int) -> bool:
+    """Whether some margin, falling as in the latest step, would be gone within so many more."""
+    return any(new + steps * (new - old) < 0 for old, new in zip(before, now, strict=True))

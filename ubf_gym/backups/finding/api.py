@@ -45,11 +45,13 @@ def find_backup(
         progress: Whether to show a progress bar. By default only on a terminal.
         **details: For a model: `start`, one or more typical states; `action_space`, the inputs
             that can be applied; `params`. Without the first two, it derives them from `spec`.
-            For an environment: `snapshot`, `dt` and `initial_input`, as for `shield`.
+            For an environment: `snapshot`, `advance`, `dt` and `initial_input`, as for `shield`.
     """
     request = Request.of(guarantee, seed, seconds, progress)
     if isinstance(system, gym.Env):
-        validation.options("option of find_backup", details, ["snapshot", "dt", "initial_input"])
+        validation.options(
+            "option of find_backup", details, ["snapshot", "advance", "dt", "initial_input"]
+        )
         if isinstance(spec, Constraint):
             raise TypeError("An environment takes a plain function `safe(sim)`, not a Constraint.")
         box = simulators.sandbox(system, spec, rate_limit, policy is not None, **details)

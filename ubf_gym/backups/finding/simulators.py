@@ -23,7 +23,7 @@ from ubf_gym.runtime.native.cache import private_directory
 from ubf_gym.runtime.reachable import captured
 from ubf_gym.systems.inputs import Inputs
 from ubf_gym.systems.sandbox import Sandbox
-from ubf_gym.systems.twins import Hooks, Safe, make_twin
+from ubf_gym.systems.twins import Advance, Hooks, Safe, make_twin
 from ubf_gym.validation import Numbers
 
 KEPT_SECONDS = 86_400
@@ -38,6 +38,7 @@ def sandbox(
     snapshot: Hooks | None = None,
     dt: float | None = None,
     initial_input: Numbers | None = None,
+    advance: Advance | None = None,
 ) -> Sandbox:
     """A tested twin behind its actuator. `shield` documents the arguments."""
     inputs = Inputs(env.action_space)
@@ -48,7 +49,7 @@ def sandbox(
         dt = float(own) if isinstance(own, numbers.Real) and 0 < float(own) < math.inf else 1.0
     actuator = inputs.actuator(dt, validation.rate_limit(rate_limit, len(inputs.box.low)))
     initial = inputs.initial(initial_input)
-    twin = make_twin(env, safe, snapshot, observed=observed)
+    twin = make_twin(env, safe, snapshot, observed=observed, advance=advance)
     return Sandbox(twin, actuator, env.action_space.shape or (), initial)
 
 

@@ -115,8 +115,9 @@ def _follow(twin: Twin, reference: Replica, plan: Iterable[Any]) -> Iterator[Out
 
 
 def _compare(twin: Twin, forecast: list[Outcome], actual: list[Outcome], when: str) -> None:
+    names = ["margins", "state", *["ending"] * twin.sees_endings, *["observation"] * twin.observes]
     for foretold, seen in zip(forecast, actual, strict=False):
-        for name in Outcome._fields if twin.sees_endings else ("margins", "state"):
+        for name in names:
             a, b = getattr(foretold, name), getattr(seen, name)
             if not same(a, b):
                 values = "" if name == "observation" else f" ({a} against {b})"

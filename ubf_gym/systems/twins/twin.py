@@ -15,6 +15,8 @@ from ubf_gym.systems.twins.margins import Info, Margins
 from ubf_gym.systems.twins.replica import Replica, Traits
 
 Builder = Callable[[gym.Env, bool, Traits], Replica]
+Advance = Callable[[Any, Any], tuple[bool, Info]]
+"""A user's stand-in for `step`: from a simulator and an action, to `terminated` and `info`."""
 
 
 class Snapshot(NamedTuple):
@@ -33,18 +35,26 @@ class Twin:
         is_random: A step draws random numbers, so the twin knows the future.
         seconds: The rough wall time of a step.
         sees_endings: False where MuJoCo alone steps it: `step` then never reports an ending.
+        observes: Whether its steps compute an observation.
         observation: With `observed`, what the environment would have returned for this state.
     """
 
     def __init__(
-        self, env: gym.Env, margins: Margins, build: Builder, observed: bool, traits: Traits
+        self,
+        env: gym.Env,
+        margins: Margins,
+        build: Builder,
+        observed: bool,
+        traits: Traits,
+        advance: Advance | None = None,
     ) -> None:
         self.inputs: Any = env.action_space
         self.is_random, self.seconds = traits.is_random, traits.seconds
         self.sees_endings = not traits.bare
+        self.observes = not (traits.bare or advance)
         self.observation: Any = None
         self._env, self._margins, self._build = env, margins, Portable(build)
-        self._observed, self._traits = observed, traits
+        self._observed, self._traits, self._advance = observed, traits, Portable(advance)
         self._seen: Any = None
         self._outside: Snapshot | None = None
 
@@ -116,13 +126,15 @@ class Twin:
 
     def step(self, action: np.ndarray | int) -> tuple[list[float], bool]:
         """The margins after a step, and whether the environment itself ended the episode."""
-        replica = self._replica
+        replica, advance = self._replica, self._advance.value
         # Environments keep their action, or clip it in place.
-        result = replica.step(action.copy() if isinstance(action, np.ndarray) else action)
-        if len(result) == 6:
-            result = without_cost(result)
-        self.observation, _, terminated, truncated, info = result
-        return self._margins(replica.sim, info), bool(terminated or truncated)
+        action = action.copy() if isinstance(action, np.ndarray) else action
+        if advance is not None:
+            ended, info = advance(replica.sim, action)
+        else:
+            self.observation, _, terminated, truncated, info = without_cost(replica.step(action))
+            ended = terminated or truncated
+        return self._margins(replica.sim, info), bool(ended)
 
     def vector(self) -> np.ndarray:
         """The twin's state as floats, in a buffer that the next call overwrites."""
