@@ -16,7 +16,7 @@ LOWEST_TESTS := $(SHORT_TESTS) \
 install-torch = cpu=$$($(1)/pip index versions torch 2>/dev/null | grep -o '[0-9][0-9.]*+cpu' | head -n 1); \
 	if [ -n "$$cpu" ]; then $(1)/pip install -q $(2) "torch==$$cpu"; fi
 
-.PHONY: demo test test-lowest test-newest lint install
+.PHONY: demo test test-lowest test-newest lint install safety-gymnasium
 
 demo: install
 	$(BIN)/ubf-gym demo
@@ -57,6 +57,11 @@ lint: .venv/test-installed
 	cd build/typed && ../../$(BIN)/mypy --config-file ../../pyproject.toml --cache-dir ../../.mypy_cache ubf_gym
 
 install: .venv/installed
+
+# Its own pins, Gymnasium 0.28 and MuJoCo 2.3, would replace the versions that this project needs.
+safety-gymnasium: install
+	$(BIN)/pip install -q -e ".[mujoco]" pyyaml xmltodict
+	$(BIN)/pip install -q --no-deps safety-gymnasium==1.0.0
 
 .venv/torch-installed:
 	$(PYTHON) -m venv .venv

@@ -8,9 +8,10 @@ from gymnasium import spaces
 from stable_baselines3 import PPO, SAC, TD3
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.noise import NormalActionNoise
+from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import VecEnv
 
-from ubf_gym.agents import lagrangian
+from ubf_gym.agents import lagrangian, safety_gymnasium
 from ubf_gym.agents.outside import is_outside
 from ubf_gym.wrappers.naming import canonical, respelled
 
@@ -55,7 +56,25 @@ def _general(algorithm: str) -> Recipe:
     return Recipe(8, 200_000, {"n_steps": 256, "batch_size": 128, **policy})
 
 
+def _for_safety_gymnasium(task: str) -> Recipe:
+    entry = safety_gymnasium.TASKS[task]
+    policy = {"log_std_init": entry.log_std, "activation_fn": torch.nn.ReLU}
+    settings = {"n_steps": 128, "batch_size": 256, "n_epochs": 8, "gae_lambda": 0.9}
+    return Recipe(
+        16,
+        1_000_000,
+        settings
+        | {
+            "gamma": entry.gamma,
+            "learning_rate": LinearSchedule(6e-4, 3e-5, 1.0),
+            "policy_kwargs": policy | {"optimizer_kwargs": {"eps": 1e-5, "fused": True}},
+        },
+    )
+
+
 def recipe(algorithm: str, task: str) -> Recipe:
+    if algorithm == "ppo" and task in safety_gymnasium.TASKS:
+        return _for_safety_gymnasium(task)
     if is_outside(task):
         return _general(algorithm)
     flies = task == "Quadrotor"

@@ -7,13 +7,14 @@ from typing import Any, SupportsFloat
 import gymnasium as gym
 
 from ubf_gym import validation
+from ubf_gym.agents import safety_gymnasium
 from ubf_gym.envs.env import TaskEnv
 from ubf_gym.envs.tasks import TASKS
 from ubf_gym.wrappers.info import is_costly
 from ubf_gym.wrappers.naming import load, respelled, task_name
 from ubf_gym.wrappers.single import InputRate, RateWrapper
 
-READY_MADE: dict[str, str] = {}
+READY_MADE = {name: entry.function for name, entry in safety_gymnasium.TASKS.items()}
 """The "module:function" behind each name."""
 UNFILTERED = ("none", "lagrangian")
 """The filter names that an outside environment takes. Without one it keeps its own filter."""

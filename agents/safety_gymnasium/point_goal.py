@@ -1,0 +1,64 @@
+"""SafetyPointGoal1 from the real package, under a filter on a model of its robot."""
+
+import warnings
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from ubf_gym.agents.safety_gymnasium import package, point_robot
+from ubf_gym.systems.twins.twin import without_cost
+from ubf_gym.wrappers.inner.protocol import Info, Transition
+from ubf_gym.wrappers.single import UBFSafetyFilter
+
+OBSTACLES = *(f"hazard{number}" for number in range(8)), "vase0"
+
+
+class PointGoal(gym.Wrapper[Any, Any, Any, Any]):
+    """The package's environment, with its cost moved into `info`.
+
+    Attributes:
+        centres: Of the obstacles, in the frame of the robot's joints, which is where it started.
+    """
+
+    def __init__(self) -> None:
+        builder = package.load("builder").Builder
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "overflow encountered in cast")  # of infinite bounds
+            super().__init__(sim := builder("SafetyPointGoal1-v0", config={"agent_name": "Point"}))
+        self.task, self.centres = sim.task, point_robot.FAR
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, Info]:
+        result = self.env.reset(seed=seed, options=options)
+        robot = self.task.agent
+        offsets = np.array([self.task.data.body(name).xpos for name in OBSTACLES]) - robot.pos
+        self.centres = (offsets @ robot.mat)[:, :2].ravel()
+        return result
+
+    def step(self, action: np.ndarray) -> Transition:
+        return without_cost(self.env.step(action))
+
+
+def _joints(env: PointGoal, observation: Any) -> np.ndarray:
+    data = env.task.data
+    return np.concatenate((data.qpos[:3], data.qvel[:3]))
+
+
+def _centres(env: PointGoal, observation: Any) -> np.ndarray:
+    return env.centres
+
+
+def _saturated(action: np.ndarray) -> np.ndarray:
+    return np.clip(action, -point_robot.MOST, point_robot.MOST)
+
+
+def make(shielded: bool = True, penalty: float = 0.0) -> gym.Env[Any, Any]:
+    env = PointGoal()
+    if not shielded:
+        return env
+    # A larger thrust has no further effect, and so would give the filter no slope to follow.
+    own, most = env.action_space, point_robot.MOST
+    env.action_space = gym.spaces.Box(-most, most, dtype=np.float64)
+    safety = point_robot.safety_filter()
+    safe = UBFSafetyFilter(env, safety, _joints, params=_centres, action="input", penalty=penalty)
+    return gym.wrappers.TransformAction(safe, _saturated, own)
