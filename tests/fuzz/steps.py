@@ -11,6 +11,9 @@ import numpy as np
 from jax import lax
 from jax.experimental import hijax
 
+from ubf_gym.runtime import lanes
+from ubf_gym.runtime.native.varying import AXIS
+
 from .corrections import CORRECTED, integer_pow
 from .values import (
     BITS,
@@ -517,8 +520,18 @@ def high_level_primitive(r):
     return Step(lambda a, b: _Difference(jax.typeof(a))(a, b), [a, a])
 
 
+@maker
+def across_lanes(r):
+    a = Operand((r.between(1, 9), *r.shape()), r.pick(NUMBERS), moderate)
+
+    def lane(a):
+        return lanes.highest(a), lanes.any_lane(a > 1), lax.psum(a, AXIS)
+
+    return Step(partial(lanes.side_by_side, lane), [a], SUMMED)
+
+
 def nested(r, step):
-    """The same step under `vmap`, in a loop, or in a branch."""
+    """The same step under `vmap`, in a loop, in a branch, or in lanes."""
     operands = step.operands
     if not operands or sum(math.prod(operand.shape) for operand in operands) > 24:
         return step
@@ -531,10 +544,19 @@ def nested(r, step):
         first, second = ([a[i] for a in arrays] for i in range(2))
         return lax.cond(which, lambda: function(*first), lambda: function(*second))
 
+    def in_lanes(function, *arrays):
+        shared = [a[0] for a in arrays]
+        rows = {i: a for i, a in enumerate(arrays) if i not in uniform}
+        return lanes.side_by_side(
+            lambda row: function(*(row.get(i, a) for i, a in enumerate(shared))), rows
+        )
+
+    uniform, count = r.axes(len(operands))[1:], r.pick([2, 3, 4, 8])
     nest, operands = r.pick(
         [
             (lambda function, *arrays: jax.vmap(function)(*arrays), stacked),
             (in_loop, stacked),
+            *2 * [(in_lanes, [o._replace(shape=(count, *o.shape)) for o in operands])],
             (in_branch, [Operand((), "bool"), *stacked]),
         ]
     )

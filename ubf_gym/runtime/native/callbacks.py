@@ -33,7 +33,7 @@ def host_call(op: Operation, given: Array) -> Array:
     e.hosts.append(op.params["host"])
     e.define(f"declare i64 @{_SYMBOL}(i64, ptr, i64, ptr, i64) nounwind")
     operands = f"i64 {len(e.hosts) - 1}, ptr {source}, i64 {given.size}, ptr {target}, i64 {size}"
-    e.op("i64", f"call i64 @{_SYMBOL}({operands})")
+    e.effect("i64", f"call i64 @{_SYMBOL}({operands})")
     return load_row(e, target, FLOAT, op.shape, 0)
 
 

@@ -1,119 +1,167 @@
-"""Sine, cosine and the exponential, inline and without branches.
+"""Sine, cosine, the exponential and the logarithm, inline and for vectors as for scalars.
 
 Calls to the C library would cost most of a rigid body's step. Inline, the sine and cosine of one
 angle share their work, and several arguments go through the vector units at once. Each function
-reduces its argument and sums a Taylor series, with an error near 2e-16.
+reduces its argument and sums a series, with an error near 2e-16.
 """
 
 import math
 from collections.abc import Callable, Iterable
-from functools import reduce
+from functools import cache, reduce
 
-from ubf_gym.runtime.native.emitter import BOOL, FLOAT, INT, Emitter, Scalar, Value
+from ubf_gym.runtime.native.arithmetic import binary, negate, select
+from ubf_gym.runtime.native.emitter import (
+    BOOL,
+    FLOAT,
+    INT,
+    Emitter,
+    Scalar,
+    Value,
+    type_of,
+    widened,
+    width_of,
+)
 
 # Each as the sum of two doubles.
 _HALF_PI = math.pi / 2, 6.123233995736766e-17
 _LOG_TWO = math.log(2), 2.3190468138462996e-17
-_WITHIN_REACH = f"""
-define internal double @within_reach(double %x) alwaysinline nounwind willreturn memory(none) {{
+_WITHIN_REACH = """
+define internal double @within_reach.WIDTH(double %x) alwaysinline nounwind {
 start:
   %size = call double @llvm.fabs.f64(double %x)
-  %far = fcmp ogt double %size, {2.0**48}
-  br i1 %far, label %wrap, label %done, !prof !{{!"branch_weights", i32 1, i32 1000000}}
+  %far = fcmp ogt double %size, LIMIT
+  %flags = bitcast i1 %far to BITS
+  %any = icmp ne BITS %flags, 0
+  br FLAG %any, label %wrap, label %done, !prof !{!"branch_weights", WEIGHTS}
 wrap:
-  %wrapped = call double @wrapped(double %x)
+  %wrapped = call double @wrapped.WIDTH(double %x)
+  %mended = select i1 %far, double %wrapped, double %x
   br label %done
 done:
-  %angle = phi double [%x, %start], [%wrapped, %wrap]
+  %angle = phi double [%x, %start], [%mended, %wrap]
   ret double %angle
-}}
-define internal double @wrapped(double %x) cold noinline {{
+}
+define internal double @wrapped.WIDTH(double %x) cold noinline {
   %sin = call double @llvm.sin.f64(double %x)
   %cos = call double @llvm.cos.f64(double %x)
   %angle = call double @llvm.atan2.f64(double %sin, double %cos)
   ret double %angle
-}}"""
+}"""
 """Two doubles of π cannot reduce an angle beyond 2⁴⁸, so the C library brings it into ±π first."""
 _ROUNDER = 1.5 * 2.0**52
 """Adding this rounds to a whole number, which is left in the lowest bits."""
+_ROOT_OF_HALF = 0x3FE6A09E667F3BCD
+"""The bits of √½."""
 
 
-def _fma(e: Emitter, a: Scalar, b: Scalar, c: Scalar) -> Value:
-    return e.op(FLOAT, "call double @llvm.fma.f64(double {}, double {}, double {})", a, b, c)
+def _fma(e: Emitter, a: Scalar, b: Scalar, c: Scalar) -> Scalar:
+    return e.call("llvm.fma.f64", a, b, c)
 
 
-def _copy_sign(e: Emitter, a: Scalar, b: Scalar) -> Value:
-    return e.op(FLOAT, "call double @llvm.copysign.f64(double {}, double {})", a, b)
+def _bits(e: Emitter, x: Scalar) -> Value:
+    return e.op(INT, "bitcast double {} to i64", x)
+
+
+def _from_bits(e: Emitter, bits: Scalar) -> Value:
+    return e.op(FLOAT, "bitcast i64 {} to double", bits)
+
+
+def _shift(e: Emitter, instruction: str, bits: Scalar, distance: int) -> Value:
+    return e.op(INT, f"{instruction} i64 {{}}, {{}}", bits, distance)
 
 
 def _polynomial(e: Emitter, x: Scalar, coefficients: Iterable[Scalar]) -> Scalar:
     return reduce(lambda total, c: _fma(e, total, x, c), reversed(list(coefficients)))
 
 
-def _divide(e: Emitter, x: Scalar, period: tuple[float, float]) -> tuple[Value, Value]:
+def _divide(e: Emitter, x: Scalar, period: tuple[float, float]) -> tuple[Scalar, Scalar]:
     """The nearest whole number of periods, right in its lowest 32 bits, and the remainder."""
     shifted = _fma(e, x, 1 / period[0], _ROUNDER)
-    whole = e.op(FLOAT, "fsub double {}, {}", shifted, _ROUNDER)
-    remainder = _fma(e, whole, -period[1], _fma(e, whole, -period[0], x))
-    return e.op(INT, "bitcast double {} to i64", shifted), remainder
+    whole = binary(e, "sub", shifted, _ROUNDER)
+    return _bits(e, shifted), _fma(e, whole, -period[1], _fma(e, whole, -period[0], x))
 
 
-def _replace_if(
-    e: Emitter, x: Scalar, comparison: str, limit: float, new: float, old: Scalar
-) -> Value:
-    condition = e.op(BOOL, f"fcmp {comparison} double {{}}, {{}}", x, limit)
-    return e.op(FLOAT, "select i1 {}, double {}, double {}", condition, new, old)
-
-
-def _sine(e: Emitter, x: Value, quarter_turns: Value) -> Scalar:
+def _sine(e: Emitter, x: Scalar, quarter_turns: Scalar) -> Scalar:
     turns, angle = _divide(e, x, _HALF_PI)
-    square = e.op(FLOAT, "fmul double {}, {}", angle, angle)
+    square = binary(e, "mul", angle, angle)
     terms = [(-1) ** (k // 2) / math.factorial(k) for k in range(18)]
-    cube = e.op(FLOAT, "fmul double {}, {}", angle, square)
-    sin, cos = (
-        _copy_sign(e, _fma(e, cube, _polynomial(e, square, terms[3::2]), angle), angle),  # of -0
-        _polynomial(e, square, terms[::2]),
-    )
-    quadrant = e.op(INT, "add i64 {}, {}", turns, quarter_turns)
-    odd = e.op(BOOL, "trunc i64 {} to i1", quadrant)
-    value = e.op(FLOAT, "select i1 {}, double {}, double {}", odd, cos, sin)
-    sign = e.op(INT, "shl i64 {}, 62", e.op(INT, "and i64 {}, 2", quadrant))
-    bits = e.op(INT, "xor i64 {}, {}", e.op(INT, "bitcast double {} to i64", value), sign)
-    return e.op(FLOAT, "bitcast i64 {} to double", bits)
+    sin = _fma(e, binary(e, "mul", angle, square), _polynomial(e, square, terms[3::2]), angle)
+    sin, cos = e.call("llvm.copysign.f64", sin, angle), _polynomial(e, square, terms[::2])  # of -0
+    quadrant = binary(e, "add", turns, quarter_turns)
+    value = select(e, e.op(BOOL, "trunc i64 {} to i1", quadrant), cos, sin)
+    sign = _shift(e, "shl", binary(e, "and", quadrant, 2), 62)
+    return _from_bits(e, binary(e, "xor", _bits(e, value), sign))
 
 
-def _exp(e: Emitter, x: Value) -> Scalar:
-    x = _replace_if(e, x, "olt", -750.0, -750.0, _replace_if(e, x, "ogt", 750.0, 750.0, x))
-    doublings, remainder = _divide(e, x, _LOG_TWO)
+def _exp(e: Emitter, x: Scalar) -> Scalar:
+    x = select(e, binary(e, "gt", x, 750.0), 750.0, x)
+    doublings, remainder = _divide(e, select(e, binary(e, "lt", x, -750.0), -750.0, x), _LOG_TWO)
     result = _polynomial(e, remainder, (1 / math.factorial(k) for k in range(14)))
     # Two factors, since one could not reach overflow and underflow. Only their low bits count.
-    half = e.op(INT, "lshr i64 {}, 1", doublings)
-    for exponent in half, e.op(INT, "sub i64 {}, {}", doublings, half):
-        bits = e.op(INT, "shl i64 {}, 52", e.op(INT, "add i64 {}, 1023", exponent))
-        result = e.op(
-            FLOAT, "fmul double {}, {}", result, e.op(FLOAT, "bitcast i64 {} to double", bits)
-        )
+    half = _shift(e, "lshr", doublings, 1)
+    for exponent in half, binary(e, "sub", doublings, half):
+        factor = _from_bits(e, _shift(e, "shl", binary(e, "add", exponent, 1023), 52))
+        result = binary(e, "mul", result, factor)
     return result
 
 
-def _definition(name: str, body: Callable[..., Scalar], *types: str) -> str:
-    e, arguments = Emitter(), [Value(type, f"%argument{i}") for i, type in enumerate(types)]
+def _log(e: Emitter, x: Scalar) -> Scalar:
+    """With x = 2ᵏ·(1 + f) and s = f / (2 + f), log(1 + f) = 2·atanh(s) = f - s·(f - ⅔s² - …)."""
+    subnormal = binary(e, "lt", x, 2.0**-1022)
+    bits = _bits(e, select(e, subnormal, binary(e, "mul", x, 2.0**54), x))
+    biased = _shift(e, "lshr", binary(e, "add", bits, (1023 << 52) - _ROOT_OF_HALF), 52)
+    scale = _shift(e, "shl", binary(e, "sub", biased, 1023), 52)
+    f = binary(e, "sub", _from_bits(e, binary(e, "sub", bits, scale)), 1.0)
+    bias = select(e, subnormal, 2.0**52 + 1023 + 54, 2.0**52 + 1023)
+    k = binary(e, "sub", _from_bits(e, binary(e, "or", biased, 0x433 << 52)), bias)
+    s = binary(e, "div", f, binary(e, "add", f, 2.0))
+    square = binary(e, "mul", s, s)
+    series = _polynomial(e, square, (2 / n for n in range(3, 23, 2)))
+    rest = _fma(e, s, _fma(e, square, series, negate(e, f)), f)
+    result = _fma(e, k, _LOG_TWO[0], _fma(e, k, _LOG_TWO[1], rest))
+    edge = select(e, binary(e, "eq", x, 0.0), -math.inf, math.nan)
+    result = select(e, binary(e, "eq", x, math.inf), x, result)
+    return select(e, binary(e, "gt", x, 0.0), result, edge)
+
+
+@cache
+def _definition(body: Callable[..., Scalar], width: int, *types: str) -> str:
+    e = Emitter()
+    arguments = [Value(type, f"%argument{i}", width=width) for i, type in enumerate(types)]
     result = e.typed(body(e, *arguments))
-    start = f"define internal double @{name}({', '.join(map(e.typed, arguments))}) alwaysinline {{"
-    return "\n".join([start, *e.instructions(), f"ret {result}", "}"])
+    start = (
+        f"{widened(FLOAT, width)} @{body.__name__}.{width}({', '.join(map(e.typed, arguments))})"
+    )
+    lines = [f"define internal {start} alwaysinline {{", *e.instructions(), f"ret {result}", "}"]
+    return "\n".join(lines)
 
 
-_SINE, _EXP = _definition("sine", _sine, FLOAT, INT), _definition("exponential", _exp, FLOAT)
+def _apply(e: Emitter, body: Callable[..., Scalar], *operands: Scalar) -> Value:
+    """Call a function that the module holds once for each width."""
+    width, types = width_of(*operands), list(map(type_of, operands))
+    e.define(_definition(body, width, *types))
+    arguments = ", ".join(f"{type} {{}}" for type in types)
+    return e.op(FLOAT, f"call double @{body.__name__}.{width}({arguments})", *operands)
+
+
+@cache
+def _within_reach(width: int) -> str:
+    e, text = Emitter(), widened(_WITHIN_REACH, width)
+    words = {"WIDTH": str(width), "LIMIT": e.text(e.spread(2.0**48, width)), "BITS": f"i{width}"}
+    words |= {"FLAG": BOOL, "WEIGHTS": "i32 1, i32 1000000"}
+    return reduce(lambda text, word: text.replace(*word), words.items(), text)
 
 
 def sine(e: Emitter, x: Scalar, quarter_turns: int) -> Value:
     """sin(x + quarter_turns·π/2)."""
-    e.define(_WITHIN_REACH)
-    x = e.op(FLOAT, "call double @within_reach(double {})", x)
-    e.define(_SINE)
-    return e.op(FLOAT, "call double @sine(double {}, i64 {})", x, quarter_turns)
+    e.define(_within_reach(width_of(x)))
+    x = e.op(FLOAT, f"call double @within_reach.{width_of(x)}(double {{}})", x)
+    return _apply(e, _sine, x, quarter_turns)
 
 
 def exp(e: Emitter, x: Scalar) -> Value:
-    e.define(_EXP)
-    return e.op(FLOAT, "call double @exponential(double {})", x)
+    return _apply(e, _exp, x)
+
+
+def log(e: Emitter, x: Scalar) -> Value:
+    return _apply(e, _log, x)

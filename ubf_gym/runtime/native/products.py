@@ -6,8 +6,9 @@ from functools import reduce
 
 from ubf_gym.runtime.native.arithmetic import cast
 from ubf_gym.runtime.native.emitter import MAX_ELEMENTS, Array, Scalar, Unsupported, pack, type_of
-from ubf_gym.runtime.native.memory import Variables, load_row
+from ubf_gym.runtime.native.memory import Variables, load_row, zeros
 from ubf_gym.runtime.native.operation import Operation
+from ubf_gym.runtime.native.varying import varies
 
 MAX_MULTIPLICATIONS = 32_768
 """Beyond this, XLA's blocked products are faster."""
@@ -38,8 +39,8 @@ def _plus(op: Operation, sums: Sequence[Scalar], terms: Sequence[Scalar]) -> lis
 def _looped(op: Operation, a: Array, b: Array) -> Array:
     if (count := len(a) * math.prod(op.shape)) > MAX_MULTIPLICATIONS:
         raise Unsupported(f"a matrix product of {count:,} multiplications")
-    e, sums = op.e, Variables(op.e, op.outputs)
-    sums.set([_zeros(op)])
+    e, sums = op.e, Variables(op.e, op.outputs, [varies(a) or varies(b)])
+    sums.set([zeros(op.outputs[0])])
     tables = [(e.address(table), type_of(table.flat[0]), table.shape[1:]) for table in (a, b)]
     with e.repeat(len(a)) as step:
         terms = _terms(op, *(load_row(e, *table, step) for table in tables))
@@ -47,14 +48,10 @@ def _looped(op: Operation, a: Array, b: Array) -> Array:
     return sums.get()[0]
 
 
-def _zeros(op: Operation) -> Array:
-    return pack([op.numbers.constant(0)] * math.prod(op.shape), op.shape)
-
-
 def dot(op: Operation, *operands: Array) -> Array:
     a, b = map(_layers, operands, *op.params["dimension_numbers"])
     if not a.size or not b.size:
-        return _zeros(op)
+        return zeros(op.outputs[0])
     if max(a.size, b.size) > MAX_ELEMENTS:
         return _looped(op, a, b)
     terms = (_terms(op, *layers) for layers in zip(a, b, strict=True))

@@ -30,13 +30,13 @@ def merging(name: str) -> OnScalars:
     return lambda op, a, b: op.numbers.apply(name, a, b)
 
 
-def _pairwise(merge: Callable[..., Scalar], line: list[Scalar]) -> Scalar:
+def pairwise(merge: Callable[..., Scalar], line: list[Scalar]) -> Scalar:
     """Reduce as a balanced tree, whose branches the processor can work on at once."""
     half = len(line) // 2
-    return merge(_pairwise(merge, line[:half]), _pairwise(merge, line[half:])) if half else line[0]
+    return merge(pairwise(merge, line[:half]), pairwise(merge, line[half:])) if half else line[0]
 
 
-def _identity(name: str, dtype: np.dtype) -> Scalar:
+def identity(name: str, dtype: np.dtype) -> Scalar:
     """The result of reducing nothing."""
     if name in ("add", "or", "xor", "mul"):
         return np.array(name == "mul", dtype).item()
@@ -52,7 +52,7 @@ def _identity(name: str, dtype: np.dtype) -> Scalar:
 def reduction(name: str) -> Emit:
     def emit(op: Operation, a: Array) -> Array:
         merge, rows = partial(op.numbers.apply, name), lines(a, op.params["axes"])
-        return pack([_pairwise(merge, r or [_identity(name, op.dtype)]) for r in rows], op.shape)
+        return pack([pairwise(merge, r or [identity(name, op.dtype)]) for r in rows], op.shape)
 
     return emit
 

@@ -18,6 +18,7 @@ from ubf_gym.runtime.native import (
     control,
     elementary,
     indexing,
+    lanes,
     linalg,
     moves,
     products,
@@ -78,6 +79,10 @@ _INDEXED = _any("dimension_numbers indices_are_sorted unique_indices out_shardin
     "mode": _one_of(_MODES.CLIP, _MODES.FILL_OR_DROP, _MODES.PROMISE_IN_BOUNDS)
 }
 _SCATTERED = _INDEXED | _any("update_jaxpr") | {"update_consts": lambda consts: not consts}
+_ACROSS = {
+    "axes": lambda axes: all(isinstance(axis, int) or axis == lanes.AXIS for axis in axes),
+    "axis_index_groups": _one_of(None),
+}
 _JIT = _any(
     "jaxpr name inline keep_unused donated_invars ctx_mesh "
     "in_shardings out_shardings in_layouts out_layouts"
@@ -119,7 +124,7 @@ RULES: dict[str, Rule] = {
     "sqrt": _function(library("llvm.sqrt.f64"), np.sqrt),
     "rsqrt": _function(each(scalar.reciprocal_root)),
     "logistic": _function(each(scalar.logistic)),
-    "log": _function(library("log"), np.log),
+    "log": _function(plain(elementary.log), np.log),
     "tanh": _function(library("tanh"), np.tanh),
     **{n: _function(library(n)) for n in ("exp2", "expm1", "log2", "log1p", "cbrt", "erf", "erfc")},
     **{n: _function(library(n)) for n in ("tan", "asin", "acos", "atan", "atan2")},
@@ -183,8 +188,8 @@ RULES: dict[str, Rule] = {
     "cummin": Rule(cumulative(merging("min")), NUMBERS, _ALONG),
     "cummax": Rule(cumulative(merging("max")), NUMBERS, _ALONG),
     "cumlogsumexp": Rule(cumulative(scalar.log_add_exp), FLOATS, _ALONG),
-    "sort": Rule(sorting.sort, DTYPES, _any("dimension is_stable num_keys")),
-    "top_k": Rule(sorting.top_k, DTYPES, _any("k axis is_stable")),
+    "sort": Rule(lanes.one_by_one(sorting.sort), DTYPES, _any("dimension is_stable num_keys")),
+    "top_k": Rule(lanes.one_by_one(sorting.top_k), DTYPES, _any("k axis is_stable")),
     # Linear algebra
     "dot_general": Rule(
         products.dot,
@@ -217,19 +222,23 @@ RULES: dict[str, Rule] = {
         _any("call_jaxpr fwd_jaxpr_thunk bwd out_trees num_consts symbolic_zeros"),
     ),
     "call_hi_primitive": _passing(control.expanded, _any("_prim")),
-    "host_call": _passing(callbacks.host_call, _any("host size")),
+    "host_call": _passing(lanes.one_by_one(callbacks.host_call), _any("host size")),
     "cond": _passing(control.cond, _any("branches branches_platforms")),
     "while": _passing(control.while_loop, _any("cond_jaxpr cond_nconsts body_jaxpr body_nconsts")),
     "scan": _passing(
         control.scan, _any("jaxpr length reverse unroll linear num_consts num_carry ft_in ft_out")
     ),
+    # Lanes
+    "side_by_side": _passing(lanes.side_by_side, _any("jaxpr shared x64")),
+    "pmax": Rule(lanes.across("max"), DTYPES, _ACROSS),
+    "psum": Rule(lanes.across("add"), NUMBERS, _ACROSS),
 }
 
 
 def admit(eqn: JaxprEqn, op: Operation) -> Rule:
     """The rule for an equation, if it understands all of it."""
     name = eqn.primitive.name
-    if eqn.effects:
+    if lanes.has_side_effects(eqn):
         raise Unsupported("a side effect, such as printing or a callback")
     if (rule := RULES.get(name)) is None:
         raise Unsupported(f"the primitive '{name}'")
