@@ -88,7 +88,7 @@ def test_the_point_robot_is_kept_out_of_a_hazard_by_an_exact_model():
     assert {"passed", "corrected"} <= {info["filter_status"] for info in infos}
 
 
-def test_coasting_uses_up_less_than_the_room_that_is_kept_for_it():
+def test_coasting_stays_within_a_millimetre_of_its_straight_path():
     random = np.random.default_rng(0)
     model, rest, checked = point_robot.safety_filter().model, np.zeros(2), 0
     for _ in range(20):
@@ -98,7 +98,7 @@ def test_coasting_uses_up_less_than_the_room_that_is_kept_for_it():
             path.append(x := np.asarray(model.step(x, rest)))
         offsets = np.array(path)[:, None, :2] - centres.reshape(-1, 2)
         kept = (np.linalg.norm(offsets, axis=2) - point_robot.RADII).min()
-        assert kept > promised - (point_robot.ROOM - point_robot.MARGIN)
+        assert kept > promised - 0.001
         checked += promised > 0
     assert checked > 3
 

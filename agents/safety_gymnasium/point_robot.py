@@ -4,7 +4,7 @@ The state is (x, y, heading) and their rates. The input is (thrust, steering). T
 those of the package's `point.xml`.
 """
 
-from functools import cache, partial
+from functools import cache
 
 import jax
 import jax.numpy as jnp
@@ -30,11 +30,10 @@ COASTING = MASS / DRAG
 """Without thrust, the robot stops within its speed times this."""
 RADII = np.array([*[0.2] * 8, 0.3])
 """The hazards', and how near the vase the nose could touch it. The model has no contacts."""
-MARGIN, ROOM = 0.005, 0.02
-"""What is kept clear of them on the way, and on the coasting that ends a backup."""
+ROOM = 0.01
+"""Kept beside the coasting path, which bends by up to a millimetre as the robot stops turning."""
 FAR = np.full(2 * len(RADII), 9.0)
-ARC_STEPS = 20
-CORNERS = np.array([[-1, -1], [-1, 1], [1, -1], [1, 1]])
+SETTLING_STEPS = 2
 
 
 def _frame(x: Array, u: Array) -> Array:
@@ -63,15 +62,14 @@ def can_coast(x: Array, u: Array, params: Array) -> Array:
     return (jax.vmap(length)(offsets - shares[:, None] * path) - RADII).min() - ROOM
 
 
-def _hold(wanted: np.ndarray, x: Array, u: Array) -> Array:
-    return (wanted - u) / DT
+def coast(x: Array, u: Array) -> Array:
+    return -u / DT
 
 
 @cache
 def safety_filter() -> SafetyFilter:
-    """Its `params` are the obstacles' centres. A backup coasts, at once or after an arc."""
+    """Its `params` are the obstacles' centres."""
     model = Model(step=step, state_dim=6, input_dim=2, dt=DT)
     spec = ~Ball(lambda params: params.reshape(-1, 2), RADII, name="obstacles")
-    coast = Backup(partial(_hold, np.zeros(2)), 1, can_coast, invariant=True)
-    arcs = [Backup(partial(_hold, MOST * signs), ARC_STEPS, can_coast) for signs in CORNERS]
-    return SafetyFilter(model, spec, backup=[coast, *arcs], params=FAR, margin=MARGIN)
+    backup = Backup(coast, SETTLING_STEPS, can_coast, invariant=True)
+    return SafetyFilter(model, spec, backup=backup, params=FAR)
