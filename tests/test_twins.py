@@ -371,7 +371,10 @@ def test_advance_stands_in_for_the_step():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"advance": lambda sim, u: push(sim, u / 2)}, "advance= does not .* in their (margins|state)"),
+        (
+            {"advance": lambda sim, u: push(sim, u / 2)},
+            "advance= does not .* in their (margins|state)",
+        ),
         ({"advance": lambda sim, u: (not push(sim, u)[0], {})}, "advance= does not .* ending"),
         ({"advance": lambda sim, u: sim.step(u)}, "advance= does not .*too many values"),
         ({"advance": 3}, "advance must be a function"),

@@ -1,0 +1,80 @@
+"""The planner's ways to look further and to save twin steps, on systems solved by hand."""
+
+import gymnasium as gym
+import numpy as np
+import pytest
+
+from ubf_gym.backups import planner
+from ubf_gym.backups.course import Chart, Course, Law
+from ubf_gym.backups.finding import simulators
+from ubf_gym.backups.slopes import REUSES, TRIES, Slopes
+
+
+class Drifting(gym.Env):
+    """A point that drifts towards a wall at 1, against which two of its inputs can push."""
+
+    action_space = gym.spaces.Box(-1, 1, (3,), np.float64)
+    observation_space = gym.spaces.Box(-np.inf, np.inf, (1,), np.float64)
+
+    def reset(self, *, seed=None, options=None):
+        self.x = np.zeros(1)
+        return self.x.copy(), {}
+
+    def step(self, action):
+        self.x = self.x + 0.1 + action @ [0.1, 0.05, 0.0]
+        return self.x.copy(), 0.0, False, False, {}
+
+
+def planner_at(x, horizon):
+    box = simulators.sandbox(Drifting(), lambda sim: 1 - sim.x[0], None, False)
+    idle = Law("idle", np.zeros(3), np.zeros((3, 1)), Chart(np.zeros(1), []))
+    box.draw(0)
+    box.place(np.array([x]))
+    found = planner.Planner(box, [Course(idle, horizon, None)])
+    found.move_to(box.save())
+    return found
+
+
+@pytest.mark.parametrize(("x", "passes", "steps"), [(0.0, True, 3), (0.55, False, 5)])
+def test_a_rollout_goes_past_its_horizon_only_when_closing_in(x, passes, steps):
+    found = planner_at(x, horizon=2)
+    assert found.attempts[found.check(np.zeros(3))].rollout.passes == passes
+    assert found.steps == steps
+
+
+def test_a_failing_plan_is_mended_with_no_random_try(monkeypatch):
+    monkeypatch.setattr(planner, "MANOEUVRES", 0)
+    found = planner_at(0.97, horizon=2)
+    assert not found.replan().passes
+    plan = found.attempts[found.fall_back()].rollout
+    assert len(plan.inputs) > 8
+    assert (0.97 + np.cumsum(0.1 + np.array(plan.inputs) @ [0.1, 0.05, 0.0])).max() <= 1
+
+
+def test_a_slope_is_the_margins_and_is_soon_reused():
+    found, spent = planner_at(0.95, horizon=2), []
+    for _ in range(3):
+        number, before = found.check(np.zeros(3)), found.steps
+        np.testing.assert_allclose(found.slope(number), [-0.1, -0.05, 0], atol=1e-9)
+        spent.append(found.steps - before)
+        found.move_to(found._origin)
+    assert spent == [3, 3, 0]
+
+
+@pytest.mark.parametrize(
+    ("growth", "asks", "decisions", "measured"),
+    [(1, 1, REUSES + 3, 3), (2, 1, 9, 9), (1, TRIES + 1, 2, 4)],
+    ids=["old", "changing", "misleading"],
+)
+def test_a_slope_is_measured_again_when_it_is(growth, asks, decisions, measured):
+    slopes, seen = Slopes(), []
+
+    def measure():
+        seen.append(np.ones(2) * growth ** len(seen))
+        return seen[-1]
+
+    for _ in range(decisions):
+        slopes.begin_decision()
+        for _ in range(asks):
+            slopes.get("key", measure)
+    assert len(seen) == measured
