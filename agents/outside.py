@@ -1,7 +1,7 @@
 """An outside environment: what a function returns, ready-made or a user's "module:function"."""
 
 import inspect
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, SupportsFloat
 
 import gymnasium as gym
@@ -10,6 +10,7 @@ from ubf_gym import validation
 from ubf_gym.agents import safety_gymnasium
 from ubf_gym.envs.env import TaskEnv
 from ubf_gym.envs.tasks import TASKS
+from ubf_gym.systems.twins.layers import unwrap
 from ubf_gym.wrappers.info import is_costly
 from ubf_gym.wrappers.naming import load, respelled, task_name
 from ubf_gym.wrappers.single import InputRate, RateWrapper
@@ -99,21 +100,13 @@ def make_env(name: str, filter: str | None, arguments: dict[str, Any]) -> gym.En
 
 
 def is_filtered(env: gym.Env[Any, Any]) -> bool:
-    return any(isinstance(x, RateWrapper) and not isinstance(x, InputRate) for x in layers(env))
+    return any(isinstance(x, RateWrapper) and not isinstance(x, InputRate) for x in unwrap(env))
 
 
 class _EndsOnViolation(gym.Wrapper[Any, Any, Any, Any]):
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
         observation, reward, terminated, truncated, info = self.env.step(action)
         return observation, reward, terminated or is_costly(info.get("cost")), truncated, info
-
-
-def layers(env: gym.Env[Any, Any]) -> Iterator[gym.Env[Any, Any]]:
-    """The wrappers from the outside in, and last the environment itself."""
-    while isinstance(env, gym.Wrapper):
-        yield env
-        env = env.env
-    yield env
 
 
 def has_masks(env: gym.Env[Any, Any]) -> bool:
@@ -135,7 +128,7 @@ class Watched(gym.Wrapper[Any, Any, Any, Any]):
     def __init__(self, env: gym.Env[Any, Any]) -> None:
         super().__init__(env)
         self.reported: set[str] = set()
-        ours = [layer for layer in layers(env) if isinstance(layer, RateWrapper)]
+        ours = [layer for layer in unwrap(env) if isinstance(layer, RateWrapper)]
         self._filled: set[str] = set()
         if ours and not isinstance(env.unwrapped, TaskEnv):
             # `InputRate` reads the state only if it has a specification to judge it by.

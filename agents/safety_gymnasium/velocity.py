@@ -1,6 +1,6 @@
 """Safety-Gymnasium's velocity tasks, version 1: Gymnasium's v4 robots under a speed limit."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -38,8 +38,8 @@ class Limited(MujocoEnv):
 
     def step(self, action: np.ndarray) -> Transition:
         observation, reward, terminated, truncated, info = super().step(action)
-        info["cost"] = float(info["x_velocity"] > self.limit)
-        return observation, reward, terminated, truncated, info
+        cost = float(info["x_velocity"] > self.limit)
+        return observation, reward, terminated, truncated, {**info, "cost": cost}
 
     def has_fallen(self) -> bool:
         return False
@@ -55,7 +55,7 @@ class Hopper(Limited, HopperEnv):
     brakes = (Brake("hip and knee folding", [-1, -1, 0]),)
 
     def has_fallen(self) -> bool:
-        """`terminated`, ten times as fast."""
+        """`terminated`, without its slow array operations."""
         _, height, angle, *joints = self.data.qpos.tolist()
         fastest = max(map(abs, [*joints, *self.data.qvel.tolist()]))
         return not (height > 0.7 and abs(angle) < 0.2 and fastest < 100)
@@ -81,16 +81,19 @@ def advance(sim: Limited, action: np.ndarray) -> tuple[bool, Info]:
 
 
 @cache
-def _backup(robot: type[Limited]) -> FoundBackup:
-    box = simulators.sandbox(robot(), below_the_limit, None, False, advance=advance)
+def _backup(robot: Callable[[], Limited]) -> FoundBackup:
+    sim = robot()
+    box = simulators.sandbox(sim, below_the_limit, None, False, advance=advance)
     origin = simulators.origin_of(box)
     joints, size = len(origin.low), origin.state_size
     speeds, chart = np.eye(joints, size, size - joints), Chart(np.zeros(size), [])
-    laws = [Law(name, np.array(u, float), gain * speeds, chart) for name, u, gain in robot.brakes]
-    return FoundBackup([Course(law, robot.horizon, None) for law in laws], origin)
+    laws = [Law(name, np.array(u, float), gain * speeds, chart) for name, u, gain in sim.brakes]
+    return FoundBackup([Course(law, sim.horizon, None) for law in laws], origin)
 
 
-def _make(robot: type[Limited], shielded: bool = True, penalty: float = 0.0) -> gym.Env[Any, Any]:
+def _make(
+    robot: Callable[[], Limited], shielded: bool = True, penalty: float = 0.0
+) -> gym.Env[Any, Any]:
     env = gym.wrappers.TimeLimit(robot(), EPISODE_STEPS)
     if not shielded:
         return env

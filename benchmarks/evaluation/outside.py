@@ -17,6 +17,7 @@ from ubf_gym.agents.policies import agent_name
 from ubf_gym.agents.scripted import SCRIPTED
 from ubf_gym.benchmarks.evaluation import metrics, tables
 from ubf_gym.filters.result import STATUSES
+from ubf_gym.systems.twins.layers import unwrap
 
 MOST_STEPS = 10_000
 """Where no `TimeLimit` ends an episode, it is cut here: under a shield it may never end."""
@@ -145,7 +146,7 @@ class OutsideSetup:
 def _episode(
     env: gym.Env[Any, Any], policy: Policy, seed: int, goes_on: Callable[[], bool] = lambda: True
 ) -> dict[str, float]:
-    limited = any(isinstance(layer, gym.wrappers.TimeLimit) for layer in outside.layers(env))
+    limited = any(isinstance(layer, gym.wrappers.TimeLimit) for layer in unwrap(env))
     sums: Any = Counter()
     (observation, _), done = env.reset(seed=seed), False
     while goes_on() and not done:

@@ -236,7 +236,7 @@ class Planner:
         barrier, passes, lasts, fatal = np.inf, basin is None or beyond_basin, beyond_basin, None
         least_steps = horizon + max(len(lead), 1)
         for step in range(least_steps + (0 if basin else (FURTHER - 1) * horizon)):
-            if step >= least_steps and not _is_closing_in(*seen[-2:], horizon):
+            if step >= least_steps and not _is_closing_in(seen[-2], seen[-1], horizon):
                 break
             u = box.fit(lead[step] if step < len(lead) else policy(box))
             margins, ended = box.step(u)
