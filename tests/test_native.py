@@ -79,11 +79,11 @@ def test_each_operation_agrees_with_xla(name):
 
 @pytest.mark.parametrize(
     ("function", "reference", "reach"),
-    [(jnp.sin, np.sin, 10), (jnp.cos, np.cos, 1e9), (jnp.exp, np.exp, 760)],
+    [(jnp.sin, np.sin, 10), (jnp.cos, np.cos, 1e9), (jnp.exp, np.exp, 760), (jnp.log, np.log, 3)],
 )
 def test_inline_functions_are_accurate_to_rounding(function, reference, reach):
     rows = np.random.default_rng(0).uniform(-reach, reach, (20_000, 8))
-    with np.errstate(over="ignore"):
+    with np.errstate(all="ignore"):
         expected = reference(rows[:, :4])
     floor = 1e-320 if function is jnp.exp else 2e-16
     np.testing.assert_allclose(on("native", lambda a, b: function(a), rows), expected, 5e-16, floor)

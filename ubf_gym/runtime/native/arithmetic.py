@@ -4,6 +4,7 @@ Nothing is simplified in a way that could hide a NaN: `0 * x` stays, and min and
 Constants are folded here, so that most indices and the entries of tables are known at compile time.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -109,13 +110,28 @@ def select(e: Emitter, condition: Scalar, yes: Scalar, no: Scalar) -> Scalar:
     return e.op(type, f"select i1 {{}}, {type} {{}}, {type} {{}}", condition, yes, no)
 
 
+def bits_of(e: Emitter, x: Scalar) -> Value:
+    return e.op(INT, "bitcast double {} to i64", x)
+
+
+def from_bits(e: Emitter, bits: Scalar) -> Value:
+    return e.op(FLOAT, "bitcast i64 {} to double", bits)
+
+
 def extreme(e: Emitter, beats: str, a: Scalar, b: Scalar) -> Scalar:
     """The minimum (`beats` is "lt") or maximum ("gt"), NaN if either operand is."""
-    first, second = (a, b) if isinstance(b, Value) else (b, a)  # LLVM drops a constant's NaN test
-    result = select(e, binary(e, beats, first, second), first, second)
+
+    def winner(first: Scalar, second: Scalar) -> Scalar:
+        """The processor's own instruction, which returns the second if either is NaN."""
+        return select(e, binary(e, beats, first, second), first, second)
+
     if type_of(a) != FLOAT:
-        return result
-    return select(e, binary(e, "ne", first, first), first, result)
+        return winner(a, b)
+    for known, other in (a, b), (b, a):
+        if not isinstance(known, Value):
+            return known if math.isnan(known) else winner(known, other)
+    # Both orders give the same number, or one gives a NaN, whose bits survive the `or`.
+    return from_bits(e, binary(e, "or", bits_of(e, winner(a, b)), bits_of(e, winner(b, a))))
 
 
 def clamp(e: Emitter, low: Scalar, a: Scalar, high: Scalar) -> Scalar:

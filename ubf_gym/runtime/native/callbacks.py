@@ -4,16 +4,15 @@ import ctypes
 import math
 import threading
 from collections.abc import Callable, Sequence
-from functools import cache, lru_cache
+from functools import lru_cache
 
-import llvmlite.binding as llvm
 import numpy as np
 
 from ubf_gym.runtime.native.emitter import FLOAT, Array, Host
 from ubf_gym.runtime.native.memory import load_row, store_row
 from ubf_gym.runtime.native.operation import Operation
 
-_SYMBOL = "ubf_gym_host"
+SYMBOL = "ubf_gym_host"
 _POINTER, _INT = ctypes.c_void_p, ctypes.c_int64
 
 
@@ -31,9 +30,9 @@ def host_call(op: Operation, given: Array) -> Array:
     store_row(e, given, source, 0)
     store_row(e, np.full(size, math.nan, object), target, 0)  # what a call that fails leaves
     e.hosts.append(op.params["host"])
-    e.define(f"declare i64 @{_SYMBOL}(i64, ptr, i64, ptr, i64) nounwind")
+    e.define(f"declare i64 @{SYMBOL}(i64, ptr, i64, ptr, i64) nounwind")
     operands = f"i64 {len(e.hosts) - 1}, ptr {source}, i64 {given.size}, ptr {target}, i64 {size}"
-    e.effect("i64", f"call i64 @{_SYMBOL}({operands})")
+    e.effect("i64", f"call i64 @{SYMBOL}({operands})")
     return load_row(e, target, FLOAT, op.shape, 0)
 
 
@@ -52,9 +51,7 @@ def _dispatch(number: int, source: int, given: int, target: int, size: int) -> i
     return 0
 
 
-@cache
-def register() -> None:
-    llvm.add_symbol(_SYMBOL, ctypes.cast(_dispatch, _POINTER).value)
+ADDRESS = ctypes.cast(_dispatch, _POINTER).value
 
 
 def serving(hosts: Sequence[Host], row: Callable[[int], None]) -> Callable[[int], None]:

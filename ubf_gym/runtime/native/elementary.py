@@ -6,10 +6,14 @@ reduces its argument and sums a series, with an error near 2e-16.
 """
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from functools import cache, reduce
+from itertools import zip_longest
 
-from ubf_gym.runtime.native.arithmetic import binary, negate, select
+import numpy as np
+from numpy.polynomial import Chebyshev, Polynomial
+
+from ubf_gym.runtime.native.arithmetic import binary, bits_of, from_bits, negate, select
 from ubf_gym.runtime.native.emitter import (
     BOOL,
     FLOAT,
@@ -34,14 +38,14 @@ start:
   %any = icmp ne BITS %flags, 0
   br FLAG %any, label %wrap, label %done, !prof !{!"branch_weights", WEIGHTS}
 wrap:
-  %wrapped = call double @wrapped.WIDTH(double %x)
+  %wrapped = call double @wrapped.WIDTH(double %x) SAVING
   %mended = select i1 %far, double %wrapped, double %x
   br label %done
 done:
   %angle = phi double [%x, %start], [%mended, %wrap]
   ret double %angle
 }
-define internal double @wrapped.WIDTH(double %x) cold noinline {
+define internal double @wrapped.WIDTH(double %x) cold noinline SAVING {
   %sin = call double @llvm.sin.f64(double %x)
   %cos = call double @llvm.cos.f64(double %x)
   %angle = call double @llvm.atan2.f64(double %sin, double %cos)
@@ -58,49 +62,67 @@ def _fma(e: Emitter, a: Scalar, b: Scalar, c: Scalar) -> Scalar:
     return e.call("llvm.fma.f64", a, b, c)
 
 
-def _bits(e: Emitter, x: Scalar) -> Value:
-    return e.op(INT, "bitcast double {} to i64", x)
-
-
-def _from_bits(e: Emitter, bits: Scalar) -> Value:
-    return e.op(FLOAT, "bitcast i64 {} to double", bits)
-
-
 def _shift(e: Emitter, instruction: str, bits: Scalar, distance: int) -> Value:
     return e.op(INT, f"{instruction} i64 {{}}, {{}}", bits, distance)
 
 
-def _polynomial(e: Emitter, x: Scalar, coefficients: Iterable[Scalar]) -> Scalar:
-    return reduce(lambda total, c: _fma(e, total, x, c), reversed(list(coefficients)))
+def _polynomial(e: Emitter, x: Scalar, coefficients: Sequence[Scalar]) -> Scalar:
+    """By Estrin's scheme, whose terms do not wait for each other."""
+    if len(coefficients) == 1:
+        return coefficients[0]
+    pairs = zip_longest(coefficients[::2], coefficients[1::2])
+    merged = [low if high is None else _fma(e, high, x, low) for low, high in pairs]
+    return _polynomial(e, binary(e, "mul", x, x), merged) if len(merged) > 1 else merged[0]
+
+
+def _economised(series: Sequence[float], count: int, low: float, high: float) -> list[float]:
+    """Fewer terms that are as good on an interval: Chebyshev polynomials cancel the last ones."""
+    terms = np.array(series)
+    while len(terms) > count:
+        wave = Chebyshev.basis(len(terms) - 1, [low, high]).convert(kind=Polynomial).coef
+        terms = (terms - terms[-1] / wave[-1] * wave)[:-1]
+    return terms.tolist()
+
+
+@cache
+def _circular_terms(first: int, count: int) -> list[float]:
+    """The terms of the sine or cosine from the power `first` on, in the square of an angle."""
+    series = [(-1) ** (k // 2) / math.factorial(k) for k in range(first, 20, 2)]
+    return _economised(series, count, 0, 0.82**2)
 
 
 def _divide(e: Emitter, x: Scalar, period: tuple[float, float]) -> tuple[Scalar, Scalar]:
     """The nearest whole number of periods, right in its lowest 32 bits, and the remainder."""
     shifted = _fma(e, x, 1 / period[0], _ROUNDER)
     whole = binary(e, "sub", shifted, _ROUNDER)
-    return _bits(e, shifted), _fma(e, whole, -period[1], _fma(e, whole, -period[0], x))
+    return bits_of(e, shifted), _fma(e, whole, -period[1], _fma(e, whole, -period[0], x))
 
 
 def _sine(e: Emitter, x: Scalar, quarter_turns: Scalar) -> Scalar:
     turns, angle = _divide(e, x, _HALF_PI)
     square = binary(e, "mul", angle, angle)
-    terms = [(-1) ** (k // 2) / math.factorial(k) for k in range(18)]
-    sin = _fma(e, binary(e, "mul", angle, square), _polynomial(e, square, terms[3::2]), angle)
-    sin, cos = e.call("llvm.copysign.f64", sin, angle), _polynomial(e, square, terms[::2])  # of -0
+    odd, even = (_polynomial(e, square, _circular_terms(*terms)) for terms in ((3, 6), (2, 7)))
+    sin, cos = _fma(e, binary(e, "mul", angle, square), odd, angle), _fma(e, square, even, 1.0)
+    sin = e.call("llvm.copysign.f64", sin, angle)  # of -0
     quadrant = binary(e, "add", turns, quarter_turns)
     value = select(e, e.op(BOOL, "trunc i64 {} to i1", quadrant), cos, sin)
     sign = _shift(e, "shl", binary(e, "and", quadrant, 2), 62)
-    return _from_bits(e, binary(e, "xor", _bits(e, value), sign))
+    return from_bits(e, binary(e, "xor", bits_of(e, value), sign))
+
+
+def _small_expm1(e: Emitter, x: Scalar) -> Scalar:
+    terms = _economised([1 / math.factorial(k) for k in range(2, 15)], 10, -0.35, 0.35)
+    return _fma(e, binary(e, "mul", x, x), _polynomial(e, x, terms), x)
 
 
 def _exp(e: Emitter, x: Scalar) -> Scalar:
     x = select(e, binary(e, "gt", x, 750.0), 750.0, x)
     doublings, remainder = _divide(e, select(e, binary(e, "lt", x, -750.0), -750.0, x), _LOG_TWO)
-    result = _polynomial(e, remainder, (1 / math.factorial(k) for k in range(14)))
+    result = binary(e, "add", _small_expm1(e, remainder), 1.0)
     # Two factors, since one could not reach overflow and underflow. Only their low bits count.
     half = _shift(e, "lshr", doublings, 1)
     for exponent in half, binary(e, "sub", doublings, half):
-        factor = _from_bits(e, _shift(e, "shl", binary(e, "add", exponent, 1023), 52))
+        factor = from_bits(e, _shift(e, "shl", binary(e, "add", exponent, 1023), 52))
         result = binary(e, "mul", result, factor)
     return result
 
@@ -108,15 +130,15 @@ def _exp(e: Emitter, x: Scalar) -> Scalar:
 def _log(e: Emitter, x: Scalar) -> Scalar:
     """With x = 2ᵏ·(1 + f) and s = f / (2 + f), log(1 + f) = 2·atanh(s) = f - s·(f - ⅔s² - …)."""
     subnormal = binary(e, "lt", x, 2.0**-1022)
-    bits = _bits(e, select(e, subnormal, binary(e, "mul", x, 2.0**54), x))
+    bits = bits_of(e, select(e, subnormal, binary(e, "mul", x, 2.0**54), x))
     biased = _shift(e, "lshr", binary(e, "add", bits, (1023 << 52) - _ROOT_OF_HALF), 52)
     scale = _shift(e, "shl", binary(e, "sub", biased, 1023), 52)
-    f = binary(e, "sub", _from_bits(e, binary(e, "sub", bits, scale)), 1.0)
+    f = binary(e, "sub", from_bits(e, binary(e, "sub", bits, scale)), 1.0)
     bias = select(e, subnormal, 2.0**52 + 1023 + 54, 2.0**52 + 1023)
-    k = binary(e, "sub", _from_bits(e, binary(e, "or", biased, 0x433 << 52)), bias)
+    k = binary(e, "sub", from_bits(e, binary(e, "or", biased, 0x433 << 52)), bias)
     s = binary(e, "div", f, binary(e, "add", f, 2.0))
     square = binary(e, "mul", s, s)
-    series = _polynomial(e, square, (2 / n for n in range(3, 23, 2)))
+    series = _polynomial(e, square, _economised([2 / n for n in range(3, 25, 2)], 7, 0, 0.03))
     rest = _fma(e, s, _fma(e, square, series, negate(e, f)), f)
     result = _fma(e, k, _LOG_TWO[0], _fma(e, k, _LOG_TWO[1], rest))
     edge = select(e, binary(e, "eq", x, 0.0), -math.inf, math.nan)
@@ -149,6 +171,9 @@ def _within_reach(width: int) -> str:
     e, text = Emitter(), widened(_WITHIN_REACH, width)
     words = {"WIDTH": str(width), "LIMIT": e.text(e.spread(2.0**48, width)), "BITS": f"i{width}"}
     words |= {"FLAG": BOOL, "WEIGHTS": "i32 1, i32 1000000"}
+    # If the rare call saves the registers itself, the code around it can keep its values in them.
+    # Unless it returns a whole AVX register, LLVM ends it by clearing the upper halves of all.
+    words["SAVING"] = '"no_caller_saved_registers"' if width in (4, 8) else ""
     return reduce(lambda text, word: text.replace(*word), words.items(), text)
 
 

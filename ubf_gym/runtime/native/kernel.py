@@ -2,6 +2,7 @@
 
 import ctypes
 import hashlib
+import itertools
 import os
 import re
 from collections.abc import Callable, Sequence
@@ -49,6 +50,7 @@ _VECTOR_SHIFT = re.compile(r"= (?:shl|lshr|ashr) [a-z ]*<\d+ x i(\d+)> .*, <(i\d
 """The width of the lanes, and the constant distance of each."""
 
 _POINTER, _INT = ctypes.c_void_p, ctypes.c_int64
+_serial = itertools.count()
 _kernels: dict[str, "Kernel"] = {}
 
 
@@ -74,13 +76,12 @@ class Kernel:
     """Loaded machine code. `row(address)` runs it on one row."""
 
     def __init__(self, code: bytes) -> None:
-        callbacks.register()
-        self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine())
-        self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
-        self._engine.finalize_object()
-        address = self._engine.get_function_address
-        self.row: Callable[[int], None] = ctypes.CFUNCTYPE(None, _POINTER)(address("row"))
-        self._rows = ctypes.CFUNCTYPE(None, _POINTER, _INT, _INT, _POINTER, _INT)(address("rows"))
+        library = llvm.JITLibraryBuilder().add_object_img(code).add_current_process()
+        library.import_symbol(callbacks.SYMBOL, callbacks.ADDRESS)
+        library.export_symbol("row").export_symbol("rows")
+        self._linked = linked = library.link(_linker(), f"kernel{next(_serial)}")
+        self.row: Callable[[int], None] = ctypes.CFUNCTYPE(None, _POINTER)(linked["row"])
+        self._rows = ctypes.CFUNCTYPE(None, _POINTER, _INT, _INT, _POINTER, _INT)(linked["rows"])
         self._seconds_per_row = 0.0
 
     def rows(self, address: int, count: int, width: int) -> None:
@@ -132,10 +133,23 @@ def _host() -> tuple[str, str, str]:
     )
 
 
+def _addressing() -> dict[str, str]:
+    """Constants are read relative to the code, which saves an instruction for each."""
+    return {"codemodel": "small", "reloc": "pic"} if re.match("x86_64.*linux", _host()[0]) else {}
+
+
 def _target_machine() -> Any:
     triple, cpu, features = _host()
     target = llvm.Target.from_triple(triple)
-    return target.create_target_machine(cpu=cpu, features=features, opt=2, jit=True)
+    return target.create_target_machine(
+        cpu=cpu, features=features, opt=2, jit=True, **_addressing()
+    )
+
+
+@cache
+def _linker() -> Any:
+    """JITLink keeps code and its constants within reach of each other."""
+    return llvm.create_lljit_compiler(_target_machine(), use_jit_link=bool(_addressing()))
 
 
 def _shifts_too_far(optimised: str) -> bool:

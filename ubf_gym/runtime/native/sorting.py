@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ubf_gym.runtime.native.arithmetic import binary, convert, select
+from ubf_gym.runtime.native.arithmetic import binary, bits_of, convert, select
 from ubf_gym.runtime.native.elementwise import each
 from ubf_gym.runtime.native.emitter import FLOAT, INT, Array, Emitter, Scalar, pack, type_of
 from ubf_gym.runtime.native.operation import Emit, Operation
@@ -18,7 +18,7 @@ def _rank(e: Emitter, a: Scalar) -> Scalar:
     """An integer in the same order. Floats run -NaN, -∞, …, -0, 0, …, ∞, NaN."""
     if type_of(a) != FLOAT:
         return convert(e, a, INT)
-    bits = e.op(INT, "bitcast double {} to i64", a)
+    bits = bits_of(e, a)
     return select(e, binary(e, "lt", bits, 0), binary(e, "xor", bits, 2**63 - 1), bits)
 
 
