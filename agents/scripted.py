@@ -1,4 +1,4 @@
-"""Agents that learn nothing: three that try a filter, and the nominal one."""
+"""Agents that learn nothing: four that try a filter, and the nominal one."""
 
 from collections.abc import Callable
 from functools import cache
@@ -45,6 +45,15 @@ class RandomAgent:
         """Keep each environment's plan, or now and then take its fresh one."""
         switch = self._random.random((len(fresh), 1)) < self._task.dt / SECONDS_PER_PLAN
         return fresh if current is None else np.where(switch, fresh, current)
+
+
+class IdleAgent(RandomAgent):
+    """The action 0, which leaves the input as it is."""
+
+    def predict(
+        self, observation: Any, state: Any, episode_start: Any, deterministic: bool
+    ) -> tuple[Any, Any]:
+        return np.zeros(self._shape), None
 
 
 class HeldAgent(RandomAgent):
@@ -104,6 +113,7 @@ def _pilot(task: Task, ramming: bool) -> Controller:
 
 
 SCRIPTED: dict[str, AgentMaker] = {
+    "idle": IdleAgent,
     "random": RandomAgent,
     "held": HeldAgent,
     "adversarial": Adversary,

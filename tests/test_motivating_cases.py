@@ -22,7 +22,8 @@ def test_case_1_stability_and_safety_conflict_behind_an_obstacle():
     behind = [1.1, 1.1]  # in line with the obstacle and the goal
     with pytest.warns(SafetyWarning, match="infeasible"):
         assert run(CLFCBFFilter(make(), **HARD), behind, 1)[0]["filter_status"] == "uncertified"
-    infos = run(UBFSafetyFilter(make(), stability=True), behind, 20)
+    same_clf = make().unwrapped.task.convergence()
+    infos = run(UBFSafetyFilter(make(), stability=same_clf), behind, 20)
     assert infos[-1]["episode_cost"] == infos[-1]["episode_uncertified"] == 0
     assert any(info["stability_relaxed"] for info in infos)
 

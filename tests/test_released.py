@@ -21,7 +21,8 @@ INTERFACE, SPECS, EXAMPLES = (
 )
 
 
-@pytest.mark.parametrize("filter", record.FILTERS)
+# `ubf-stable` now follows a guide round the obstacles.
+@pytest.mark.parametrize("filter", [name for name in record.FILTERS if name != "ubf-stable"])
 @pytest.mark.parametrize("task", record.TASKS)
 def test_seeded_trajectories_are_unchanged(task, filter):
     new = record.trajectory(task, filter)

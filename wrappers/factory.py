@@ -39,7 +39,7 @@ FILTERS = {
     "ubf-paper": Preset(UBFSafetyFilter, {"mode": "continuous"}, "The paper's UBF-QP, unchecked"),
     "ubf-high-order": Preset(UBFSafetyFilter, {"backup": None}, "High-order UBF, checked"),
     "ubf": Preset(UBFSafetyFilter, {}, "Rollout UBF"),
-    "ubf-stable": Preset(UBFSafetyFilter, {"stability": True}, "Rollout UBF with the CLF"),
+    "ubf-stable": Preset(UBFSafetyFilter, {"stability": True}, "Rollout UBF with stability"),
 }
 _DRIVERS: dict[object, Callable[..., Driver]] = {
     InputRate: build.unfiltered,

@@ -75,7 +75,7 @@ class BenchmarkConfig:
             if not (self.filters_for(name) and self.agents_for(name)):
                 raise ValueError(
                     f"{name} is an outside environment. Give it one of the filters ubf, none and "
-                    "lagrangian, and an agent other than adversarial and nominal."
+                    "lagrangian, and an agent other than idle, adversarial and nominal."
                 )
         for name in self.filters:
             factory.preset(name)
@@ -129,7 +129,7 @@ class BenchmarkConfig:
 
     def agents_for(self, task: str) -> tuple[str, ...]:
         """Those that apply. Two of the scripted ones know only the built-in tasks."""
-        barred = ("adversarial", "nominal") if outside.is_outside(task) else ()
+        barred = ("idle", "adversarial", "nominal") if outside.is_outside(task) else ()
         return tuple(name for name in self.agents if name not in barred)
 
     def seeds_for(self, task: str) -> int:

@@ -23,7 +23,9 @@ def bench(
     filters: Annotated[list[str] | None, Option("--filter", help=FILTER_HELP)] = None,
     agents: Annotated[
         list[str] | None,
-        Option("--agent", help="random, held, adversarial, nominal, trained, or as for eval."),
+        Option(
+            "--agent", help="idle, random, held, adversarial, nominal, trained, or as for eval."
+        ),
     ] = None,
     seeds: Annotated[int | None, Option(help="Training runs per cell.")] = None,
     steps: Annotated[int | None, Option(help="Steps per training run.")] = None,

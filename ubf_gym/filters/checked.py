@@ -9,6 +9,7 @@ from jax import Array
 
 from ubf_gym.barriers.barrier import choose
 from ubf_gym.filters import search
+from ubf_gym.filters.guided import GuidedStep
 from ubf_gym.filters.lookahead import Certificate, Evidence, Lookahead, Plan
 from ubf_gym.filters.result import Status
 from ubf_gym.filters.search import Box, Trial
@@ -34,7 +35,7 @@ class CheckedStep:
     gamma: float
     uncertain: bool = False
     """Whether a disturbance or noise is declared, so that no plan is sure to be followed."""
-    stability: StableStep | None = None
+    stability: StableStep | GuidedStep | None = None
     bisections: int = 4
 
     def __call__(self, future: Lookahead, z: Point, proposed: Array, now: Certificate) -> Choice:

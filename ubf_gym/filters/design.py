@@ -15,6 +15,7 @@ from ubf_gym.barriers import high_order, tightening, tree
 from ubf_gym.barriers.barrier import PointBarrier
 from ubf_gym.barriers.constraint import Constraint
 from ubf_gym.barriers.problem import Problem
+from ubf_gym.filters.guided import Guide, GuidedStep
 from ubf_gym.filters.prediction import Prediction
 from ubf_gym.filters.result import CHANGED_COPY_ADVICE, SafetyWarning
 from ubf_gym.filters.stable import StableStep
@@ -22,6 +23,7 @@ from ubf_gym.runtime.binding import afresh
 from ubf_gym.runtime.sharing import Shared
 from ubf_gym.systems.actuator import Actuator
 from ubf_gym.systems.model import Model
+from ubf_gym.systems.point import Field
 
 PUSHED_SHARE = 0.75
 """A rollout is disturbed for this share of the backup's horizon, and must then still settle."""
@@ -60,13 +62,13 @@ class Design(Shared):
         model: Model,
         spec: Constraint,
         backups: Sequence[Backup],
-        stability: Constraint | None,
+        stability: Constraint | Guide | None,
         params: np.ndarray,
         options: Options,
     ) -> None:
         for backup in backups:
             validation.instance("backup", backup, Backup, "use Backup(policy, horizon, terminal)")
-        if stability is not None:
+        if not isinstance(stability, Guide | None):
             validation.instance("stability", stability, Constraint, "use Stability(model, V)")
         self.model, self.spec, self.given_backups, self.given_stability = (
             model,
@@ -75,6 +77,7 @@ class Design(Shared):
             stability,
         )
         self.params, self.options = params, options
+        self.guide = stability if isinstance(stability, Guide) else None
         self.pushes = tightening.corners(options.disturbance)
         self._digests: list[str] = []
         self._digests = self.problem.digests
@@ -85,7 +88,7 @@ class Design(Shared):
         with afresh():
             problem, stability = Problem(self.model, self.spec, self.params), self.given_stability
             backups = [backup.bound(problem) for backup in self.given_backups]
-            clf = None if stability is None else problem.bind_tree(stability)
+            clf = problem.bind_tree(stability) if isinstance(stability, Constraint) else None
         if self._digests and problem.digests != self._digests:
             warnings.warn(CHANGED_COPY_ADVICE, SafetyWarning, stacklevel=2)
         return _Bound(problem, backups, clf)
@@ -150,8 +153,10 @@ class Design(Shared):
         pushed = 0 if self.pushes is None else math.ceil(PUSHED_SHARE * backup.horizon)
         return RolloutBarrier(self.problem.system, actuator, backup, self.guard, terminal, pushed)
 
-    def convergence(self, actuator: Actuator) -> StableStep | None:
+    def convergence(self, actuator: Actuator, chart: Field) -> StableStep | GuidedStep | None:
         """The stability condition, if there is one."""
+        if self.guide:
+            return GuidedStep(self.problem.system, actuator, self.guide, chart, self.options.gamma)
         if (clf := self._bound.stability) is None:
             return None
         barrier = PointBarrier(clf, clf, self.options.beta, self.options.smoothing)

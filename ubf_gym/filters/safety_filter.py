@@ -17,6 +17,7 @@ from ubf_gym.barriers.smoothing import SMOOTHINGS
 from ubf_gym.barriers.tree import Alpha
 from ubf_gym.filters.design import Design, Options
 from ubf_gym.filters.differentiable import differentiable
+from ubf_gym.filters.guided import Guide
 from ubf_gym.filters.result import STATUSES, UNCERTIFIED_ADVICE, FilterResult, SafetyWarning, Status
 from ubf_gym.filters.ubf import FilterState, UBFFilter
 from ubf_gym.runtime.precision import is_traced
@@ -81,7 +82,7 @@ class SafetyFilter(Shared):
         rate_limit: Numbers | None = None,
         backup: Backup | Iterable[Backup] | None = None,
         *,
-        stability: Constraint | None = None,
+        stability: Constraint | Guide | None = None,
         params: Numbers = (),
         beta: float = 100.0,
         gamma: float = 0.3,

@@ -40,6 +40,8 @@ class FilterState(NamedTuple):
     is_set: Field
     pending: Field
     """The inputs that were sent and do not act yet, oldest first."""
+    chart: Field
+    """That of the guide, if stability has one, for `params`."""
 
 
 class UBFFilter(Filter[FilterState]):
@@ -60,7 +62,8 @@ class UBFFilter(Filter[FilterState]):
         z, nothing = self.example, Certificate(0.0, False, Plan(0, 0))
         extents = tuple(np.zeros_like(sizing.initial) for sizing in self.sizings)
         pending = np.zeros((design.problem.system.delay, len(z.u)))
-        self.blank = FilterState(z.motion, nothing, 0 * z.params, extents, False, pending)
+        chart = np.zeros(design.guide.chart_size if design.guide else 0)
+        self.blank = FilterState(z.motion, nothing, 0 * z.params, extents, False, pending, chart)
 
     @cached_property
     def sizings(self) -> list[Sizing]:
@@ -98,7 +101,7 @@ class UBFFilter(Filter[FilterState]):
         system, z = self.design.problem.system, self._as_seen(z)
         state, future, now = self.recall(state, z)
         ahead, on_the_way = self._ahead(state.pending, z)
-        rate, status, certificate, relaxed = self._rule(future, ahead, proposed, now)
+        rate, status, certificate, relaxed = self._rule(state)(future, ahead, proposed, now)
         status = jnp.where(on_the_way, status, Status.UNCERTIFIED.code)
         u = self.actuator.next_input(z.u, rate)
         if wanted is not None:  # u + dt·(wanted − u)/dt can differ from it in the last bit
@@ -114,9 +117,10 @@ class UBFFilter(Filter[FilterState]):
 
     def masks(self, state: FilterState, z: Point) -> tuple[FilterState, Array]:
         """For each discrete action, whether it would pass."""
-        assert isinstance(self._rule, DiscreteStep)
         state, future, now = self.recall(state, z)
-        return state, self._rule.masks(future, self._ahead(state.pending, self._as_seen(z))[0], now)
+        rule = self._rule(state)
+        assert isinstance(rule, DiscreteStep)
+        return state, rule.masks(future, self._ahead(state.pending, self._as_seen(z))[0], now)
 
     def afresh(self, z: Point) -> tuple[FilterState, Prediction, Certificate]:
         """`recall` with nothing remembered, and every pending input the same as the latest."""
@@ -149,17 +153,22 @@ class UBFFilter(Filter[FilterState]):
             )
             kept = as_predicted & state.certificate.certified
             now = jax.lax.cond(kept, lambda: state.certificate, lambda: future.read(ahead))
-        state = FilterState(ahead.motion, now, z.params, extents, jnp.asarray(True), state.pending)
+        chart = state.chart
+        if design.guide and chart.size:
+            chart = jax.lax.cond(same_params, lambda: chart, partial(design.guide.chart, z.params))
+        state = FilterState(
+            ahead.motion, now, z.params, extents, jnp.asarray(True), state.pending, chart
+        )
         return state, future, now._replace(certified=now.certified & on_the_way)
 
-    @cached_property
-    def _rule(self) -> CheckedStep | ContinuousStep | DiscreteStep:
+    def _rule(self, state: FilterState) -> CheckedStep | ContinuousStep | DiscreteStep:
         design, actuator, options = self.design, self.actuator, self.design.options
         if options.continuous:
             return ContinuousStep(design.problem.system, actuator, design.guard, options.gamma)
         if actuator.is_discrete:
             return DiscreteStep(actuator, options.uncertain)
-        return CheckedStep(actuator, options.gamma, options.uncertain, design.convergence(actuator))
+        stability = design.convergence(actuator, state.chart)
+        return CheckedStep(actuator, options.gamma, options.uncertain, stability)
 
     @cached_property
     def _initial_future(self) -> Prediction:

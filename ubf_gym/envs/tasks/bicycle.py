@@ -9,6 +9,8 @@ from jax import Array
 
 from ubf_gym.barriers.constraint import Constraint
 from ubf_gym.barriers.shapes import Box, length
+from ubf_gym.envs.guides.car import Car, Chassis
+from ubf_gym.envs.guides.pace import Pace
 from ubf_gym.envs.tasks.axis import settling_axis
 from ubf_gym.envs.tasks.task import ROOM, Task
 from ubf_gym.systems.point import Point
@@ -37,6 +39,7 @@ class Bicycle(Task):
     backup_seconds = 2.0
     flow = (0.8, 10.0)
     stability_decay = 0.3
+    pace = Pace(cruise=1.4, gain=2.5, recovery=2.6)
 
     def dynamics(self, x: Array, u: Array) -> Array:
         slip = jnp.arctan(jnp.tan(u[1]) / 2)
@@ -80,6 +83,11 @@ class Bicycle(Task):
 
     def terminal(self) -> Constraint:
         return super().terminal() & self._symmetric(1, MAX_STEERING, guarded=True)
+
+    def guide(self) -> Car:
+        space = self.free_space(guarded=True).tree
+        chassis = Chassis(WHEELBASE, 0.93 * MAX_STEERING, BRAKING_LIMIT, space)
+        return Car(self.roadmap(), self.pace, self.goal_radius, chassis)
 
     def energy(self, x: Array, goal: Array) -> Array:
         """Only roughly a CLF: no smooth one exists for a vehicle that cannot move sideways."""

@@ -9,6 +9,8 @@ from jax import Array
 
 from ubf_gym.barriers.constraint import Constraint
 from ubf_gym.barriers.shapes import Box, length
+from ubf_gym.envs.guides.block import UnderBlock
+from ubf_gym.envs.guides.pace import Pace
 from ubf_gym.envs.tasks.single_integrator import SingleIntegrator
 from ubf_gym.envs.tasks.task import ROOM
 
@@ -31,6 +33,7 @@ class Corridor(SingleIntegrator):
     goal = (4.25, 4.25)
     obstacles = ()
     free_layout = False
+    pace = Pace(cruise=1.5, gain=6.0, recovery=10.0)
 
     def rooms(self) -> Sequence[tuple[Sequence[float], Sequence[float]]]:
         return ROOMS
@@ -46,6 +49,9 @@ class Corridor(SingleIntegrator):
             Box(-r, r, of="input", name="input cross") for r in (reach, reach[::-1])
         )
         return along_x | along_y
+
+    def roadmap(self) -> UnderBlock:
+        return UnderBlock(CORNERS, self.wall_margin)
 
     def distance(self, position: Array, goal: Array) -> Array:
         """The shortest way round the two inner corners."""

@@ -8,6 +8,8 @@ from jax import Array
 
 from ubf_gym.barriers.constraint import Constraint
 from ubf_gym.barriers.shapes import length
+from ubf_gym.envs.guides.cone import ByAcceleration
+from ubf_gym.envs.guides.pace import Pace
 from ubf_gym.envs.tasks.axis import settling_axis
 from ubf_gym.envs.tasks.task import Task, capped
 
@@ -32,6 +34,7 @@ class DoubleIntegrator(Task):
     backup_seconds = 2.0
     flow = (0.8, 15.0)
     stability_decay = 0.6
+    pace = Pace(cruise=3.0, gain=4.0, recovery=7.0)
 
     def dynamics(self, x: Array, u: Array) -> Array:
         return jnp.concatenate([x[2:], u])
@@ -57,6 +60,9 @@ class DoubleIntegrator(Task):
     def travel(self, x: Array, u: Array) -> tuple[Array, float]:
         norm, level = self.braking
         return length((norm @ jnp.stack([x[2:], u])).ravel()), level
+
+    def guide(self) -> ByAcceleration:
+        return ByAcceleration(self.roadmap(), self.pace, self.goal_radius)
 
     def energy(self, x: Array, goal: Array) -> Array:
         """Backstepping: the error, and how far the velocity is from one that would remove it."""

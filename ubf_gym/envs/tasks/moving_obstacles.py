@@ -8,6 +8,7 @@ from jax import Array
 
 from ubf_gym.barriers.constraint import Constraint
 from ubf_gym.barriers.shapes import length
+from ubf_gym.envs.guides.pace import Pace
 from ubf_gym.envs.tasks.axis import settling_axis
 from ubf_gym.envs.tasks.double_integrator import (
     BRAKING_GAIN,
@@ -31,6 +32,7 @@ class MovingObstacles(DoubleIntegrator):
 
     obstacles = tuple((lane, 2.5, 0.5, 0.0) for lane in LANES)
     free_layout = False
+    pace = Pace(cruise=2.2, gain=3.0, recovery=6.0)
     top_speed = TOP_SPEED + AMPLITUDE * FREQUENCY  # relative to an obstacle
     top_acceleration = DoubleIntegrator.top_acceleration + AMPLITUDE * FREQUENCY**2
     backup_seconds = 3.0
@@ -69,6 +71,9 @@ class MovingObstacles(DoubleIntegrator):
         (across, across_most), (along, along_most) = self.homing, self.braking
         sideways = length(across @ jnp.stack([self._off_refuge(x), x[2], u[0]]))
         return sideways + length(along @ jnp.stack([x[3], u[1]])), min(across_most, along_most)
+
+    def roadmap(self) -> None:
+        """No way leads round the lanes, and safety decides when to cross them."""
 
     def features(self, z: Point) -> list[Array]:
         """For each obstacle, where it is from here and its velocity over the largest."""

@@ -11,6 +11,8 @@ from jax import Array
 
 from ubf_gym.barriers.constraint import Constraint
 from ubf_gym.barriers.shapes import Box, length
+from ubf_gym.envs.guides.flight import Airframe, ByTilt
+from ubf_gym.envs.guides.pace import Pace
 from ubf_gym.envs.tasks.axis import settling_axis
 from ubf_gym.envs.tasks.task import ROOM, Task, capped, less
 from ubf_gym.systems.model import Model
@@ -79,6 +81,7 @@ class Quadrotor(Task):
     backup_seconds = 3.0
     flow = (2.0, 40.0)
     stability_decay = 0.4
+    pace = Pace(cruise=2.2, gain=1.5, recovery=3.0)
 
     def dynamics(self, x: Array, u: Array) -> Array:
         acceleration = (u[0] * thrust_axis(x[3:6])).at[2].add(-GRAVITY)
@@ -173,6 +176,10 @@ class Quadrotor(Task):
         sides, ends = Box(low[:2], high[:2]), Box(low[2], high[2], dims=[2])
         whole = less(self.among_obstacles(sides, guarded=True), lambda x, u: self._travels(x, u)[0])
         return whole & less(ends, lambda x, u: self._travels(x, u)[1])
+
+    def guide(self) -> ByTilt:
+        airframe = Airframe(self.dynamics, INERTIA, GRAVITY)
+        return ByTilt(self.roadmap(), self.pace, self.goal_radius, airframe)
 
     def energy(self, x: Array, goal: Array) -> Array:
         """Backstepping along each chain of integrators, down to the one that an input drives.

@@ -5,6 +5,8 @@ import numpy as np
 from jax import Array
 
 from ubf_gym.barriers.shapes import length
+from ubf_gym.envs.guides.cone import ByVelocity
+from ubf_gym.envs.guides.pace import Pace
 from ubf_gym.envs.tasks.task import Task
 
 
@@ -22,6 +24,7 @@ class SingleIntegrator(Task):
     backup_seconds = 0.28
     flow = (0.55, 25.0)
     stability_decay = 1.0
+    pace = Pace(cruise=3.2, gain=20.0, recovery=25.0)
 
     def dynamics(self, x: Array, u: Array) -> Array:
         return u
@@ -33,6 +36,9 @@ class SingleIntegrator(Task):
     def travel(self, x: Array, u: Array) -> tuple[Array, float]:
         """A velocity that one step can cancel moves the point no further."""
         return self.dt * length(u), self.dt**2 * min(self.rate_limit)
+
+    def guide(self) -> ByVelocity:
+        return ByVelocity(self.roadmap(), self.pace, self.goal_radius)
 
     def energy(self, x: Array, goal: Array) -> Array:
         return (x - goal) @ (x - goal)

@@ -17,6 +17,10 @@ from ubf_gym.barriers import tree
 from ubf_gym.barriers.constraint import Constraint, from_tree
 from ubf_gym.barriers.shapes import Box, InputNorm, length
 from ubf_gym.barriers.stability import Stability
+from ubf_gym.envs.guides.balls import AmongBalls
+from ubf_gym.envs.guides.pace import Pace
+from ubf_gym.envs.guides.roadmap import Roadmap
+from ubf_gym.filters.guided import Guide
 from ubf_gym.filters.safety_filter import SafetyFilter
 from ubf_gym.runtime.sharing import Shared
 from ubf_gym.systems.model import Model
@@ -75,6 +79,7 @@ class Task(Shared, ABC):
     flow: tuple[float, float]
     """The horizon T and the gain η of the Newton-Raphson flow."""
     stability_decay: float
+    pace: Pace
 
     def __init__(self, obstacle_count: int | None = None, dt: float | None = None) -> None:
         self.obstacle_count = len(self.obstacles) if obstacle_count is None else obstacle_count
@@ -100,6 +105,10 @@ class Task(Shared, ABC):
     @abstractmethod
     def energy(self, x: Array, goal: Array) -> Array:
         """A control Lyapunov function that is about ‖position − goal‖² at rest."""
+
+    @abstractmethod
+    def guide(self) -> Guide:
+        """What `stability=True` follows."""
 
     @cached_property
     def model(self) -> Model:
@@ -218,13 +227,23 @@ class Task(Shared, ABC):
         horizon = math.ceil(self.backup_seconds / self.dt - 1e-9)
         return Backup(self.backup_rate, horizon, self.terminal(), invariant=True)
 
+    def roadmap(self) -> Roadmap | None:
+        def balls(params: Array) -> tuple[Array, Array]:
+            rows = self.obstacle_rows(params)
+            return rows[:, :-1], self.guard_radius(rows[:, -1])
+
+        if not self.obstacle_count:
+            return None
+        inset = self.wall_margin * np.array([[1], [-1]])
+        return AmongBalls(self.obstacle_count, balls, np.array(self.arena) + inset)
+
     def lyapunov(self, x: Array, u: Array, params: Array) -> Array:
         """√(1 + energy) − 1, which grows linearly far away and so asks for bounded speeds."""
         return jnp.sqrt(1 + self.energy(x, params[: self.dims])) - 1
 
     @cached_property
     def stability(self) -> Constraint:
-        """What `stability=True` adds to the barrier."""
+        """What `stability=True` adds to the barrier of the paper's QP, which has no guide."""
         return self.convergence()
 
     def convergence(self) -> Stability:
@@ -247,9 +266,12 @@ class Task(Shared, ABC):
         spec = self.state_spec(guarded=True) & self.input_spec(guarded=True)
         if options["backup"] is not None and (speed_limit := self.speed_limit()) is not None:
             spec &= speed_limit
-        if not isinstance(stability, Constraint | None):
-            stability = self.stability if validation.flag("stability", stability) else None
-        return SafetyFilter(self.model, spec, self.rate_limit, stability=stability, **options)
+        goal: Constraint | Guide | None = None
+        if isinstance(stability, Constraint | None):
+            goal = stability
+        elif validation.flag("stability", stability):
+            goal = self.stability if options.get("mode") == "continuous" else self.guide()
+        return SafetyFilter(self.model, spec, self.rate_limit, stability=goal, **options)
 
     # The agent's view
 

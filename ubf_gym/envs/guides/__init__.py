@@ -1,0 +1,1 @@
+"""What `stability=True` follows on the built-in tasks: the way, and the pace along it."""

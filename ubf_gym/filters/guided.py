@@ -1,0 +1,78 @@
+"""Stability by a guide, which knows the way to the goal and what counts as progress along it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ubf_gym.filters import search
+from ubf_gym.filters.search import Box, Condition, Trial
+from ubf_gym.filters.stable import NearestSafe
+from ubf_gym.runtime.sharing import Shared
+from ubf_gym.systems.actuator import Actuator
+from ubf_gym.systems.point import Field, Point
+from ubf_gym.systems.system import System
+
+
+class Advice(NamedTuple):
+    """What a guide asks of one step."""
+
+    margins: Callable[[Array, Array], Array]
+    """Of (x, u). While all are at least 0, the system makes progress."""
+    recovery: float
+    """By how much each must rise per second while it is far below 0."""
+    rate: Array
+    """How the guide itself would steer."""
+
+
+class Guide(Shared, ABC):
+    """The way depends on `params`, so it is worked out once for each of their values."""
+
+    chart_size: int
+
+    @abstractmethod
+    def chart(self, params: Array) -> Array: ...
+
+    @abstractmethod
+    def advise(self, z: Point, chart: Array) -> Advice: ...
+
+
+@dataclass(frozen=True, eq=False)
+class GuidedStep:
+    """Take the nearest rate that makes progress, or else the guide's, and then make it safe."""
+
+    system: System
+    actuator: Actuator
+    guide: Guide
+    chart: Field
+    gamma: float
+
+    def __call__(
+        self, z: Point, start: Array, box: Box, safety: Condition, nearest_safe: NearestSafe
+    ) -> tuple[Trial, Array, Array]:
+        """As `StableStep`."""
+        advice = self.guide.advise(z, self.chart)
+        progress = self._condition(z, advice)
+        found = search.linearise(progress, box, progress.check(start))
+        wanted = jnp.where(found.acceptable, found.rate, jnp.clip(advice.rate, box.low, box.high))
+        trial, is_backup = nearest_safe(wanted)
+        return trial, is_backup, ~progress.check(trial.rate).acceptable
+
+    def _condition(self, z: Point, advice: Advice) -> Condition:
+        now = advice.margins(z.x, z.u)
+        stride = self.system.dt * advice.recovery
+        required = jnp.minimum((1 - self.gamma) * now, now + stride)
+
+        @jax.jit  # traced once, however often it is used
+        def surplus(rate: Array) -> Array:
+            after = self.system.advance(z, self.actuator.next_input(z.u, rate, transparent=True))
+            return ((advice.margins(after.x, after.u) - required) / stride).min()
+
+        return Condition(
+            lambda rate: Trial(rate, surplus(rate), jnp.asarray(True), ()),
+            lambda trial: jax.jacfwd(surplus)(trial.rate),
+        )
