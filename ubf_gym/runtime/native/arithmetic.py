@@ -11,16 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from ubf_gym.runtime.native.emitter import (
-    BOOL,
-    FLOAT,
-    INT,
-    Emitter,
-    Scalar,
-    Value,
-    machine_type,
-    type_of,
-)
+from ubf_gym.runtime.native.emitter import Emitter
+from ubf_gym.runtime.native.scalars import BOOL, FLOAT, INT, Scalar, Value, machine_type, type_of
 
 _INT64 = np.dtype(np.int64)
 

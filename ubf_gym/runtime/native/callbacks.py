@@ -8,9 +8,10 @@ from functools import lru_cache
 
 import numpy as np
 
-from ubf_gym.runtime.native.emitter import FLOAT, Array, Host
+from ubf_gym.runtime.native.emitter import Host
 from ubf_gym.runtime.native.memory import load_row, store_row
 from ubf_gym.runtime.native.operation import Operation
+from ubf_gym.runtime.native.scalars import FLOAT, Array
 
 SYMBOL = "ubf_gym_host"
 _POINTER, _INT = ctypes.c_void_p, ctypes.c_int64

@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ubf_gym.runtime.native.emitter import Array
 from ubf_gym.runtime.native.operation import Operation
+from ubf_gym.runtime.native.scalars import Array
 
 Fold = Callable[..., np.ndarray]
 """The NumPy form of a primitive whose result is a float."""

@@ -14,18 +14,10 @@ import numpy as np
 
 from ubf_gym.runtime.native import varying
 from ubf_gym.runtime.native.arithmetic import binary, select
-from ubf_gym.runtime.native.emitter import (
-    BOOL,
-    Array,
-    Emitter,
-    Lanes,
-    Scalar,
-    Value,
-    machine_type,
-    pack,
-)
+from ubf_gym.runtime.native.emitter import Emitter
 from ubf_gym.runtime.native.memory import Variables, load_row, store_row, width_if, zeros
 from ubf_gym.runtime.native.operation import Emit, Operation, Typed
+from ubf_gym.runtime.native.scalars import BOOL, Array, Lanes, Scalar, Value, machine_type, pack
 from ubf_gym.runtime.native.varying import varies
 
 

@@ -1,4 +1,4 @@
-"""Sine, cosine, the exponential and the logarithm, inline and for vectors as for scalars.
+"""The commonest elementary functions, inline, and the same for vectors as for scalars.
 
 Calls to the C library would cost most of a rigid body's step. Inline, the sine and cosine of one
 angle share their work, and several arguments go through the vector units at once. Each function
@@ -7,18 +7,27 @@ reduces its argument and sums a series, with an error near 2e-16.
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cache, reduce
+from functools import cache, partial, reduce
 from itertools import zip_longest
 
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
-from ubf_gym.runtime.native.arithmetic import binary, bits_of, from_bits, negate, select
-from ubf_gym.runtime.native.emitter import (
+from ubf_gym.runtime.native.arithmetic import (
+    binary,
+    bits_of,
+    clamp,
+    extreme,
+    from_bits,
+    magnitude,
+    negate,
+    select,
+)
+from ubf_gym.runtime.native.emitter import Emitter
+from ubf_gym.runtime.native.scalars import (
     BOOL,
     FLOAT,
     INT,
-    Emitter,
     Scalar,
     Value,
     type_of,
@@ -115,16 +124,43 @@ def _small_expm1(e: Emitter, x: Scalar) -> Scalar:
     return _fma(e, binary(e, "mul", x, x), _polynomial(e, x, terms), x)
 
 
+def _power_of_two(e: Emitter, exponent: Scalar) -> Value:
+    """Only the low bits of the exponent count."""
+    return from_bits(e, _shift(e, "shl", binary(e, "add", exponent, 1023), 52))
+
+
 def _exp(e: Emitter, x: Scalar) -> Scalar:
-    x = select(e, binary(e, "gt", x, 750.0), 750.0, x)
-    doublings, remainder = _divide(e, select(e, binary(e, "lt", x, -750.0), -750.0, x), _LOG_TWO)
+    doublings, remainder = _divide(e, clamp(e, -750.0, x, 750.0), _LOG_TWO)
     result = binary(e, "add", _small_expm1(e, remainder), 1.0)
-    # Two factors, since one could not reach overflow and underflow. Only their low bits count.
-    half = _shift(e, "lshr", doublings, 1)
+    half = _shift(e, "lshr", doublings, 1)  # one factor could not reach overflow and underflow
     for exponent in half, binary(e, "sub", doublings, half):
-        factor = from_bits(e, _shift(e, "shl", binary(e, "add", exponent, 1023), 52))
-        result = binary(e, "mul", result, factor)
+        result = binary(e, "mul", result, _power_of_two(e, exponent))
     return result
+
+
+def _half_expm1(e: Emitter, x: Scalar) -> Scalar:
+    """For x from -40 to 710, where the whole of it could overflow too early."""
+    doublings, remainder = _divide(e, x, _LOG_TWO)
+    scale = _power_of_two(e, binary(e, "sub", doublings, 1))
+    return _fma(e, scale, _small_expm1(e, remainder), binary(e, "sub", scale, 0.5))
+
+
+def _expm1(e: Emitter, x: Scalar) -> Scalar:
+    result = binary(e, "mul", _half_expm1(e, clamp(e, -40.0, x, 710.0)), 2.0)
+    return select(e, binary(e, "lt", magnitude(e, x), 2.0**-60), x, result)
+
+
+def _tanh(e: Emitter, x: Scalar) -> Scalar:
+    half = _half_expm1(e, binary(e, "mul", extreme(e, "lt", magnitude(e, x), 20.0), 2.0))
+    return e.call("llvm.copysign.f64", binary(e, "div", half, binary(e, "add", half, 1.0)), x)
+
+
+def _log1p(e: Emitter, x: Scalar) -> Scalar:
+    """The logarithm of the rounded sum, and to first order what the rounding lost."""
+    total = binary(e, "add", x, 1.0)
+    lost = binary(e, "div", binary(e, "sub", x, binary(e, "sub", total, 1.0)), total)
+    result = binary(e, "add", _log(e, total), select(e, binary(e, "eq", lost, lost), lost, 0.0))
+    return e.call("llvm.copysign.f64", result, x)
 
 
 def _log(e: Emitter, x: Scalar) -> Scalar:
@@ -158,7 +194,7 @@ def _definition(body: Callable[..., Scalar], width: int, *types: str) -> str:
     return "\n".join(lines)
 
 
-def _apply(e: Emitter, body: Callable[..., Scalar], *operands: Scalar) -> Value:
+def _apply(body: Callable[..., Scalar], e: Emitter, *operands: Scalar) -> Value:
     """Call a function that the module holds once for each width."""
     width, types = width_of(*operands), list(map(type_of, operands))
     e.define(_definition(body, width, *types))
@@ -181,12 +217,7 @@ def sine(e: Emitter, x: Scalar, quarter_turns: int) -> Value:
     """sin(x + quarter_turns·π/2)."""
     e.define(_within_reach(width_of(x)))
     x = e.op(FLOAT, f"call double @within_reach.{width_of(x)}(double {{}})", x)
-    return _apply(e, _sine, x, quarter_turns)
+    return _apply(_sine, e, x, quarter_turns)
 
 
-def exp(e: Emitter, x: Scalar) -> Value:
-    return _apply(e, _exp, x)
-
-
-def log(e: Emitter, x: Scalar) -> Value:
-    return _apply(e, _log, x)
+exp, expm1, tanh, log, log1p = (partial(_apply, f) for f in (_exp, _expm1, _tanh, _log, _log1p))

@@ -1,50 +1,53 @@
-"""JAX's elementwise primitives. `each` applies one, written for scalars, to whole arrays."""
+"""JAX's elementwise primitives. `Each` applies one, written for scalars, to whole arrays."""
 
 import math
 from collections.abc import Callable
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 
 from ubf_gym.runtime.native import elementary
 from ubf_gym.runtime.native.arithmetic import binary, cast, extreme, narrow, negate, select
-from ubf_gym.runtime.native.emitter import (
+from ubf_gym.runtime.native.emitter import Unsupported
+from ubf_gym.runtime.native.operation import Emit, Operation
+from ubf_gym.runtime.native.scalars import (
     BOOL,
     FLOAT,
     INT,
     Array,
     Scalar,
-    Unsupported,
     machine_type,
     pack,
     type_of,
 )
-from ubf_gym.runtime.native.operation import Emit, Operation
 
 OnScalars = Callable[..., Scalar]
 """Takes an `Operation` and one scalar of each operand."""
 
 
-def each(function: OnScalars) -> Emit:
+class Each(NamedTuple):
     """Broadcast the operands, apply the function, and round its results to their dtype."""
 
-    def emit(op: Operation, *operands: Array) -> Array:
-        e, shape, dtype = op.e, op.shape, op.dtype
-        columns = [(a if a.shape == shape else np.broadcast_to(a, shape)).flat for a in operands]
-        rows = zip(*columns, strict=True)
-        return pack([narrow(e, function(op, *row), dtype) for row in rows], shape)
+    function: OnScalars
 
-    return emit
+    def on_scalars(self, op: Operation, *scalars: Scalar) -> Scalar:
+        return narrow(op.e, self.function(op, *scalars), op.dtype)
+
+    def __call__(self, op: Operation, *operands: Array) -> Array:
+        shape = op.shape
+        columns = [(a if a.shape == shape else np.broadcast_to(a, shape)).flat for a in operands]
+        return pack([self.on_scalars(op, *row) for row in zip(*columns, strict=True)], shape)
 
 
 def plain(function: Callable[..., Scalar], *first: object) -> Emit:
     """The rule for `function(emitter, *first, *scalars)`."""
-    return each(lambda op, *scalars: function(op.e, *first, *scalars))
+    return Each(lambda op, *scalars: function(op.e, *first, *scalars))
 
 
 def library(name: str) -> Emit:
     """The rule for a function of the C library, or for an LLVM intrinsic."""
-    return each(lambda op, *scalars: op.e.call(name, *scalars))
+    return Each(lambda op, *scalars: op.e.call(name, *scalars))
 
 
 def converted(op: Operation, a: Scalar) -> Scalar:
@@ -66,7 +69,7 @@ def bit_cast(op: Operation, a: Array) -> Array | list[Array]:
     # A float32 is held as a double, which would change the bits of some NaNs.
     if source.itemsize != target.itemsize or target == np.float32:
         raise Unsupported(f"a bit cast from {source} to {target}")
-    return each(_reinterpreted)(op, a)
+    return Each(_reinterpreted)(op, a)
 
 
 def shift(instruction: str) -> Emit:
@@ -79,7 +82,7 @@ def shift(instruction: str) -> Emit:
         result = e.op(INT, f"{instruction} i64 {{}}, {{}}", a, select(e, fits, distance, 63))
         return result if instruction == "ashr" else select(e, fits, result, 0)
 
-    return each(shifted)
+    return Each(shifted)
 
 
 def inverted(op: Operation, a: Scalar) -> Scalar:
@@ -151,6 +154,6 @@ def logistic(op: Operation, a: Scalar) -> Scalar:
 
 def log_add_exp(op: Operation, a: Scalar, b: Scalar) -> Scalar:
     e, gap = op.e, binary(op.e, "sub", a, b)
-    excess = e.call("log1p", elementary.exp(e, negate(e, e.call("llvm.fabs.f64", gap))))
+    excess = elementary.log1p(e, elementary.exp(e, negate(e, e.call("llvm.fabs.f64", gap))))
     total = binary(e, "add", extreme(e, "gt", a, b), excess)
     return narrow(e, select(e, binary(e, "ne", gap, gap), binary(e, "add", a, b), total), op.dtype)

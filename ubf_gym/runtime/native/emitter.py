@@ -1,23 +1,33 @@
 """Write LLVM IR one scalar instruction at a time.
 
-An array is a NumPy object array of scalars, so indexing and reshaping cost no instruction. A
-scalar is a Python constant or a `Value`. There are three machine types; float32 and the smaller
-integers are held in the wide type and narrowed after each operation.
-
-A `Value` may differ between the lanes of a vector. Instructions are always written for scalars, and
-become vector instructions if an operand does.
+Instructions are always written for scalars, and become vector instructions if an operand is one.
 """
 
-import re
 import struct
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import cache
-from typing import NamedTuple
+from dataclasses import dataclass, field
 
 import numpy as np
 
-FLOAT, INT, BOOL = "double", "i64", "i1"
+from ubf_gym.runtime.native.scalars import (
+    BOOL,
+    FLOAT,
+    INT,
+    ROW,
+    Array,
+    Lanes,
+    Scalar,
+    Value,
+    is_constant,
+    start_in_row,
+    type_in_buffer,
+    type_of,
+    view_of,
+    widened,
+    width_of,
+)
+
 MAX_ELEMENTS = 2048
 """The largest array that arithmetic is unrolled over."""
 MAX_TABLE = 2048**2
@@ -26,6 +36,10 @@ MAX_INSTRUCTIONS = 250_000
 """Beyond this, LLVM takes longer than anyone wants to wait."""
 MAX_STACK = 65_536
 """The scalars that a kernel may keep on the stack: half a mebibyte, which any thread can spare."""
+
+
+Host = Callable[[np.ndarray, np.ndarray], None]
+"""A Python function that the code calls: it reads one vector of doubles and fills another."""
 
 
 class Unsupported(Exception):
@@ -52,78 +66,21 @@ def declining_failures() -> Iterator[None]:
         raise Unsupported(f"this function ({type(error).__name__}: {error!s:.200})") from error
 
 
-class Value:
-    """A scalar that is known only at run time. One with an `offset` is an input in memory.
+@dataclass
+class _Function:
+    """One that is being written."""
 
-    With a `width` above 1 it is a vector, which holds the scalar of each lane.
-    """
-
-    __slots__ = ("name", "offset", "type", "width")
-
-    def __init__(
-        self, type: str, name: str = "", offset: int | None = None, width: int = 1
-    ) -> None:
-        self.type, self.name, self.offset, self.width = type, name, offset, width
-
-
-Scalar = Value | float | int | bool
-Array = np.ndarray
-Host = Callable[[np.ndarray, np.ndarray], None]
-"""A Python function that the code calls: it reads one vector of doubles and fills another."""
-
-
-class Lanes(NamedTuple):
-    """The copies of a function that run side by side."""
-
-    number: int
-    live: Scalar = True
-    """Which of them take the present branch. The others compute on, and their results are lost."""
-
-    @property
-    def width(self) -> int:
-        """A power of two. Spare lanes repeat the last."""
-        return 1 << (self.number - 1).bit_length()
-
-
-def machine_type(dtype: np.dtype) -> str:
-    """The machine type that holds a NumPy dtype."""
-    return {"f": FLOAT, "i": INT, "u": INT, "b": BOOL}[dtype.kind]
-
-
-def type_of(scalar: Scalar) -> str:
-    if isinstance(scalar, Value):
-        return scalar.type
-    return BOOL if isinstance(scalar, bool) else INT if isinstance(scalar, int) else FLOAT
-
-
-def width_of(*scalars: Scalar) -> int:
-    return max([scalar.width for scalar in scalars if isinstance(scalar, Value)], default=1)
-
-
-@cache
-def widened(template: str, width: int) -> str:
-    """An instruction or a type for vectors, given that for scalars."""
-    if width == 1:
-        return template
-    template = re.sub(r"\.([fi]64)\b", rf".v{width}\1", template)  # in the names of intrinsics
-    return re.sub(r"\b(double|float|i\d+)\b", rf"<{width} x \1>", template)
-
-
-def pack(scalars: Sequence[Scalar], shape: Sequence[int]) -> Array:
-    """Scalars as an object array."""
-    return np.array(scalars, dtype=object).reshape(shape)
-
-
-def is_constant(array: Array) -> bool:
-    return Value not in set(map(type, array.flat))
-
-
-def start_in_row(array: Array) -> int | None:
-    """Where an array lies in the row, if it is an unbroken run of inputs."""
-    offsets = [getattr(scalar, "offset", None) for scalar in array.flat]
-    if not offsets or (start := offsets[0]) is None:
-        return None
-    return start if offsets == list(range(start, start + len(offsets))) else None
+    entry: list[str] = field(default_factory=list)
+    body: list[str] = field(default_factory=list)
+    names: int = 0
+    stack: int = 0
+    stack_of_callees: int = 0
+    inputs: dict[int, str] = field(default_factory=dict)
+    """What has been loaded from each place in the row."""
+    computed: dict[str, Value] = field(default_factory=dict)
+    """The pure instructions that every path to this point has run."""
+    widths: dict[str, int] = field(default_factory=dict)
+    """Of the elements in each allocation."""
 
 
 class Emitter:
@@ -131,15 +88,10 @@ class Emitter:
 
     def __init__(self) -> None:
         self._header: dict[str, None] = {}
-        self._entry: list[str] = []
-        self._body: list[str] = []
-        self._count = self._stack = 0
+        self._f, self._count = _Function(), 0
         self.hosts: list[Host] = []
         self.lanes: Lanes | None = None
-        self._computed: dict[str, Value] = {}
-        """The pure instructions that every path to this point has run."""
-        self._widths: dict[str, int] = {}
-        """Of the elements in each allocation."""
+        self._functions: dict[str, str] = {}
         self._tables: dict[tuple[str, bytes], str] = {}
         self._tabulated: dict[Hashable, tuple[str, Array]] = {}
 
@@ -147,21 +99,31 @@ class Emitter:
         self._count += 1
         if self._count > MAX_INSTRUCTIONS:
             raise TooLarge(f"more than {MAX_INSTRUCTIONS:,} scalar operations")
-        return f"{prefix}{self._count}"
+        self._f.names += 1
+        return f"{prefix}{self._f.names}"
 
     def text(self, scalar: Scalar) -> str:
-        """A scalar as an operand. An input is loaded at the entry, and only if it is used."""
-        if isinstance(scalar, Value):
-            if not scalar.name:
-                scalar.name = name = self.fresh()
-                self._entry.append(
-                    f"{name}p = getelementptr double, ptr %data, i64 {scalar.offset}"
-                )
-                self._entry.append(f"{name} = load double, ptr {name}p")
-            return scalar.name
+        """A scalar as an operand."""
         if isinstance(scalar, float):
             return "0x" + struct.pack(">d", scalar).hex().upper()
-        return str(int(scalar))
+        if not isinstance(scalar, Value):
+            return str(int(scalar))
+        if scalar.offset is None:
+            return scalar.name
+        if scalar.memory == ROW:
+            return self._input(scalar.offset)
+        held = widened(type_in_buffer(scalar.type), scalar.width)
+        place = self._element(held, scalar.memory, scalar.offset)
+        found = self.pure(type_in_buffer(scalar.type), f"load {held}, ptr {place}", scalar.width)
+        return (self.op(BOOL, "trunc i64 {} to i1", found) if scalar.type == BOOL else found).name
+
+    def _input(self, offset: int) -> str:
+        """Loaded at the entry, before any result is written."""
+        if offset not in self._f.inputs:
+            name = self._f.inputs[offset] = self.fresh()
+            self._f.entry.append(f"{name}p = getelementptr double, ptr {ROW}, i64 {offset}")
+            self._f.entry.append(f"{name} = load double, ptr {name}p")
+        return self._f.inputs[offset]
 
     def typed(self, scalar: Scalar) -> str:
         return f"{widened(type_of(scalar), width_of(scalar))} {self.text(scalar)}"
@@ -169,14 +131,14 @@ class Emitter:
     def effect(self, type: str, instruction: str, width: int = 1) -> Value:
         """Append an instruction that has a result."""
         name = self.fresh()
-        self._body.append(f"{name} = {instruction}")
+        self._f.body.append(f"{name} = {instruction}")
         return Value(type, name, width=width)
 
     def pure(self, type: str, instruction: str, width: int = 1) -> Value:
         """The same for one that depends on its operands alone, and so is not repeated."""
-        if instruction not in self._computed:
-            self._computed[instruction] = self.effect(type, instruction, width)
-        return self._computed[instruction]
+        if instruction not in self._f.computed:
+            self._f.computed[instruction] = self.effect(type, instruction, width)
+        return self._f.computed[instruction]
 
     def op(self, type: str, template: str, *operands: Scalar) -> Value:
         """A pure instruction in each lane; each `{}` in the template takes an operand."""
@@ -192,12 +154,12 @@ class Emitter:
             return Value(type_of(scalar), f"splat ({self.typed(scalar)})", width=width)
         return self.shuffle(self.insert(Value(scalar.type, "poison", width=width), scalar, 0), [0])
 
-    def shuffle(self, vector: Value, lanes: Sequence[int]) -> Value:
+    def shuffle(self, vector: Scalar, lanes: Sequence[int]) -> Value:
         """The given lanes of a vector, repeated until they fill it."""
-        width, given = vector.width, self.typed(vector)
+        width, given = width_of(vector), self.typed(vector)
         order = ", ".join(f"i32 {lane}" for lane in np.resize(lanes, width))
         instruction = f"shufflevector {given}, {given}, <{width} x i32> <{order}>"
-        return self.pure(vector.type, instruction, width)
+        return self.pure(type_of(vector), instruction, width)
 
     def insert(self, vector: Scalar, scalar: Scalar, lane: Scalar) -> Value:
         instruction = f"insertelement {', '.join(map(self.typed, (vector, scalar, lane)))}"
@@ -220,6 +182,13 @@ class Emitter:
             if isinstance(scalar, Value):
                 vector = self.insert(vector, scalar, lane)
         return vector
+
+    def fold(self, scalar: Scalar, merge: Callable[[Scalar, Scalar], Scalar]) -> Scalar:
+        """Merge the upper half of the lanes into the lower, until one is left."""
+        half = width_of(scalar) // 2
+        while half:
+            scalar, half = merge(scalar, self.shuffle(scalar, range(half, 2 * half))), half // 2
+        return self.extract(scalar, 0)
 
     def any(self, flag: Scalar) -> Scalar:
         """Whether it is set in some lane."""
@@ -244,14 +213,22 @@ class Emitter:
         """Add a helper function to the module, once."""
         self._header[definition] = None
 
-    def allocate(self, type: str, count: int = 1, width: int = 1) -> str:
-        self._stack += count * width
-        if self._stack > MAX_STACK:
+    def _reserve(self, own: int, of_callee: int) -> None:
+        f = self._f
+        f.stack, f.stack_of_callees = f.stack + own, max(f.stack_of_callees, of_callee)
+        if f.stack + f.stack_of_callees > MAX_STACK:
             raise TooLarge(f"more than {MAX_STACK:,} numbers in working memory")
+
+    def allocate(self, type: str, count: int = 1, width: int = 1) -> str:
+        self._reserve(count * width, 0)
         name = self.fresh()
-        self._entry.append(f"{name} = alloca [{max(count, 1)} x {widened(type, width)}]")
-        self._widths[name] = width
+        held = f"[{max(count, 1)} x {widened(type, width)}]" + ", align 64" * (count >= 8)
+        self._f.entry.append(f"{name} = alloca {held}")
+        self._f.widths[name] = width
         return name
+
+    def width_at(self, pointer: str) -> int:
+        return self._f.widths.get(pointer, 1)
 
     def _element(self, type: str, pointer: str, index: Scalar) -> str:
         if isinstance(index, int) and index == 0:
@@ -262,21 +239,35 @@ class Emitter:
         if (count := width_of(index)) > 1:
             found = (self.load(type, pointer, self.extract(index, lane)) for lane in range(count))
             return self.join(list(map(self.extract, found, range(count))))
-        width = self._widths.get(pointer, 1)
+        width = self.width_at(pointer)
         held = widened(type, width)
         return self.effect(type, f"load {held}, ptr {self._element(held, pointer, index)}", width)
 
     def store(self, scalar: Scalar, pointer: str, index: Scalar = 0) -> None:
-        width = self._widths.get(pointer, 1)
+        width = self.width_at(pointer)
         if width_of(scalar) > width or width_of(index) > 1:
             raise Unsupported("a store that differs between lanes")
         place = self._element(widened(type_of(scalar), width), pointer, index)
-        self._body.append(f"store {self.typed(self.spread(scalar, width))}, ptr {place}")
+        self._f.body.append(f"store {self.typed(self.spread(scalar, width))}, ptr {place}")
+
+    def load_run(self, type: str, pointer: str, index: Scalar, count: int) -> Scalar:
+        """Neighbours in memory, as one vector."""
+        if count == 1:
+            return self.load(type, pointer, index)
+        place = self._element(type, pointer, index)
+        return self.effect(type, f"load {widened(type, count)}, ptr {place}, align 8", count)
+
+    def store_run(self, scalar: Scalar, pointer: str, index: Scalar, count: int) -> None:
+        if count == 1:
+            self.store(scalar, pointer, index)
+            return
+        place = self._element(type_of(scalar), pointer, index)
+        self._f.body.append(f"store {self.typed(self.spread(scalar, count))}, ptr {place}, align 8")
 
     def move(self, source: int, target: int, count: int) -> None:
         """Copy doubles within the row."""
         self.define("declare ptr @memmove(ptr, ptr, i64)")
-        to, start = (self._element(FLOAT, "%data", offset) for offset in (target, source))
+        to, start = (self._element(FLOAT, ROW, offset) for offset in (target, source))
         self.effect("ptr", f"call ptr @memmove(ptr {to}, ptr {start}, i64 {8 * count})")
 
     def _table(self, array: Array) -> str:
@@ -284,42 +275,41 @@ class Emitter:
         type = type_of(array.flat[0])
         data = array.astype({FLOAT: np.float64, INT: np.int64, BOOL: np.bool_}[type]).tobytes()
         if (type, data) not in self._tables:
-            name = self._tables[type, data] = self.fresh("@table")
+            name = self._tables[type, data] = f"@table{len(self._tables)}"
             if type == BOOL:  # LLVM does not say how it lays an i1 out in bytes
                 content = f"[{array.size} x i1] [{', '.join(map(self.typed, array.flat))}]"
             else:
                 content = f'[{len(data)} x i8] c"\\' + data.hex("\\") + '"'
-            self.define(f"{name} = private constant {content}, align 8")
+            self.define(f"{name} = private constant {content}, align 64")
         return self._tables[type, data]
 
     def address(self, array: Array) -> str:
         """Memory that holds the flattened array, for indexing at run time."""
-        # A large table is read in many places. Keeping the array keeps its address from reuse.
-        view = array.ctypes.data, array.shape, array.strides
+        view = view_of(array)  # a large table is read in many places
         if view not in self._tabulated and is_constant(array):
             self._tabulated[view] = self._table(array), array
         if view in self._tabulated:
             return self._tabulated[view][0]
-        scalars = array.ravel().tolist()
         if (start := start_in_row(array)) is not None:
-            return self._element(FLOAT, "%data", start)
+            return self._element(FLOAT, ROW, start)
+        scalars = array.ravel().tolist()
         pointer = self.allocate(type_of(scalars[0]), len(scalars), width_of(*scalars))
         for index, scalar in enumerate(scalars):
             self.store(scalar, pointer, index)
         return pointer
 
     def _label(self, label: str, after_jump_to: str) -> None:
-        self._body += [f"br label %{after_jump_to}", f"{label}:"]
+        self._f.body += [f"br label %{after_jump_to}", f"{label}:"]
 
     @contextmanager
     def _branch(self, condition: Scalar, outside: str, then: str) -> Iterator[None]:
         """A block that runs if any lane asks for it, and ends with a jump to `then`."""
         inside, taken = self.fresh("inside"), self.typed(self.any(condition))
-        self._body += [f"br {taken}, label %{inside}, label %{outside}", f"{inside}:"]
-        known = len(self._computed)
+        self._f.body += [f"br {taken}, label %{inside}, label %{outside}", f"{inside}:"]
+        known = len(self._f.computed)
         yield
-        while len(self._computed) > known:
-            self._computed.popitem()
+        while len(self._f.computed) > known:
+            self._f.computed.popitem()
         self._label(outside, then)
 
     @contextmanager
@@ -353,9 +343,38 @@ class Emitter:
             yield count
             self.store(self.op(INT, "add i64 {}, 1", count), counter)
 
+    def subroutine(
+        self, body: Callable[[list[Value]], Sequence[Value]], arguments: Sequence[Value]
+    ) -> list[Value]:
+        """`body(arguments)` as a call. Functions that come out the same are compiled once."""
+        caller, self._f, count = self._f, _Function(), self._count
+        parameters = [Value(given.type, self.fresh(), given.width) for given in arguments]
+        results = body(parameters)
+        record = "{" + ", ".join(widened(r.type, r.width) for r in results) + "}"
+        filled = "poison"
+        for index, result in enumerate(results):
+            instruction = f"insertvalue {record} {filled}, {self.typed(result)}, {index}"
+            filled = self.effect(record, instruction).name
+        heading = f"({self._passed(parameters)}) noinline nounwind {{"
+        text = "\n".join([heading, *self.instructions(), f"ret {record} {filled}", "}"])
+        callee, self._f = self._f, caller
+        self._reserve(0, callee.stack + callee.stack_of_callees)
+        if text in self._functions:
+            self._count = count
+        name = self._functions.setdefault(text, f"@part{len(self._functions)}")
+        self.define(f"define internal {record} {name}{text}")
+        returned = self.effect(record, f"call {record} {name}({self._passed(arguments)})").name
+        return [
+            self.effect(result.type, f"extractvalue {record} {returned}, {index}", result.width)
+            for index, result in enumerate(results)
+        ]
+
+    def _passed(self, arguments: Sequence[Value]) -> str:
+        return ", ".join([f"ptr {ROW}", *map(self.typed, arguments)])
+
     def instructions(self) -> list[str]:
-        return [*self._entry, *self._body]
+        return [*self._f.entry, *self._f.body]
 
     def module(self) -> str:
-        start = "define void @row(ptr noalias %data) noinline nounwind {"
+        start = f"define void @row(ptr noalias {ROW}) noinline nounwind {{"
         return "\n".join([*self._header, start, *self.instructions(), "ret void", "}"])

@@ -8,8 +8,9 @@ import numpy as np
 from jax.lax import GatherScatterMode
 
 from ubf_gym.runtime.native.arithmetic import binary, clamp, narrow, select
-from ubf_gym.runtime.native.emitter import Array, Emitter, Scalar, Value, pack, type_of
+from ubf_gym.runtime.native.emitter import Emitter
 from ubf_gym.runtime.native.operation import Operation
+from ubf_gym.runtime.native.scalars import Array, Scalar, Value, pack, type_of
 
 
 def _flat_index(e: Emitter, position: Sequence[Scalar], shape: Sequence[int]) -> Scalar:

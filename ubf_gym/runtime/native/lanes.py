@@ -10,9 +10,10 @@ from jax.extend.core import jaxpr_as_fun
 
 from ubf_gym.runtime.native import control, reductions
 from ubf_gym.runtime.native.arithmetic import binary, select
-from ubf_gym.runtime.native.emitter import Array, Emitter, Lanes, Scalar, Value, pack
+from ubf_gym.runtime.native.emitter import Emitter
 from ubf_gym.runtime.native.memory import Variables, zeros
 from ubf_gym.runtime.native.operation import Emit, Operation
+from ubf_gym.runtime.native.scalars import Array, Lanes, Scalar, pack
 from ubf_gym.runtime.native.varying import AXIS, varies
 
 
@@ -72,12 +73,7 @@ def _across(op: Operation, lanes: Lanes, name: str, scalar: Scalar) -> Scalar:
     scalar = select(e, lanes.live, scalar, reductions.identity(name, op.dtype))
     if name == "add":
         return reductions.pairwise(merge, [e.extract(scalar, i) for i in range(lanes.number)])
-    if op.dtype.kind == "b":
-        return e.any(scalar)
-    half = lanes.width // 2
-    while half and isinstance(scalar, Value) and scalar.width > 1:
-        scalar, half = merge(scalar, e.shuffle(scalar, range(half, 2 * half))), half // 2
-    return e.extract(scalar, 0)
+    return e.any(scalar) if op.dtype.kind == "b" else e.fold(scalar, merge)
 
 
 def across(name: str) -> Emit:

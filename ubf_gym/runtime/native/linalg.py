@@ -6,8 +6,9 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from ubf_gym.runtime.native.arithmetic import Numbers, binary, magnitude, narrow, select
-from ubf_gym.runtime.native.emitter import Array, Emitter, Scalar, pack
+from ubf_gym.runtime.native.emitter import Emitter
 from ubf_gym.runtime.native.operation import Emit, Operation
+from ubf_gym.runtime.native.scalars import Array, Scalar, pack
 
 Matrix = list[list[Scalar]]
 

@@ -9,22 +9,17 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
 
 from ubf_gym.runtime.native.constants import Constants
 from ubf_gym.runtime.native.emitter import (
-    FLOAT,
     MAX_ELEMENTS,
     MAX_TABLE,
-    Array,
     Emitter,
     Host,
     TooLarge,
     Unsupported,
-    Value,
     declining_failures,
-    is_constant,
-    pack,
-    start_in_row,
 )
 from ubf_gym.runtime.native.operation import Operation
-from ubf_gym.runtime.native.rules import DTYPES, admit, unrolled_size
+from ubf_gym.runtime.native.rules import DTYPES, admit, looping, unrolled_size
+from ubf_gym.runtime.native.scalars import FLOAT, ROW, Array, Value, is_constant, pack, start_in_row
 
 _WORTH_A_MOVE = 32
 
@@ -44,7 +39,7 @@ def lower(
     """
     e = Emitter()
     arguments = [
-        pack([Value(FLOAT, offset=start + i) for i in range(math.prod(aval.shape))], aval.shape)
+        pack([Value(FLOAT, offset=start + i, memory=ROW) for i in range(aval.size)], aval.shape)
         for start, aval in zip(inputs, jaxpr.in_avals, strict=True)
     ]
     with declining_failures():
@@ -56,7 +51,7 @@ def lower(
                 e.move(source, start, result.size)
                 continue
             for index, scalar in enumerate(result.flat):
-                e.store(scalar, "%data", start + index)
+                e.store(scalar, ROW, start + index)
     return e.module(), e.hosts
 
 
@@ -97,9 +92,13 @@ class _Walk:
         outputs: list[Any] = [atom.aval for atom in eqn.outvars]
         op = Operation(self._e, eqn.params, inputs, outputs, self.evaluate)
         rule = admit(eqn, op)
-        if (size := unrolled_size(rule, op)) <= MAX_ELEMENTS:
-            results = rule.emit(op, *operands)
-            return results if isinstance(results, list) else [results]
-        if rule.fold and op.dtype.kind == "f" and all(map(is_constant, operands)):
+        size = unrolled_size(rule, op)
+        is_table = size > MAX_ELEMENTS and op.dtype.kind == "f"
+        if is_table and rule.fold and all(map(is_constant, operands)):
             return [self._constants.fold(rule.fold, op, operands)]
-        raise Unsupported(f"arithmetic on an array of {size:,} elements")
+        if (looped := looping(rule, op, operands)) is not None:
+            return [looped]
+        if size > MAX_ELEMENTS:
+            raise Unsupported(f"arithmetic on an array of {size:,} elements")
+        results = rule.emit(op, *operands)
+        return results if isinstance(results, list) else [results]

@@ -7,8 +7,9 @@ from functools import partial
 import numpy as np
 
 from ubf_gym.runtime.native.arithmetic import binary, select
-from ubf_gym.runtime.native.emitter import Array, Emitter, Scalar, machine_type, pack
+from ubf_gym.runtime.native.emitter import Emitter
 from ubf_gym.runtime.native.operation import Typed
+from ubf_gym.runtime.native.scalars import Array, Scalar, machine_type, pack
 
 
 def width_if(e: Emitter, varies: bool) -> int:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ubf_gym.runtime.native.emitter import Array, pack
 from ubf_gym.runtime.native.operation import Operation
+from ubf_gym.runtime.native.scalars import Array, pack
 
 
 def unchanged(op: Operation, *operands: Array) -> list[Array]:

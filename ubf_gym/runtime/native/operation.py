@@ -6,7 +6,8 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from ubf_gym.runtime.native.arithmetic import Numbers
-from ubf_gym.runtime.native.emitter import Array, Emitter
+from ubf_gym.runtime.native.emitter import Emitter
+from ubf_gym.runtime.native.scalars import Array
 
 
 class Typed(Protocol):

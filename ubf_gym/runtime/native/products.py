@@ -1,20 +1,24 @@
-"""Matrix products: unrolled if they are small, and otherwise a loop over the summed axis."""
+"""Matrix products: unrolled if they are small, and otherwise a loop over the summed axis.
+
+Those with the shape of a dense layer are left to `dense`.
+"""
 
 import math
 from collections.abc import Sequence
 from functools import reduce
 
 from ubf_gym.runtime.native.arithmetic import cast
-from ubf_gym.runtime.native.emitter import MAX_ELEMENTS, Array, Scalar, Unsupported, pack, type_of
+from ubf_gym.runtime.native.emitter import MAX_ELEMENTS, Unsupported
 from ubf_gym.runtime.native.memory import Variables, load_row, zeros
 from ubf_gym.runtime.native.operation import Operation
+from ubf_gym.runtime.native.scalars import Array, Scalar, pack, type_of
 from ubf_gym.runtime.native.varying import varies
 
 MAX_MULTIPLICATIONS = 32_768
 """Beyond this, XLA's blocked products are faster."""
 
 
-def _layers(a: Array, summed: Sequence[int], batch: Sequence[int]) -> Array:
+def in_layers(a: Array, summed: Sequence[int], batch: Sequence[int]) -> Array:
     """With three axes: the summed one, the batch, and the rest."""
     free = [axis for axis in range(a.ndim) if axis not in (*summed, *batch)]
     shape = [math.prod(a.shape[axis] for axis in axes) for axes in (summed, batch, free)]
@@ -49,7 +53,7 @@ def _looped(op: Operation, a: Array, b: Array) -> Array:
 
 
 def dot(op: Operation, *operands: Array) -> Array:
-    a, b = map(_layers, operands, *op.params["dimension_numbers"])
+    a, b = map(in_layers, operands, *op.params["dimension_numbers"])
     if not a.size or not b.size:
         return zeros(op.outputs[0])
     if max(a.size, b.size) > MAX_ELEMENTS:

@@ -9,8 +9,8 @@ import numpy as np
 
 from ubf_gym.runtime.native.arithmetic import binary, cast, select
 from ubf_gym.runtime.native.elementwise import OnScalars
-from ubf_gym.runtime.native.emitter import FLOAT, Array, Scalar, pack, type_of
 from ubf_gym.runtime.native.operation import Emit, Operation
+from ubf_gym.runtime.native.scalars import FLOAT, Array, Scalar, pack, type_of
 
 
 def lines(a: Array, axes: Sequence[int]) -> list[list[Scalar]]:

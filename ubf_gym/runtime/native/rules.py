@@ -5,7 +5,7 @@ parameter that a later JAX adds cannot change a result unnoticed.
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
@@ -16,6 +16,7 @@ from jax.extend.core import JaxprEqn
 from ubf_gym.runtime.native import (
     callbacks,
     control,
+    dense,
     elementary,
     indexing,
     lanes,
@@ -24,14 +25,17 @@ from ubf_gym.runtime.native import (
     products,
     reductions,
     sorting,
+    subroutines,
+    wide,
 )
 from ubf_gym.runtime.native import elementwise as scalar
 from ubf_gym.runtime.native.arithmetic import binary, clamp, extreme, magnitude, negate
 from ubf_gym.runtime.native.constants import Fold
-from ubf_gym.runtime.native.elementwise import each, library, plain
+from ubf_gym.runtime.native.elementwise import Each, library, plain
 from ubf_gym.runtime.native.emitter import MAX_TABLE, Unsupported
 from ubf_gym.runtime.native.operation import Emit, Operation
 from ubf_gym.runtime.native.reductions import cumulative, merging, reduction
+from ubf_gym.runtime.native.scalars import Array
 
 FLOATS = frozenset(map(np.dtype, ["f4", "f8"]))
 INTEGERS = frozenset(map(np.dtype, ["i1", "i2", "i4", "i8", "u1", "u2", "u4"]))
@@ -108,44 +112,46 @@ RULES: dict[str, Rule] = {
     "rem": Rule(plain(binary, "rem"), NUMBERS),
     "neg": Rule(plain(negate), NUMBERS, fold=np.negative),
     "abs": Rule(plain(magnitude), NUMBERS, fold=np.abs),
-    "sign": Rule(each(scalar.sign), NUMBERS),
-    "square": Rule(each(scalar.square), NUMBERS, fold=np.square),
-    "one_minus_square": Rule(each(scalar.one_minus_square), NUMBERS),
-    "integer_pow": Rule(each(scalar.integer_power), NUMBERS, _any("y")),
-    "pow": Rule(each(scalar.power), NUMBERS),
-    "polynomial": Rule(each(scalar.polynomial), NUMBERS, _any("unroll")),
+    "sign": Rule(Each(scalar.sign), NUMBERS),
+    "square": Rule(Each(scalar.square), NUMBERS, fold=np.square),
+    "one_minus_square": Rule(Each(scalar.one_minus_square), NUMBERS),
+    "integer_pow": Rule(Each(scalar.integer_power), NUMBERS, _any("y")),
+    "pow": Rule(Each(scalar.power), NUMBERS),
+    "polynomial": Rule(Each(scalar.polynomial), NUMBERS, _any("unroll")),
     "floor": Rule(library("llvm.floor.f64"), FLOATS),
     "ceil": Rule(library("llvm.ceil.f64"), FLOATS),
-    "round": Rule(each(scalar.rounded), FLOATS, {"rounding_method": _one_of(0, 1)}),
+    "round": Rule(Each(scalar.rounded), FLOATS, {"rounding_method": _one_of(0, 1)}),
     # Elementary functions
-    "sin": _function(each(lambda op, a: elementary.sine(op.e, a, quarter_turns=0)), np.sin),
-    "cos": _function(each(lambda op, a: elementary.sine(op.e, a, quarter_turns=1)), np.cos),
+    "sin": _function(Each(lambda op, a: elementary.sine(op.e, a, quarter_turns=0)), np.sin),
+    "cos": _function(Each(lambda op, a: elementary.sine(op.e, a, quarter_turns=1)), np.cos),
     "exp": _function(plain(elementary.exp), np.exp),
     "sqrt": _function(library("llvm.sqrt.f64"), np.sqrt),
-    "rsqrt": _function(each(scalar.reciprocal_root)),
-    "logistic": _function(each(scalar.logistic)),
+    "rsqrt": _function(Each(scalar.reciprocal_root)),
+    "logistic": _function(Each(scalar.logistic)),
     "log": _function(plain(elementary.log), np.log),
-    "tanh": _function(library("tanh"), np.tanh),
-    **{n: _function(library(n)) for n in ("exp2", "expm1", "log2", "log1p", "cbrt", "erf", "erfc")},
+    "tanh": _function(plain(elementary.tanh), np.tanh),
+    "expm1": _function(plain(elementary.expm1)),
+    "log1p": _function(plain(elementary.log1p)),
+    **{n: _function(library(n)) for n in ("exp2", "log2", "cbrt", "erf", "erfc")},
     **{n: _function(library(n)) for n in ("tan", "asin", "acos", "atan", "atan2")},
     **{n: _function(library(n)) for n in ("sinh", "cosh", "asinh", "acosh", "atanh")},
     # Comparisons and choices
     **{n: Rule(plain(binary, n), DTYPES) for n in ("eq", "ne", "lt", "le", "gt", "ge")},
     "lt_to": Rule(sorting.in_total_order("lt"), DTYPES),
     "le_to": Rule(sorting.in_total_order("le"), DTYPES),
-    "is_finite": Rule(each(scalar.is_finite), DTYPES),
+    "is_finite": Rule(Each(scalar.is_finite), DTYPES),
     "min": Rule(plain(extreme, "lt"), DTYPES),
     "max": Rule(plain(extreme, "gt"), DTYPES),
     "clamp": Rule(plain(clamp), DTYPES),
-    "select_n": Rule(each(scalar.chosen), DTYPES),
+    "select_n": Rule(Each(scalar.chosen), DTYPES),
     # Bits and casts
     **{n: Rule(plain(binary, n), BITS) for n in ("and", "or", "xor")},
-    "not": Rule(each(scalar.inverted), BITS),
+    "not": Rule(Each(scalar.inverted), BITS),
     "shift_left": Rule(scalar.shift("shl"), INTEGERS),
     "shift_right_logical": Rule(scalar.shift("lshr"), INTEGERS),
     "shift_right_arithmetic": Rule(scalar.shift("ashr"), INTEGERS),
     "convert_element_type": Rule(
-        each(scalar.converted), DTYPES, _any("new_dtype weak_type") | _SHARDING, fold=np.asarray
+        Each(scalar.converted), DTYPES, _any("new_dtype weak_type") | _SHARDING, fold=np.asarray
     ),
     "bitcast_convert_type": Rule(scalar.bit_cast, NUMBERS, _any("new_dtype")),
     # Moves
@@ -210,7 +216,7 @@ RULES: dict[str, Rule] = {
     ),
     "custom_linear_solve": _passing(linalg.linear_solve, _any("const_lengths jaxprs")),
     # Calls and control flow
-    "jit": _passing(control.call("jaxpr"), _JIT),
+    "jit": _passing(subroutines.jit, _JIT),
     "remat2": _passing(control.call("jaxpr"), _any("jaxpr prevent_cse differentiated policy")),
     "closed_call": _passing(control.call("call_jaxpr"), _any("call_jaxpr name")),
     "eval_jaxpr": _passing(control.call("call_jaxpr"), _any("call_jaxpr")),
@@ -251,6 +257,18 @@ def admit(eqn: JaxprEqn, op: Operation) -> Rule:
         if (size := math.prod(aval.shape)) > MAX_TABLE:
             raise Unsupported(f"an array of {size:,} elements")
     return rule
+
+
+def looping(rule: Rule, op: Operation, operands: Sequence[Array]) -> Array | None:
+    """The result from a loop over vectors, if the rule has one and the arrays are wide enough."""
+    if rule.emit is products.dot:
+        return dense.product(op, *operands)
+    if not isinstance(rule.emit, Each):
+        return None
+    to_double = rule.emit.function is scalar.converted and op.dtype == np.float64
+    if to_double and op.inputs[0].dtype.kind == "f":
+        return operands[0]  # it is held as doubles already
+    return wide.mapped(op, rule.emit.on_scalars, operands)
 
 
 def unrolled_size(rule: Rule, op: Operation) -> int:

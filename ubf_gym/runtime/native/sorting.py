@@ -6,10 +6,11 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ubf_gym.runtime.native.arithmetic import binary, bits_of, convert, select
-from ubf_gym.runtime.native.elementwise import each
-from ubf_gym.runtime.native.emitter import FLOAT, INT, Array, Emitter, Scalar, pack, type_of
+from ubf_gym.runtime.native.elementwise import Each
+from ubf_gym.runtime.native.emitter import Emitter
 from ubf_gym.runtime.native.operation import Emit, Operation
 from ubf_gym.runtime.native.reductions import from_lines, lines
+from ubf_gym.runtime.native.scalars import FLOAT, INT, Array, Scalar, pack, type_of
 
 Entry = list[Scalar]
 
@@ -30,7 +31,7 @@ def _sort_key(e: Emitter, a: Scalar) -> Scalar:
 
 
 def in_total_order(comparison: str) -> Emit:
-    return each(lambda op, a, b: binary(op.e, comparison, _rank(op.e, a), _rank(op.e, b)))
+    return Each(lambda op, a, b: binary(op.e, comparison, _rank(op.e, a), _rank(op.e, b)))
 
 
 def _network(size: int) -> Iterator[tuple[int, int]]:

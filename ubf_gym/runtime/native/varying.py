@@ -8,7 +8,7 @@ from typing import Any
 
 from jax.extend.core import JaxprEqn, Literal
 
-from ubf_gym.runtime.native.emitter import Array, width_of
+from ubf_gym.runtime.native.scalars import Array, width_of
 
 AXIS = "ubf_gym_lanes"
 """The name under which JAX knows the lanes."""
