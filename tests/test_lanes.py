@@ -12,7 +12,7 @@ from test_native import OPERATIONS, SPECIAL, index
 from ubf_gym.runtime import lanes
 from ubf_gym.runtime.host import on_host
 from ubf_gym.runtime.lanes import any_lane, highest, side_by_side
-from ubf_gym.runtime.native import kernel
+from ubf_gym.runtime.native import target
 from ubf_gym.runtime.precision import in_float64
 from ubf_gym.runtime.program import call, map_rows
 
@@ -92,10 +92,10 @@ def test_each_lane_equals_scalar_code(count):
 
 @pytest.mark.parametrize("cpu", ["x86-64", "haswell"])
 def test_lanes_need_no_wide_vectors(cpu, monkeypatch):
-    triple, _, features = kernel._host()
+    triple, _, features = target.host()
     if "+avx2" not in features:
         pytest.skip("needs an x86 processor with AVX2")
-    monkeypatch.setattr(kernel, "_host", lambda: (triple, cpu, ""))
+    monkeypatch.setattr(target, "host", lambda: (triple, cpu, ""))
     names = "trigonometry", "logarithm", "rounding", "collatz", "obstacles"
     assert_equal_to_scalar_code(lambda a, b: [FUNCTIONS[name](a, b) for name in names], 8)
 

@@ -79,7 +79,15 @@ def test_each_operation_agrees_with_xla(name):
 
 @pytest.mark.parametrize(
     ("function", "reference", "reach"),
-    [(jnp.sin, np.sin, 10), (jnp.cos, np.cos, 1e9), (jnp.exp, np.exp, 760), (jnp.log, np.log, 3)],
+    [
+        (jnp.sin, np.sin, 10),
+        (jnp.cos, np.cos, 1e9),
+        (jnp.exp, np.exp, 760),
+        (jnp.log, np.log, 3),
+        (jnp.log1p, np.log1p, 2),
+        (jnp.expm1, np.expm1, 3),
+        (jnp.tanh, np.tanh, 3),
+    ],
 )
 def test_inline_functions_are_accurate_to_rounding(function, reference, reach):
     rows = np.random.default_rng(0).uniform(-reach, reach, (20_000, 8))

@@ -4,6 +4,8 @@ from ubf_gym.benchmarks.speed import sections
 
 SECTIONS = {
     "step": sections.step,
+    "disturbance": sections.disturbance,
+    "layers": sections.layers,
     "peers": sections.peers,
     "vector": sections.vector,
     "jax": sections.jax_env,

@@ -18,6 +18,7 @@ from ubf_gym.wrappers.factory import make_env, make_sb3_vec_env
 from ubf_gym.wrappers.jax_env import JaxEnv, JaxState, make_jax_env
 
 TASKS = ("SingleIntegrator", "DoubleIntegrator", "Quadrotor")
+DISTURBANCES = dict(zip(TASKS, (0.5, 2.0, 0.4), strict=True))
 CBFPY_SETTINGS = {
     "JAX_ENABLE_X64": "1",
     "JAX_PLATFORMS": "cpu",
@@ -70,6 +71,40 @@ def step() -> Section:
     return Section(
         "One wrapped step", ["", "Mean µs", "× Pendulum", "99th percentile µs", "× Pendulum"], lines
     )
+
+
+def disturbance() -> Section:
+    lines = []
+    for task, bound in DISTURBANCES.items():
+        calm = make_env(task, "ubf", {})
+        wind = np.full(len(calm.get_wrapper_attr("task").windy), bound / 2)
+        windy = make_env(task, "ubf", {"disturbance": bound}, wind=wind)
+        times = interleave({"calm": (stepper(calm), 600), "windy": (stepper(windy), 600)})
+        without, under = (t.mean() for t in times.values())
+        shown = map(_microseconds, (without, under))
+        lines.append([task, f"{bound:.1f}", *shown, f"{under / without:.1f}"])
+    headings = ["", "Bound", "Undisturbed µs", "Disturbed µs", "× undisturbed"]
+    note = "A steady wind blows at half the bound along each axis."
+    return Section("One wrapped step under a declared disturbance", headings, lines, note)
+
+
+def layers() -> Section:
+    with tempfile.TemporaryDirectory() as cache:
+        results = _probe("learned", "measure()", UBF_GYM_CACHE=cache)
+    lines = [
+        [
+            name,
+            *map(_microseconds, calls),
+            f"{calls[1] / calls[0]:.1f}",
+            f"{first:.1f}",
+            f"{xla:.1f}",
+        ]
+        for name, (_, *calls, first, xla) in results.items()
+    ]
+    headings = ["", "Native µs", "XLA µs", "× faster", "Compile s", "XLA compile s"]
+    corrected = np.mean([result[0] for result in results.values()])
+    note = f"A point mass under random rates, of which {corrected:.0%} are corrected."
+    return Section("One filter call with two hidden layers", headings, lines, note)
 
 
 def peers() -> Section:

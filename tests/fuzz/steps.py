@@ -521,6 +521,36 @@ def high_level_primitive(r):
 
 
 @maker
+def dense_layer(r):
+    """Either operand may have the units, along either axis."""
+    dtype, sizes = r.pick(FLOATS), [1, 2, 5, 9, 16, 17, 31, 40]
+    length = {"b": r.pick([1, 1, 2]), "r": r.pick([1, 1, 3, 7]), "k": r.pick(sizes)}
+    length["u"] = r.pick([n for n in [*sizes, 64, 75] if 64 <= n * length["k"] <= 1300])
+    specs = ["".join(r.permutation(list(axes))) for axes in r.permutation(["brk", "bku"])]
+    operands = [Operand(tuple(map(length.get, spec)), dtype, moderate) for spec in specs]
+    product = partial(jnp.einsum, f"{specs[0]},{specs[1]}->{''.join(r.permutation(list('bru')))}")
+    return Step(product, operands, Agreement(64, 1024, signed_zeros=False))
+
+
+@maker
+def wide_elementwise(r):
+    """A choice between equals, by the result of a layer, puts the first operand in a buffer."""
+    makers = [make for make in MAKERS.values() if getattr(make, "func", None) is _elementwise]
+    step, count = r.pick(makers)(r), r.pick([16, 19, 64, 70])
+    shape = tuple(r.permutation([count, r.pick([1, 2, 3])]).tolist())
+    operands = [o._replace(shape=r.pick([shape, shape, ()])) for o in step.operands]
+
+    def widened(function, noise, first, *others):
+        buffered = jnp.broadcast_to(np.ones((count, 4)) @ (0 * noise) == 0, (min(shape), count))
+        chosen = buffered if shape[1] == count else buffered.T
+        return function(lax.select(chosen, *2 * [jnp.broadcast_to(first, shape)]), *others)
+
+    in_xla = step.in_xla and partial(widened, step.in_xla)
+    operands = [Operand((4,), "float64", ordinary), *operands]
+    return Step(partial(widened, step.function), operands, step.agreement, in_xla)
+
+
+@maker
 def across_lanes(r):
     a = Operand((r.between(1, 9), *r.shape()), r.pick(NUMBERS), moderate)
 

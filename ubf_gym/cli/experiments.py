@@ -195,7 +195,10 @@ def paper(out: Annotated[Path, Option(help="The folder for the figures.")] = Pat
 def speed(
     only: Annotated[
         list[str] | None,
-        Option(help="Some of: step, peers, vector, jax, ppo, startup, obstacles, memory."),
+        Option(
+            help="Some of: step, disturbance, layers, peers, vector, jax, ppo, startup, obstacles, "
+            "memory."
+        ),
     ] = None,
 ) -> None:
     """Measure the filter's cost, as ratios within this run."""

@@ -16,14 +16,20 @@ from ubf_gym.runtime.native.arithmetic import binary, narrow
 from ubf_gym.runtime.native.emitter import Emitter
 from ubf_gym.runtime.native.operation import Operation, Typed
 from ubf_gym.runtime.native.products import in_layers
-from ubf_gym.runtime.native.scalars import FLOAT, ROW, Array, Scalar, memory_of
+from ubf_gym.runtime.native.scalars import FLOAT, ROW, SINGLE, Array, Scalar, is_constant
+from ubf_gym.runtime.native.target import has_avx512
 from ubf_gym.runtime.native.wide import RUN, WIDE, Matrix, blocks, buffer, located
 
 _FEWEST_WEIGHTS, _LARGEST_BATCH = 64, 16
 _MOST_MULTIPLICATIONS = 2**22
 """Beyond this, XLA's blocked and threaded products are faster."""
-_SUMS = 6
-"""How many vectors are summed at once: enough to hide their latency, and still in registers."""
+_CACHED = 4096
+"""So many doubles fill a first-level cache."""
+
+
+def _sums_at_once(count: int) -> int:
+    """Of vectors of `count` neighbours: enough to hide their latency, and still in registers."""
+    return 8 if count == 1 or has_avx512() else 6
 
 
 def is_dense(params: Any, a: Typed, b: Typed) -> bool:
@@ -65,23 +71,41 @@ def _shifted(e: Emitter, start: Scalar, offsets: Sequence[int]) -> list[Scalar]:
 
 
 def _across_units(
-    op: Operation, inputs: Matrix, weights: Matrix, target: Matrix, sizes: Sequence[int]
+    op: Operation, inputs: Matrix, panels: Sequence[Matrix], target: Matrix, sizes: Sequence[int]
 ) -> None:
-    """Each vector holds the sums of neighbouring units."""
+    """Each vector holds the sums of neighbouring units. Each panel has an equal share of them."""
     e, (depth, rows, units) = op.e, sizes
-    count = RUN if target.width == 1 else 1
-    height = _even(rows, _SUMS)
-    length = count * min(
-        _even(-(-units // count), (_SUMS + 2 * (count == 1)) // height), units // count
-    )
+    count, share = RUN if target.width == 1 else 1, units // len(panels)
+    most = _sums_at_once(count) // len(panels)
+    height = _even(rows, most)
+    length = count * min(_even(-(-share // count), most // height), share // count)
 
-    def factors(k: Scalar, i: Scalar, j: Scalar) -> tuple[Scalar, Scalar]:
-        return inputs.read(e, k, i), weights.read(e, k, j, count)
+    def factors(k: Scalar, i: Scalar, j: Scalar, panel: int) -> tuple[Scalar, Scalar]:
+        return inputs.read(e, k, i), panels[panel].read(e, k, j, count)
 
-    with blocks(e, rows, height) as top, blocks(e, units, length) as left:
-        keys = pairs(_shifted(e, top, range(height)), _shifted(e, left, range(0, length, count)))
-        for (i, j), total in _sums(e, depth, max(count, target.width), factors, keys).items():
-            target.write(e, i, j, count, narrow(e, total, op.dtype))
+    with blocks(e, rows, height) as top, blocks(e, share, length) as left:
+        columns = _shifted(e, left, range(0, length, count))
+        keys = pairs(_shifted(e, top, range(height)), columns, range(len(panels)))
+        sums = _sums(e, depth, max(count, target.width), factors, keys)
+        for (i, j, panel), total in sums.items():
+            unit = binary(e, "add", j, panel * share)
+            target.write(e, i, unit, count, narrow(e, total, op.dtype))
+
+
+def _halves(e: Emitter, weights: Array) -> list[Matrix] | None:
+    """Many constant weights that float32 holds exactly: half as doubles, and half as float32.
+
+    Doubles wait for the cache and float32 for their conversion. Half of each keeps
+    both busy.
+    """
+    if weights.size < _CACHED or weights.shape[1] % (2 * RUN) or not is_constant(weights):
+        return None
+    first, second = np.hsplit(weights, 2)
+    with np.errstate(all="ignore"):
+        if not np.array_equal(second.astype(np.float64), second.astype(np.float32)):
+            return None
+    halves = (FLOAT, first), (SINGLE, second)
+    return [Matrix(type, e.table(half, type), 0, (half.shape[1], 1), 1) for type, half in halves]
 
 
 def _along_sums(
@@ -90,9 +114,10 @@ def _along_sums(
     """Each sum is split into `RUN` parts: one vector, or between lanes as many vectors."""
     e, (depth, rows, units) = op.e, sizes
     count = RUN if target.width == 1 else 1
-    height = _even(rows, _SUMS if count > 1 else 1)
-    length = _even(units, _SUMS // height if count > 1 else 1)
     parts = range(0, RUN, count)
+    most = _sums_at_once(count) // len(parts)
+    height = _even(rows, most)
+    length = _even(units, most // height)
 
     def factors(step: Scalar, i: Scalar, j: Scalar, part: int) -> tuple[Scalar, Scalar]:
         k = binary(e, "add", binary(e, "mul", step, RUN), part)
@@ -122,12 +147,15 @@ def _layer(op: Operation, inputs: Array, weights: Array) -> Array:
     """Both have the summed axis first."""
     e, (depth, rows), units = op.e, inputs.shape, weights.shape[1]
     given = located(e, inputs.T).transposed
-    is_along = units < WIDE
-    matrix = located(e, weights.T).transposed if is_along else located(e, weights)
+    panels = _halves(e, weights) if given.width == 1 else None
+    panels = panels or [located(e, weights.T).transposed if units < WIDE else located(e, weights)]
+    target, result = buffer(e, FLOAT, rows, units, max(given.width, panels[0].width))
     # Weights that come with the parameters have to be read the way they lie.
-    is_along |= memory_of(weights.flat[0]) == ROW and matrix.steps[0] == 1 and depth >= WIDE
-    target, result = buffer(e, FLOAT, rows, units, max(given.width, matrix.width))
-    (_along_sums if is_along else _across_units)(op, given, matrix, target, (depth, rows, units))
+    lie_along = panels[0].pointer == ROW and panels[0].steps[0] == 1 and depth >= WIDE
+    if units < WIDE or lie_along:
+        _along_sums(op, given, panels[0], target, (depth, rows, units))
+    else:
+        _across_units(op, given, panels, target, (depth, rows, units))
     return result
 
 

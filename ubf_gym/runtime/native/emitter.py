@@ -15,6 +15,7 @@ from ubf_gym.runtime.native.scalars import (
     FLOAT,
     INT,
     ROW,
+    SINGLE,
     Array,
     Lanes,
     Scalar,
@@ -270,10 +271,10 @@ class Emitter:
         to, start = (self._element(FLOAT, ROW, offset) for offset in (target, source))
         self.effect("ptr", f"call ptr @memmove(ptr {to}, ptr {start}, i64 {8 * count})")
 
-    def _table(self, array: Array) -> str:
+    def table(self, array: Array, type: str) -> str:
         """Read-only memory for constants, shared by all arrays of the same content."""
-        type = type_of(array.flat[0])
-        data = array.astype({FLOAT: np.float64, INT: np.int64, BOOL: np.bool_}[type]).tobytes()
+        dtypes = {FLOAT: np.float64, SINGLE: np.float32, INT: np.int64, BOOL: np.bool_}
+        data = array.astype(dtypes[type]).tobytes()
         if (type, data) not in self._tables:
             name = self._tables[type, data] = f"@table{len(self._tables)}"
             if type == BOOL:  # LLVM does not say how it lays an i1 out in bytes
@@ -287,7 +288,7 @@ class Emitter:
         """Memory that holds the flattened array, for indexing at run time."""
         view = view_of(array)  # a large table is read in many places
         if view not in self._tabulated and is_constant(array):
-            self._tabulated[view] = self._table(array), array
+            self._tabulated[view] = self.table(array, type_of(array.flat[0])), array
         if view in self._tabulated:
             return self._tabulated[view][0]
         if (start := start_in_row(array)) is not None:

@@ -9,14 +9,13 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from time import perf_counter
-from typing import Any
 
 import llvmlite
 import llvmlite.binding as llvm
 
 from ubf_gym.runtime.forking import no_fork
 from ubf_gym.runtime.native import cache as disk
-from ubf_gym.runtime.native import callbacks
+from ubf_gym.runtime.native import callbacks, target
 from ubf_gym.runtime.native.emitter import Host, declining_failures
 
 # Threads take rows in chunks from a shared cursor, since rows differ widely in cost.
@@ -79,7 +78,7 @@ class Kernel:
         library = llvm.JITLibraryBuilder().add_object_img(code).add_current_process()
         library.import_symbol(callbacks.SYMBOL, callbacks.ADDRESS)
         library.export_symbol("row").export_symbol("rows")
-        self._linked = linked = library.link(_linker(), f"kernel{next(_serial)}")
+        self._linked = linked = library.link(target.linker(), f"kernel{next(_serial)}")
         self.row: Callable[[int], None] = ctypes.CFUNCTYPE(None, _POINTER)(linked["row"])
         self._rows = ctypes.CFUNCTYPE(None, _POINTER, _INT, _INT, _POINTER, _INT)(linked["rows"])
         self._seconds_per_row = 0.0
@@ -122,36 +121,6 @@ class _CallingKernel(Kernel):
             self.row(address + 8 * width * row)
 
 
-@cache
-def _host() -> tuple[str, str, str]:
-    llvm.initialize_native_target()
-    llvm.initialize_native_asmprinter()
-    return (
-        llvm.get_process_triple(),
-        llvm.get_host_cpu_name(),
-        llvm.get_host_cpu_features().flatten(),
-    )
-
-
-def _addressing() -> dict[str, str]:
-    """Constants are read relative to the code, which saves an instruction for each."""
-    return {"codemodel": "small", "reloc": "pic"} if re.match("x86_64.*linux", _host()[0]) else {}
-
-
-def _target_machine() -> Any:
-    triple, cpu, features = _host()
-    target = llvm.Target.from_triple(triple)
-    return target.create_target_machine(
-        cpu=cpu, features=features, opt=2, jit=True, **_addressing()
-    )
-
-
-@cache
-def _linker() -> Any:
-    """JITLink keeps code and its constants within reach of each other."""
-    return llvm.create_lljit_compiler(_target_machine(), use_jit_link=bool(_addressing()))
-
-
 def _shifts_too_far(optimised: str) -> bool:
     """Whether a vector is shifted by more than its lanes hold.
 
@@ -166,8 +135,8 @@ def _shifts_too_far(optimised: str) -> bool:
 
 
 def _machine_code(source: str, vectorise: bool = True) -> bytes:
-    machine, module = _target_machine(), llvm.parse_assembly(source)
-    module.triple, module.data_layout = _host()[0], str(machine.target_data)
+    machine, module = target.machine(), llvm.parse_assembly(source)
+    module.triple, module.data_layout = target.host()[0], str(machine.target_data)
     module.verify()
     options = llvm.create_pipeline_tuning_options(speed_level=2)
     options.loop_unrolling = options.loop_vectorization = False
@@ -183,7 +152,9 @@ def compile_kernel(source: str, hosts: Sequence[Host]) -> Kernel:
     """The kernel for the IR from `lower`: compiled once per process, and once per machine."""
     source += _ROWS
     with no_fork, declining_failures():
-        key = hashlib.sha256(repr((llvmlite.__version__, _host(), source)).encode()).hexdigest()
+        key = hashlib.sha256(
+            repr((llvmlite.__version__, target.host(), source)).encode()
+        ).hexdigest()
         if key not in _kernels:
             if (code := disk.load(key)) is None:
                 disk.store(key, code := _machine_code(source))

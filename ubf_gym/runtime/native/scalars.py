@@ -13,6 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 FLOAT, INT, BOOL = "double", "i64", "i1"
+SINGLE = "float"
+"""A float32 on its way to or from a double."""
 ROW = "%data"
 """The memory that holds the inputs, and at the very end the results."""
 

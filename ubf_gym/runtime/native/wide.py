@@ -14,7 +14,9 @@ from ubf_gym.runtime.native.arithmetic import binary, convert, extreme
 from ubf_gym.runtime.native.emitter import MAX_ELEMENTS, Emitter
 from ubf_gym.runtime.native.operation import Operation
 from ubf_gym.runtime.native.scalars import (
+    FLOAT,
     ROW,
+    SINGLE,
     Array,
     Scalar,
     Value,
@@ -27,6 +29,7 @@ from ubf_gym.runtime.native.scalars import (
     type_of,
     width_of,
 )
+from ubf_gym.runtime.native.target import has_avx512
 
 RUN = 8
 WIDE = 16
@@ -61,6 +64,8 @@ class Matrix(NamedTuple):
         else:
             places = [binary(e, "add", first, k * step) for k in range(count)]
             found = e.join([e.load(held, self.pointer, place) for place in places])
+        if held == SINGLE:
+            return e.op(FLOAT, "fpext float {} to double", found)
         return convert(e, found, self.type)
 
     def write(self, e: Emitter, i: Scalar, j: Scalar, count: int, scalar: Scalar) -> None:
@@ -126,7 +131,9 @@ def mapped(
     flat = [a.reshape(-1, op.shape[axis]) for a in moved]
     sources = [located(e, a) if _unrepeated(a).size > 1 else _unrepeated(a).item() for a in flat]
     width = max(s.width if isinstance(s, Matrix) else width_of(s) for s in sources)
-    count, (rows, columns) = RUN if width == 1 else 1, flat[0].shape
+    rows, columns = flat[0].shape
+    # With registers to spare, four vectors at once overlap their long chains of instructions.
+    count = 1 if width > 1 else 4 * RUN if has_avx512() and columns >= 8 * RUN else RUN
     target, result = buffer(e, machine_type(op.dtype), rows, columns, width)
     with blocks(e, rows, 1) as i, blocks(e, columns, count) as j:
         scalars = [s.read(e, i, j, count) if isinstance(s, Matrix) else s for s in sources]
