@@ -10,8 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ubf_gym import Backup, Ball, Box, InputNorm, Model, SafetyFilter, Status
+from ubf_gym.backups.backup import Backup
+from ubf_gym.barriers.shapes import Ball, Box, InputNorm
 from ubf_gym.benchmarks.speed.timing import interleave, timed
+from ubf_gym.filters.result import Status
+from ubf_gym.filters.safety_filter import SafetyFilter
+from ubf_gym.systems.model import Model
 from ubf_gym.systems.point import Field
 
 DT, RATE_LIMIT, STEPS = 0.05, 50.0, 100
@@ -45,21 +49,22 @@ def _filter(case: Case, backend: str) -> SafetyFilter:
     random = np.random.default_rng(0)
     shapes = [(m + 1, n) for m, n in pairwise([6, case.units, case.units, 2])]
     drawn = [random.normal(0, m**-0.5, m * n) for m, n in shapes]
-    weights, ends = np.concatenate(drawn, dtype=case.dtype), np.cumsum(list(map(len, drawn)))
+    weights: Field = np.concatenate(drawn, dtype=case.dtype)
+    ends = np.cumsum(list(map(len, drawn)))
 
     def network(x: Array, u: Array, params: Array) -> Array:
-        flat: Field = params if case.in_params else weights
+        flat = params if case.in_params else weights
         units = jnp.concatenate([x, u / 10])
         for number, ((m, n), end) in enumerate(zip(shapes, ends, strict=True)):
             layer = flat[end - m * n : end].reshape(m, n)
             units = (case.activation(units) if number else units) @ layer[1:] + layer[0]
         return jax.nn.sigmoid(units)
 
-    def dynamics(x: Array, u: Array, params: Array = ()) -> Array:
+    def dynamics(x: Array, u: Array, params: Field = ()) -> Array:
         drag = 0.1 if case.in_backup else 0.2 * network(x, u, params)
         return jnp.concatenate([x[2:], u - drag * x[2:]])
 
-    def brake(x: Array, u: Array, params: Array = ()) -> Array:
+    def brake(x: Array, u: Array, params: Field = ()) -> Array:
         gain = 4.5 + network(x, u, params) if case.in_backup else 5.0
         return 15 * (-gain * x[2:] - u)
 
@@ -73,7 +78,7 @@ def _filter(case: Case, backend: str) -> SafetyFilter:
     )
 
 
-def _drive(safety: SafetyFilter) -> tuple[list[tuple[np.ndarray, ...]], float]:
+def _drive(safety: SafetyFilter) -> tuple[list[tuple[Field, Field, Field]], float]:
     """The calls of a closed loop under random rates, and the share that were corrected."""
     random, x, u = np.random.default_rng(0), np.zeros(4), np.zeros(2)
     params = safety.design.params

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from ubf_gym.runtime.native.arithmetic import binary, narrow
-from ubf_gym.runtime.native.emitter import Emitter
+from ubf_gym.runtime.native.emitter import MAX_ELEMENTS, Emitter
 from ubf_gym.runtime.native.operation import Operation, Typed
 from ubf_gym.runtime.native.products import in_layers
 from ubf_gym.runtime.native.scalars import FLOAT, ROW, SINGLE, Array, Scalar, is_constant
@@ -164,6 +164,8 @@ def product(op: Operation, *operands: Array) -> Array | None:
     exact = all(given.dtype.itemsize <= op.dtype.itemsize for given in op.inputs)
     if not (is_dense(op.params, *op.inputs) and op.dtype.kind == "f" and exact):
         return None
+    if all(a.size <= MAX_ELEMENTS and is_constant(a) for a in operands):
+        return None  # unrolled, it folds into constants
     a, b = (m.swapaxes(0, 1) for m in map(in_layers, operands, *op.params["dimension_numbers"]))
     layers = [
         _layer(op, x, y) if x.size <= y.size else _layer(op, y, x).T

@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import reduce
-from typing import NamedTuple
 
 import numpy as np
 
@@ -26,7 +26,8 @@ OnScalars = Callable[..., Scalar]
 """Takes an `Operation` and one scalar of each operand."""
 
 
-class Each(NamedTuple):
+@dataclass(frozen=True)
+class Each:
     """Broadcast the operands, apply the function, and round its results to their dtype."""
 
     function: OnScalars

@@ -38,7 +38,6 @@ MAX_INSTRUCTIONS = 250_000
 MAX_STACK = 65_536
 """The scalars that a kernel may keep on the stack: half a mebibyte, which any thread can spare."""
 
-
 Host = Callable[[np.ndarray, np.ndarray], None]
 """A Python function that the code calls: it reads one vector of doubles and fills another."""
 

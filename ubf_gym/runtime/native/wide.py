@@ -4,6 +4,7 @@ A loop takes `RUN` neighbours at a time as one vector. Where an array differs be
 element is a vector already, and the loop takes one.
 """
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple
@@ -117,7 +118,7 @@ def _is_worth_a_loop(shape: Sequence[int], operands: Sequence[Array]) -> bool:
     if max(shape, default=0) < WIDE or not min(shape):
         return False
     buffered = any(memory_of(a.flat[0]) not in ("", ROW) for a in operands)
-    return buffered or (np.prod(shape) > MAX_ELEMENTS and not all(map(is_constant, operands)))
+    return buffered or (math.prod(shape) > MAX_ELEMENTS and not all(map(is_constant, operands)))
 
 
 def mapped(
