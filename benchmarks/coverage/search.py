@@ -14,8 +14,10 @@ REST = 1e-3
 """How near to rest a sequence must end in each component, and how far from each constraint."""
 SOFTNESS = np.geomspace(1.0, 0.002, 18)
 """For each iteration of an attempt."""
-CLEAR, HOPELESS = 0.01, 5.0
-"""A plan is left alone once it has this margin, or falls short by this many times the softness."""
+CLEAR = 0.01
+"""A plan that ends at rest is left alone once it has this margin."""
+HOPELESS, PROGRESS = 0.1, 0.1
+"""So is one that lacks this much beyond the softness, and gained less than this share of it lately."""
 LURED_ITERATIONS, PULL, BATCH = 3, 3.0, 64
 
 
@@ -41,7 +43,7 @@ def _attempt(task: Task, states: States, lures: np.ndarray, pull: float) -> np.n
     points = np.repeat(starts[:, None], case.knots + 1, axis=1)
     points[..., list(case.rest)] = list(case.rest.values())
     rates, margins = np.zeros((count, case.knots, task.input_dim)), np.zeros(count)
-    going = np.ones(count, bool)
+    going, history = np.ones(count, bool), [np.full(count, -np.inf)] * 3
     for iteration, softness in enumerate(SOFTNESS):
         weights = np.full(count, pull * (iteration < LURED_ITERATIONS)), np.full(count, softness)
         problems = Problem(starts, states.t, states.params, lures, *weights)
@@ -52,7 +54,8 @@ def _attempt(task: Task, states: States, lures: np.ndarray, pull: float) -> np.n
             with jax.enable_x64(True):
                 (points[rows], rates[rows]), margins[rows] = optimiser_of(task).improve(*batch)
         going &= ~((margins >= CLEAR) & _at_rest(task, points[:, -1], states.params))
-        going &= margins > -HOPELESS * softness - 0.3
+        going &= (margins > -HOPELESS - softness) | (margins > (1 - PROGRESS) * history[-3])
+        history.append(margins.copy())
     found = margins >= 0
     found[found] = comes_to_rest(task, states.take(found), rates[found].repeat(case.hold, axis=1))
     return found
