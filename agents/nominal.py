@@ -22,15 +22,20 @@ from ubf_gym.validation import Numbers
 PREDICTOR_STEPS = 8
 
 
+def eliminate(matrix: Array, right: Array) -> Array:
+    """Solve a small positive definite system for each column of `right`, without LAPACK."""
+    rows = list(jnp.column_stack([matrix, right]))
+    for i in range(len(rows)):
+        pivot = rows[i] / rows[i][i]
+        rows = [pivot if j == i else row - row[i] * pivot for j, row in enumerate(rows)]
+    return jnp.stack(rows)[:, len(rows) :]
+
+
 def least_squares(matrix: Array, target: Array) -> Array:
     """Solve by elimination on the normal equations, damped in case the matrix is singular."""
     normal = matrix.T @ matrix
     damping = 1e-9 * jnp.diag(normal) + 1e-12
-    rows = list(jnp.column_stack([normal + jnp.diag(damping), matrix.T @ target]))
-    for i in range(len(rows)):
-        pivot = rows[i] / rows[i][i]
-        rows = [pivot if j == i else row - row[i] * pivot for j, row in enumerate(rows)]
-    return jnp.stack([row[-1] for row in rows])
+    return eliminate(normal + jnp.diag(damping), matrix.T @ target)[:, 0]
 
 
 def linearised(model: Model, x: np.ndarray, u: np.ndarray) -> Model:

@@ -62,6 +62,17 @@ def test_eval_takes_every_kind_of_agent(run):
     assert re.search(r"Success +0%", run("eval test_cli:stand_still --task Corridor --episodes 2"))
 
 
+def test_coverage_compares_the_values_of_an_option(run):
+    sizes = "--task singleintegrator --states 50 --episodes 1 --steps 30"
+    output = run(f"coverage {sizes} --vary margin=0,0.3 --out sets.png")
+    shares = re.findall(r"margin=[\d.]+ +\d+ of 50 +([\d.]+)%", output)
+    assert float(shares[0]) > float(shares[1])
+    assert Image.open("sets.png").height > 700
+    assert "name=values" in run("coverage --vary margin", expected=2)
+    assert "Valid names" in run("coverage --vary margn=1,2", expected=2)
+    assert "leave it out" in run("coverage --set action=input", expected=2)
+
+
 def test_check_and_stress_exit_with_their_verdict(run):
     assert "fault" not in run("check systems:guarded_cart --steps 1000 --plot slice.png")
     assert Image.open("slice.png").width > 300

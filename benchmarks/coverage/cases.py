@@ -44,7 +44,7 @@ def _zero(*components: int) -> dict[int, float]:
 
 
 _BALL = _around(math.sqrt(120), math.sqrt(120))
-_POINT_MASS = Case(_around(8, 8) + _BALL, _zero(2, 3, 4, 5), {2: 5}, "vx = 5 m/s", 25, 2, 3)
+_POINT_MASS = Case(_around(8, 8) + _BALL, _zero(2, 3, 4, 5), {2: 5}, "vx = 5 m/s", 44, 1, 3)
 _FLIGHT = _around(0.5, 0.5, math.pi, 6, 6, 6, 3, 3, 3)
 _ROTORS = (GRAVITY - 4, GRAVITY + 4), *_around(0.2, 0.2, 0.2)
 _HOVER = _zero(3, 4, *range(6, 16)) | {12: GRAVITY}
@@ -55,7 +55,7 @@ CASES = {
     "Quadrotor": Case(_FLIGHT + _ROTORS, _HOVER, {2: 3, 6: 4}, "z = 3 m, vx = 4 m/s", 25, 4, 1),
     "Corridor": Case(_around(4, 4), _zero(2, 3), {2: 3.5}, "vx = 3.5 m/s", 12, 1, 4),
     "Bicycle": Case(_DRIVE, _zero(3, 4), {3: 2.5}, "along x at 2.5 m/s", 20, 2, 2),
-    "MovingObstacles": _POINT_MASS._replace(knots=30),
+    "MovingObstacles": _POINT_MASS._replace(knots=54),
 }
 
 

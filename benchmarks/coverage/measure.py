@@ -20,6 +20,8 @@ from ubf_gym.wrappers.factory import make_env
 
 Interval = list[float | None]
 YARDSTICK = "Pendulum-v1"
+_OF_WRAPPER = "action", "nominal", "initial_input", "status_codes"
+"""Under these options, the uncorrected successors could not be read off the episodes."""
 
 
 class Sizes(NamedTuple):
@@ -72,9 +74,8 @@ def _corrections(
     played = run_episodes(task.name, "ubf", options, RandomAgent, sizes.episodes, seed, **endless)
     record = played.steps
     changed = record["filter_status"] != "passed"
-    step, episode = (
-        np.random.default_rng(seed).permutation(np.argwhere(changed))[: sizes.corrections].T
-    )
+    shuffled = np.random.default_rng(seed).permutation(np.argwhere(changed))
+    step, episode = shuffled[: sizes.corrections].T
     x = np.concatenate([played.starts[None], record["state"]])[step, episode]
     u = np.insert(record["input"], 0, task.rest_input, axis=0)[step, episode]
     u += task.dt * record["action"][step, episode] * task.rate_limit
@@ -85,14 +86,14 @@ def _corrections(
     known = certified(safety, successors)
     known[~known] = find_viable(task, successors.take(~known), seed)
     viable[viable] = known
-    means = (
-        mean_interval(values.mean(axis=0).tolist()) for values in (changed, record["correction"])
-    )
-    return Corrections(next(means), next(means), _share(viable))
+    share, mean = (values.mean(axis=0).tolist() for values in (changed, record["correction"]))
+    return Corrections(mean_interval(share), mean_interval(mean), _share(viable))
 
 
 def survey(name: str, variants: Mapping[str, dict[str, Any]], sizes: Sizes, seed: int) -> Survey:
     """Measure the task's filter with each labelled set of options, against one search."""
+    if stray := [key for options in variants.values() for key in options if key in _OF_WRAPPER]:
+        raise ValueError(f"{stray[0]} changes the wrapper, not what is certified: leave it out.")
     envs: dict[str, Any] = {
         label: make_env(name, "ubf", options) for label, options in variants.items()
     }
@@ -122,9 +123,8 @@ def _percent(interval: Sequence[Any]) -> str:
     rate, low, high = interval
     if rate is None:
         return "–"
-    return f"{rate:.1%}" + (
-        "" if low is None else f" ({100 * max(low, 0):.1f}–{100 * min(high, 1):.1f})"
-    )
+    ends = "" if low is None else f" ({100 * max(low, 0):.1f}–{100 * min(high, 1):.1f})"
+    return f"{rate:.1%}{ends}"
 
 
 def table(surveys: Sequence[Survey]) -> tables.Table:

@@ -13,12 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ubf_gym.agents.nominal import eliminate
 from ubf_gym.benchmarks.coverage.cases import CASES
 from ubf_gym.benchmarks.stress.equations import input_margins, runge_kutta, state_margins, velocity
 from ubf_gym.envs.tasks import Task
 from ubf_gym.systems.point import Field
 
-CLEARANCE = 0.003
+CLEARANCE = 0.002
 """What the optimiser aims to keep clear of each constraint, for the instants between its looks."""
 STEP_LENGTHS = np.array([1.0, 0.45, 0.15, 0.04, 0.0])
 CALM_WEIGHT, REST_WEIGHT, DAMPING = 0.8, 3.0, 1e-7
@@ -89,7 +90,7 @@ class Optimiser:
             model = _affine(outcome, jnp.concatenate(knot[1:]))
             step, residuals = jnp.vstack([np.eye(1, 1 + n + m), model[:n]]), model[n:]
             cost = residuals.T @ residuals + step.T @ (value @ step)
-            gain = -_solve(cost[-m:, -m:] + DAMPING * np.eye(m), cost[-m:, :-m])
+            gain = -eliminate(cost[-m:, -m:] + DAMPING * np.eye(m), cost[-m:, :-m])
             value = cost[:-m, :-m] + cost[:-m, -m:] @ gain
             return (value + value.T) / 2, gain
 
@@ -132,15 +133,6 @@ def _affine(function: Callable[[Array], Array], at: Array) -> Array:
 def _midpoint(task: str, x: Array, u: Array, h: float) -> Array:
     """Exact enough for slopes."""
     return x + h * velocity(task, x + h / 2 * velocity(task, x, u), u)
-
-
-def _solve(matrix: Array, right: Array) -> Array:
-    """Gauss-Jordan on a small positive definite matrix, since a batch of LAPACK calls is slow."""
-    rows = list(jnp.hstack([matrix, right]))
-    for i in range(len(rows)):
-        pivot = rows[i] / rows[i][i]
-        rows = [pivot if j == i else row - row[i] * pivot for j, row in enumerate(rows)]
-    return jnp.stack(rows)[:, len(rows) :]
 
 
 optimiser_of = cache(Optimiser)

@@ -12,12 +12,12 @@ from ubf_gym.envs.tasks import Task
 
 REST = 1e-3
 """How near to rest a sequence must end in each component, and how far from each constraint."""
-SOFTNESS = np.geomspace(1.0, 0.002, 18)
+SOFTNESS = np.geomspace(1.0, 0.0005, 24)
 """For each iteration of an attempt."""
 CLEAR = 0.01
 """A plan that ends at rest is left alone once it has this margin."""
 HOPELESS, PROGRESS = 0.1, 0.1
-"""So is one that lacks this much beyond the softness, and gained less than this share of it lately."""
+"""So is one that lacks this much beyond the softness, and gained less than this share lately."""
 LURED_ITERATIONS, PULL, BATCH = 3, 3.0, 64
 
 
