@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from jax import lax
 
+from ubf_gym.benchmarks.speed import learned
 from ubf_gym.runtime import native
 from ubf_gym.runtime.lanes import side_by_side
 from ubf_gym.runtime.program import map_rows
@@ -105,3 +106,12 @@ def test_code_grows_with_neither_the_width_nor_the_uses():
             return native.lower(jax.make_jaxpr(function)(POINTS[0]), [0], [0])[0].count("\n")
 
     assert lines(256, 10) < 1.3 * lines(64, 1)
+
+
+def test_a_filter_on_a_learned_model_is_native_and_safe():
+    calls, corrected = learned._drive(learned._filter(learned.Case(64), "native"))
+    positions = np.array([x[:2] for x, _, _ in calls])
+    assert corrected > 0.2
+    assert positions.min() >= -1
+    assert positions.max() <= 5
+    assert np.linalg.norm(positions - 2, axis=1).min() >= 0.6

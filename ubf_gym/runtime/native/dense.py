@@ -95,8 +95,7 @@ def _across_units(
 def _halves(e: Emitter, weights: Array) -> list[Matrix] | None:
     """Many constant weights that float32 holds exactly: half as doubles, and half as float32.
 
-    Doubles wait for the cache and float32 for their conversion. Half of each keeps
-    both busy.
+    Doubles wait for the cache and float32 for their conversion. Half of each keeps both busy.
     """
     if weights.size < _CACHED or weights.shape[1] % (2 * RUN) or not is_constant(weights):
         return None

@@ -60,7 +60,10 @@ define internal double @wrapped.WIDTH(double %x) cold noinline SAVING {
   %angle = call double @llvm.atan2.f64(double %sin, double %cos)
   ret double %angle
 }"""
-"""Two doubles of π cannot reduce an angle beyond 2⁴⁸, so the C library brings it into ±π first."""
+"""Two doubles of π cannot reduce an angle beyond 2⁴⁸, so the C library brings it into ±π first.
+
+Capitals stand for the parts that must not be widened into vectors.
+"""
 _ROUNDER = 1.5 * 2.0**52
 """Adding this rounds to a whole number, which is left in the lowest bits."""
 _ROOT_OF_HALF = 0x3FE6A09E667F3BCD

@@ -1,6 +1,6 @@
 """Arrays too long to unroll, such as the units of a layer. They lie in buffers that loops fill.
 
-A loop takes `RUN` neighbours at a time as one vector. Where an array differs between lanes, each
+A loop takes a run of neighbours at a time as one vector. Where an array differs between lanes, each
 element is a vector already, and the loop takes one.
 """
 
