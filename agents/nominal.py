@@ -14,7 +14,7 @@ from ubf_gym import validation
 from ubf_gym.agents.controller import Controller, Decoder, HasTask, task_decoder, task_of
 from ubf_gym.barriers.high_order import value_and_derivative
 from ubf_gym.envs.tasks import Quadrotor
-from ubf_gym.envs.tasks.task import capped
+from ubf_gym.envs.tasks.steering import capped
 from ubf_gym.systems.model import Model
 from ubf_gym.systems.point import Bound, Point
 from ubf_gym.validation import Numbers

@@ -153,7 +153,9 @@ def _simulate(
 
 def _without_input_bound(task: Task) -> SafetyFilter:
     spec = task.state_spec(guarded=True)
-    return SafetyFilter(task.model, spec, task.rate_limit, task.backup, params=task.default_params)
+    return SafetyFilter(
+        task.model, spec, task.rate_limit, task.backup(), params=task.default_params
+    )
 
 
 def run(experiment: Experiment) -> list[Run]:

@@ -199,7 +199,7 @@ def test_the_printed_disturbance_mends_the_model():
     bounds = eval(re.search(r"disturbance=(\[.*?\])", report.verdicts["model"].text)[1])
     assert bounds[1] == pytest.approx(0.25, rel=0.01)
     env = UBFSafetyFilter(TimeLimit(Windy(), 100), cart_filter(disturbance=bounds))
-    assert env.guarantee == "horizon"
+    assert env.guarantee == "forever"
     assert check_filter(env, steps=300).verdicts["model"].level == "ok"
 
 

@@ -3,10 +3,11 @@ import numpy as np
 import osqp
 import pytest
 from scipy import sparse
-from scipy.optimize import nnls
+from scipy.optimize import LinearConstraint, minimize, nnls
 
 from ubf_gym.filters import qp
 from ubf_gym.filters.least_norm import LeastNorm
+from ubf_gym.runtime.program import map_rows
 
 
 def with_osqp(rows, low, high):
@@ -49,11 +50,22 @@ def test_the_unbounded_form_has_the_corrected_sign():
     np.testing.assert_array_equal(qp.solve(p, 5.0), [0, 0])
 
 
-def test_a_blend_solves_both_constraints():
-    first, second = (np.array([1.0, 0.0]), -0.3), (np.array([-0.6, 0.8]), -0.2)
-    box = np.full(2, -1.0), np.full(2, 1.0)
-    v = qp.solve_in_box(*qp.blend(first, second, *box), *box)
-    np.testing.assert_allclose(v, [0.3, 0.475], atol=2e-3)
+def test_a_blend_solves_all_of_its_constraints():
+    random, box = np.random.default_rng(0), (np.full(3, -1.0), np.full(3, 1.0))
+    slopes = random.normal(size=(60, 4, 3))
+    slopes /= np.linalg.norm(slopes, axis=-1, keepdims=True)
+    offsets = 0.1 - slopes @ random.uniform(-0.8, 0.8, (60, 3, 1))  # each problem has a solution
+
+    def solve(cuts):
+        blended = qp.blend(cuts, 4, *box)
+        return qp.solve_in_box(blended[:-1], blended[-1], *box)
+
+    found = map_rows(solve, cuts=np.concatenate([slopes, offsets], axis=-1))
+    for v, p, q in zip(found, slopes, offsets[..., 0], strict=True):
+        best = minimize(
+            lambda v: v @ v, 0 * v, bounds=np.transpose(box), constraints=LinearConstraint(p, -q)
+        )
+        np.testing.assert_allclose(v, best.x, atol=0.01)
 
 
 def test_least_norm_agrees_with_scipy_and_forgets_its_history():

@@ -21,8 +21,20 @@ INTERFACE, SPECS, EXAMPLES = (
 )
 
 
-# `ubf-stable` now follows a guide round the obstacles.
-@pytest.mark.parametrize("filter", [name for name in record.FILTERS if name != "ubf-stable"])
+SEARCHING = ("ubf", "ubf-stable", "ubf-high-order")
+"""These filters' corrections may improve from release to release."""
+
+
+@pytest.mark.parametrize("task", record.TASKS)
+def test_a_trajectory_is_unchanged_until_its_first_correction(task):
+    new, old = record.trajectory(task, "ubf"), np.load(FOLDER / "trajectories.npz")[f"{task} ubf"]
+    untouched = (new[..., -1] + old[..., -1]).cumsum(axis=0) == 0
+    assert untouched.sum() > 2
+    np.testing.assert_allclose(new[untouched, :-2], old[untouched, :-2], rtol=1e-6, atol=1e-6)
+    assert not new[..., -3].any()
+
+
+@pytest.mark.parametrize("filter", [name for name in record.FILTERS if name not in SEARCHING])
 @pytest.mark.parametrize("task", record.TASKS)
 def test_seeded_trajectories_are_unchanged(task, filter):
     new = record.trajectory(task, filter)

@@ -105,8 +105,9 @@ def test_corrections_are_near_the_smallest_on_a_grid(task):
     def meets_the_condition(row):
         z, rate, _ = row
         after = filter.design.problem.system.advance(z, z.u + env.safety.model.dt * rate)
-        now, then = filter.afresh(z)[2], filter.afresh(after)[2]
-        return z, rate, then.certified & (then.barrier >= 0.7 * now.barrier)
+        (_, future, now), then = filter.afresh(z), filter.afresh(after)[2]
+        keeps_barrier = then.barrier >= (1 - env.unwrapped.task.gamma) * now.barrier
+        return z, rate, then.certified & keeps_barrier & (then.ease >= future.least_ease)
 
     table, program = Table(example, len(grid)), Program(meets_the_condition, example, "native")
     (_, info), ratios, random = env.reset(seed=0), [], np.random.default_rng(0)

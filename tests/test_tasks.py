@@ -89,7 +89,7 @@ def test_a_crashed_quadrotor_stays_finite():
 def test_the_terminal_set_is_invariant_and_safe(name):
     """Sampled along random rays from rest, out to the boundary that bisection finds on each."""
     task, random, count = TASKS[name](), np.random.default_rng(0), 20_000
-    params, terminal, n = task.default_params, task.backup.terminal.tree, task.state_dim
+    params, terminal, n = task.default_params, task.backup().terminal.tree, task.state_dim
     rest = np.tile(np.concatenate([np.zeros(n), task.rest_input]), (count, 1))
     rest[:, : task.dims] = random.uniform(*task.arena, (count, task.dims))
     rest[:, list(task.angles)] = random.uniform(-3, 3, (count, len(task.angles)))
@@ -97,7 +97,7 @@ def test_the_terminal_set_is_invariant_and_safe(name):
         rest[:, 0] = random.choice([0.5, 2.625, 4.625], count)
     rays = random.standard_normal(rest.shape) * random.random(rest.shape) ** 4
     rays *= 3 * np.concatenate([task.state_scale, task.input_scale])
-    spec = task.state_spec(guarded=False) & task.input_spec(guarded=False)
+    spec = task.rollout_spec() & task.input_spec(guarded=True)
 
     def probe(rest, ray, t):
         def point(distance):
@@ -115,6 +115,7 @@ def test_the_terminal_set_is_invariant_and_safe(name):
             "now": tree.exact(terminal, z),
             "next": tree.exact(terminal, after),
             "spec": tree.exact(spec.tree, z),
+            "is_slow": jnp.asarray(task.is_slow(z)),
         }
 
     found = map_rows(probe, rest=rest, ray=rays, t=random.uniform(0, 10, count))
@@ -122,6 +123,7 @@ def test_the_terminal_set_is_invariant_and_safe(name):
     assert (inside & (found["now"] < 0.01)).sum() > count / 10
     assert found["next"][inside].min() >= -1e-12
     assert found["spec"][inside].min() >= 0
+    assert found["is_slow"][inside].all()
 
 
 @pytest.mark.parametrize("task", MAIN_TASKS)

@@ -100,7 +100,8 @@ def filtered(
     **options: Any,
 ) -> Driver:
     """For `UBFSafetyFilter` and its vector form."""
-    validation.options("option of UBFSafetyFilter", options, _keywords(filtered, SafetyFilter))
+    valid = _keywords(filtered, SafetyFilter, Task.safety_filter)
+    validation.options("option of UBFSafetyFilter", options, valid)
     takes_input = validation.one_of("action", action, ["rate", "input"]) == "input"
     if takes_input and nominal is not None:
         raise ValueError("nominal= makes the action a residual rate, so it needs action='rate'.")

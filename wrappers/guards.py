@@ -18,6 +18,7 @@ from ubf_gym.envs.tasks import Task
 from ubf_gym.filters import clf_cbf
 from ubf_gym.filters.safety_filter import SafetyFilter
 from ubf_gym.filters.step import Unfiltered
+from ubf_gym.filters.tracking import filter_for
 from ubf_gym.filters.ubf import UBFFilter
 from ubf_gym.systems.inputs import Inputs
 from ubf_gym.systems.point import Bound, Point
@@ -91,7 +92,7 @@ def filtered(
 ) -> Guard:
     """A built-in task judges itself, by a specification slightly wider than its filter's."""
     safety = source.safety_filter(**options) if isinstance(source, Task) else source
-    filter = UBFFilter(safety.design, inputs.actuator(safety.model.dt, safety.rate_limit))
+    filter = filter_for(safety.design, inputs.actuator(safety.model.dt, safety.rate_limit))
     guard = UBFGuard(filter, takes_input, _law(nominal, filter.example), judges=safety is source)
     guard.safety = safety
     return guard

@@ -28,7 +28,12 @@ def check_filter_options(wrapper: Callable[..., object], options: dict[str, Any]
     _, *parameters = inspect.signature(wrapper).parameters.values()
     valid = [p.name for p in parameters if p.kind is not p.VAR_KEYWORD]
     if wrapper is UBFSafetyFilter:
-        valid += ["backup", *inspect.getfullargspec(SafetyFilter).kwonlyargs]
+        valid += [
+            "backup",
+            "manoeuvres",
+            "daring",
+            *inspect.getfullargspec(SafetyFilter).kwonlyargs,
+        ]
     elif len(valid) < len(parameters):
         return
     validation.options("filter option", options, dict.fromkeys(valid))

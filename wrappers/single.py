@@ -149,7 +149,8 @@ class UBFSafetyFilter(RateWrapper):
         initial_input: The input at reset. By default a task's resting input, or zero.
         penalty: The reward loses `penalty · correction²` in each step.
         status_codes: Give `info["filter_status"]` as the integer `Status.code`.
-        **options: For a built-in task, `stability=True` or any option of `SafetyFilter`.
+        **options: For a built-in task, `stability=True`, the number of `manoeuvres`, or any
+            option of `SafetyFilter`.
     """
 
     def __init__(

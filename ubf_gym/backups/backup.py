@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+from jax import Array
 from jax.typing import ArrayLike
 
 from ubf_gym import validation
@@ -10,7 +12,7 @@ from ubf_gym.barriers import tree
 from ubf_gym.barriers.constraint import Constraint
 from ubf_gym.barriers.problem import Problem
 from ubf_gym.runtime.sharing import Shared
-from ubf_gym.systems.point import Bound, Function
+from ubf_gym.systems.point import Bound, Function, Point
 
 MOST_STEPS = 100_000
 """The longest horizon. Compiled code cannot be interrupted, and one step rolls out many times."""
@@ -57,6 +59,20 @@ class Backup(Shared):
         return Fallback(policy, self.horizon, terminal, self.invariant, True)
 
 
+class Manoeuvres(NamedTuple):
+    """Other ways into a backup's terminal set: one policy, with a row of gains for each.
+
+    The first row gives the backup's own policy, which alone has to stay in that set.
+    """
+
+    policy: Callable[[Point, Array], Array]
+    gains: np.ndarray
+    is_slow: Callable[[Point], Array | bool]
+    """A quick test that every point of the terminal set passes."""
+    daring: float
+    """How fast the margin of the backup itself may fall below 0, per second."""
+
+
 class Fallback(NamedTuple):
     policy: Function
     horizon: int
@@ -64,3 +80,15 @@ class Fallback(NamedTuple):
     invariant: bool
     lasts: bool
     """Whether the terminal set stands for safety beyond the horizon."""
+    manoeuvres: Manoeuvres | None = None
+    aligned: Callable[[Point, Array], Array] = lambda z, error: error
+    """An error in (x, u), turned so that the model treats it as it would where the backup rests."""
+
+    def through(self, seen: Callable[[Point], Point], scale: float) -> "Fallback":
+        """The backup that asks its policy about `seen(z)`, and scales the answer."""
+        changed = self._replace(policy=lambda z: scale * self.policy(seen(z)))
+        if (own := self.manoeuvres) is None:
+            return changed
+        return changed._replace(
+            manoeuvres=own._replace(policy=lambda z, gains: scale * own.policy(seen(z), gains))
+        )

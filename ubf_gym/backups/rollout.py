@@ -13,7 +13,7 @@ from ubf_gym.backups.backup import Fallback
 from ubf_gym.barriers import tree
 from ubf_gym.barriers.barrier import PointBarrier, Reading, choose, is_finite
 from ubf_gym.systems.actuator import Actuator
-from ubf_gym.systems.point import Motion, Point
+from ubf_gym.systems.point import Field, Motion, Point
 from ubf_gym.systems.system import System
 
 CEILING = 0.3
@@ -25,9 +25,10 @@ SETTLED = 0.02
 class Witness(NamedTuple):
     step: Array
     is_terminal: Array
+    manoeuvre: Array
 
 
-class _Progress(NamedTuple):
+class Progress(NamedTuple):
     step: Array
     point: Motion
     lowest: Array
@@ -62,75 +63,100 @@ class RolloutBarrier:
     def earliest(self) -> int:
         return self.pushed_steps if self.backup.invariant else self.last
 
-    def backup_rate(self, z: Point) -> Array:
+    def gains(self, manoeuvre: Array) -> Array | None:
+        """Those of a manoeuvre, for a backup that has some."""
+        return None
+
+    def backup_rate(self, z: Point, gains: Array | None = None) -> Array:
         return self.actuator.limit(self.backup.policy(z))
 
     @cached_property
-    def follow(self) -> Callable[[Array, Point, Array | None], Motion]:
+    def follow(self) -> Callable[..., Motion]:
         """The given step of the backup's trajectory."""
 
         @jax.jit  # traced once, however often it is used
-        def follow(step: Array, z: Point, push: Array | None) -> Motion:
+        def follow(step: Array, z: Point, push: Array | None, gains: Array | None = None) -> Motion:
             if push is not None:
                 push = jnp.where(step < self.pushed_steps, push, 0.0)
-            u = self.actuator.next_input(z.u, self.backup_rate(z))
+            u = self.actuator.next_input(z.u, self.backup_rate(z, gains))
             return self.system.advance(z, u, push).motion
 
         return follow
 
-    def read(self, z: Point, push: Array | None, floor: Array | float = -jnp.inf) -> Reading:
-        return self._read(z, push, jnp.asarray(floor, z.x.dtype))
+    def read(
+        self, z: Point, push: Array | None, floor: Field = -jnp.inf, least_ease: Field = -jnp.inf
+    ) -> Reading:
+        return self._read(z, push, *(jnp.asarray(one, z.x.dtype) for one in (floor, least_ease)))
 
     @cached_property
-    def _read(self) -> Callable[[Point, Array | None, Array], Reading]:
-        return jax.jit(self._roll)
+    def _read(self) -> Callable[[Point, Array | None, Array, Array], Reading]:
+        return jax.jit(self.evaluate)
 
-    def _roll(self, start: Point, push: Array | None, floor: Array) -> Reading:
-        def visit(before: _Progress) -> _Progress:
+    def evaluate(self, z: Point, push: Array | None, floor: Array, least_ease: Array) -> Reading:
+        return self.roll(z, push, floor)
+
+    def roll(
+        self, start: Point, push: Array | None, floor: Array, gains: Array | None = None
+    ) -> Reading:
+        """The reading of one trajectory."""
+
+        def visit(before: Progress) -> Progress:
             z = start.moved(before.point)
-            now = self._score(before, z, floor)
+            now = self.score(before, z, floor)
             point = jax.lax.cond(
-                now.decided, lambda: now.point, lambda: self.follow(now.step, z, push)
+                now.decided, lambda: now.point, lambda: self.follow(now.step, z, push, gains)
             )
             return now._replace(step=now.step + 1, point=point)
 
-        zero, no, real = jnp.asarray(0), jnp.asarray(False), start.x.dtype
-        nothing = Reading(jnp.asarray(-jnp.inf, real), no, zero, Witness(zero, no))
-        ceiling = jnp.asarray(CEILING if self.backup.invariant else jnp.inf, real)
-        first = _Progress(zero, start.motion, ceiling, zero, ~no, nothing, no)
-        return jax.lax.while_loop(lambda progress: ~progress.decided, visit, first).best
+        return jax.lax.while_loop(lambda p: ~p.decided, visit, self.begin(start)).best
 
-    def _score(self, before: _Progress, z: Point, floor: Array) -> _Progress:
+    def begin(self, start: Point) -> Progress:
+        zero, no, real = jnp.asarray(0), jnp.asarray(False), start.x.dtype
+        nothing = Reading(jnp.asarray(-jnp.inf, real), no, zero, Witness(zero, no, zero))
+        ceiling = jnp.asarray(CEILING if self.backup.invariant else jnp.inf, real)
+        return Progress(zero, start.motion, ceiling, zero, ~no, nothing, no)
+
+    def value(self, z: Point, exact: Array, lowest: Array) -> Array:
+        """S(z). The exponentials are needed only where it could be a new low."""
+        spec = self.spec
+        is_clear = exact - tree.gap(spec.spec, z, spec.beta, spec.smoothing) >= lowest
+        return jax.lax.cond(is_clear, lambda: lowest, lambda: spec.retrace(z, None, ()))
+
+    def may_end(self, z: Point, before: Progress) -> Array:
+        return before.step >= self.earliest
+
+    def score(self, before: Progress, z: Point, floor: Array) -> Progress:
         """Take one point of the trajectory into account."""
-        spec, step, best = self.spec, before.step, before.best
-        exact, holds = spec.exact(z)
-        safe = before.safe & holds
-        # The exponentials are needed only where the smooth value could be a new low.
-        is_clear = exact - tree.gap(spec.spec, z, spec.beta, spec.smoothing) >= before.lowest
-        smooth = jax.lax.cond(is_clear, lambda: before.lowest, lambda: spec.retrace(z, None, ()))
+        step = before.step
+        exact, holds = self.spec.exact(z)
+        safe, smooth = before.safe & holds, self.value(z, exact, before.lowest)
+        best = before.best._replace(steps=jnp.where(safe, step, before.best.steps))
         lowest = jnp.minimum(before.lowest, smooth)
         lowest_step = jnp.where(smooth < before.lowest, step, before.lowest_step)
 
         def end_here() -> Reading:
             terminal, arrived = self.terminal.exact(z)
             value, is_terminal = jnp.minimum(lowest, terminal), terminal < lowest
-            witness = Witness(jnp.where(is_terminal, step, lowest_step), is_terminal)
+            at = jnp.where(is_terminal, step, lowest_step)
+            witness = best.witness._replace(step=at, is_terminal=is_terminal)
             certified = best.certified | (safe & arrived & is_finite(z))
-            seen = best._replace(certified=certified, steps=jnp.where(safe, step, best.steps))
+            seen = best._replace(certified=certified)
             return choose(value > best.value, seen._replace(value=value, witness=witness), seen)
 
-        best = jax.lax.cond(step >= self.earliest, end_here, lambda: best)
+        best = jax.lax.cond(self.may_end(z, before), end_here, lambda: best)
         settled = (best.value >= lowest - SETTLED * jnp.abs(lowest)) & (best.certified | ~safe)
         # Past the bottom of a dip below the floor, the rest of the trajectory cannot mend it.
         failed = ~settled & (lowest < floor) & (step > lowest_step)
-        cut_short = Reading(lowest, ~failed, best.steps, Witness(lowest_step, ~failed))
+        dip = best.witness._replace(step=lowest_step, is_terminal=~failed)
+        cut_short = Reading(lowest, ~failed, best.steps, dip)
         best = choose(failed, cut_short, best)
         decided = settled | failed | (step >= self.last)
-        return _Progress(step, before.point, lowest, lowest_step, safe, best, decided)
+        return Progress(step, before.point, lowest, lowest_step, safe, best, decided)
 
     def retrace(self, z: Point, push: Array | None, witness: Witness) -> Array:
+        gains = self.gains(witness.manoeuvre)
         point = jax.lax.fori_loop(
-            0, witness.step, lambda k, point: self.follow(k, z.moved(point), push), z.motion
+            0, witness.step, lambda k, point: self.follow(k, z.moved(point), push, gains), z.motion
         )
         end = z.moved(point)
         return jax.lax.cond(

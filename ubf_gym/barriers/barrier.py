@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ubf_gym.barriers import tree
-from ubf_gym.systems.point import Point
+from ubf_gym.systems.point import Field, Point
 
 T = TypeVar("T")
 
@@ -23,13 +23,19 @@ class Reading(NamedTuple):
     """For how many steps from the point the specification was seen to hold."""
     witness: Any
     """Whatever identifies the term that decided the value."""
+    manoeuvre: Field = 0
+    ease: Field = 0.0
+    """With manoeuvres, the margin that the gentlest of them would keep."""
 
 
 class Barrier(Protocol):
-    def read(self, z: Point, push: Array | None, floor: Array | float = -jnp.inf) -> Reading:
+    def read(
+        self, z: Point, push: Array | None, floor: Field = -jnp.inf, least_ease: Field = -jnp.inf
+    ) -> Reading:
         """The barrier at `z`, under the constant disturbance `push`.
 
-        Once the value is known to lie below `floor`, the reading may stop short, uncertified.
+        Once the value is known to lie below `floor`, or the ease below `least_ease`, the reading
+        may stop short.
         """
 
     def retrace(self, z: Point, push: Array | None, witness: Any) -> Array:
@@ -58,7 +64,9 @@ class PointBarrier:
     beta: float
     smoothing: str
 
-    def read(self, z: Point, push: Array | None, floor: Array | float = -jnp.inf) -> Reading:
+    def read(
+        self, z: Point, push: Array | None, floor: Field = -jnp.inf, least_ease: Field = -jnp.inf
+    ) -> Reading:
         certified = self.exact(z)[1] & is_finite(z)
         return Reading(self.retrace(z, push, ()), certified, jnp.asarray(0), ())
 

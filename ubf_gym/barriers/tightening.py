@@ -1,33 +1,72 @@
 """Room for what the samples of an ideal model do not show: sub-steps, noise, disturbances."""
 
 import itertools
+from dataclasses import replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ubf_gym.barriers import tree
-from ubf_gym.systems.point import Point
+from ubf_gym.barriers import intervals, tree
+from ubf_gym.runtime.frozen import Frozen
+from ubf_gym.systems.point import Field, Point
 from ubf_gym.systems.system import System
 
 MAX_DISTURBED = 6
+"""The most components whose corners are rolled out."""
 MOST_SUBSTEPS = 1000
 
 
 def tightened(spec: tree.Tree, margin: float, noise: np.ndarray) -> tree.Tree:
     """Lower each constraint by the margin, and by what sensor noise can hide, to first order."""
     if noise.any():
-        noisy = np.flatnonzero(noise)
-
-        def hidden(leaf: tree.Leaf, z: Point) -> jax.Array:
-            errors = np.diag(noise)[noisy].astype(z.x.dtype)
-            changes = [
-                jax.jvp(lambda x: leaf.function(z._replace(x=x)), (z.x,), (e,))[1] for e in errors
-            ]
-            return jnp.abs(jnp.stack(changes)).sum()
-
-        spec = tree.lowered(spec, hidden)
+        spec = tree.lowered(spec, lambda leaf, z: _first_order(leaf, z, noise))
     return tree.lowered(spec, lambda leaf, z: margin) if margin else spec
+
+
+def _first_order(leaf: tree.Leaf, z: Point, radius: np.ndarray) -> jax.Array:
+    """How far a constraint falls within a radius of x, or of (x, u), if its slope stays."""
+    radius, n = np.pad(radius, (0, len(z.x) + len(z.u) - len(radius))), len(z.x)
+    changes = [
+        jax.jvp(lambda x, u: leaf.function(z._replace(x=x, u=u)), (z.x, z.u), (e[:n], e[n:]))[1]
+        for e in np.diag(radius)[radius > 0].astype(z.x.dtype)
+    ]
+    return jnp.abs(jnp.stack(changes)).sum()
+
+
+def _lowest(leaf: tree.Leaf, z: Point, radius: np.ndarray, times: Field = 1.0) -> jax.Array:
+    def value(x: jax.Array, u: jax.Array) -> jax.Array:
+        return leaf.function(z._replace(x=x, u=u))
+
+    return intervals.lowest(value, (z.x, z.u), np.split(radius, [len(z.x)]), times)
+
+
+def shrunk(spec: tree.Tree, radius: np.ndarray, times: Field = 1.0) -> tree.Tree:
+    """The points (x, u) whose whole box of so many times this radius lies in the set.
+
+    A constraint that interval arithmetic cannot bound is lowered to first order instead.
+    """
+
+    def worst(leaf: tree.Leaf, z: Point) -> jax.Array:
+        try:
+            return _lowest(leaf, z, radius, times)
+        except intervals.NoBound:
+            return leaf.function(z) - times * _first_order(leaf, z, radius)
+
+    def shrink(leaf: tree.Leaf) -> tree.Leaf:
+        return leaf if leaf.is_derived else replace(leaf, function=partial(worst, leaf))
+
+    return tree.transform(spec, shrink) if radius.any() else spec
+
+
+def shrinks_exactly(spec: tree.Tree, radius: np.ndarray, example: Point) -> bool:
+    """Whether `shrunk` needs no approximation."""
+    try:
+        Frozen.of(lambda z: [_lowest(leaf, z, radius) for leaf in tree.leaves(spec, z)], example)
+    except intervals.NoBound:
+        return False
+    return True
 
 
 def between_samples(spec: tree.Tree, system: System, substeps: int) -> list[tree.Tree]:
@@ -50,10 +89,5 @@ def between_samples(spec: tree.Tree, system: System, substeps: int) -> list[tree
 
 def corners(disturbance: np.ndarray) -> np.ndarray | None:
     """The corners of the disturbance box, one per row; None if there is no disturbance."""
-    if (size := np.count_nonzero(disturbance)) > MAX_DISTURBED:
-        raise ValueError(
-            f"disturbance is above 0 in {size} components, and each doubles the filter's work. "
-            f"Give one bound per component, at most {MAX_DISTURBED} of them above 0."
-        )
     sides = [(-bound, bound) if bound else (0.0,) for bound in disturbance]
-    return np.array(list(itertools.product(*sides))) if size else None
+    return np.array(list(itertools.product(*sides))) if disturbance.any() else None

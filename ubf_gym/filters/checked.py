@@ -37,10 +37,17 @@ class CheckedStep:
     """Whether a disturbance or noise is declared, so that no plan is sure to be followed."""
     stability: StableStep | GuidedStep | None = None
     bisections: int = 4
+    has_manoeuvres: bool = False
+    """Whether the plan may be a harsh one, so that the backup itself is tried before it."""
+    recovers: bool = False
+    """Whether, without a certificate, a rate that raises the barrier goes before the backup's."""
 
-    def __call__(self, future: Lookahead, z: Point, proposed: Array, now: Certificate) -> Choice:
-        """Filter a proposed rate at `z`, whose certificate is `now`."""
-        box = Box(*self.actuator.rate_box(z.u), self.actuator.scale)
+    def __call__(
+        self, future: Lookahead, z: Point, proposed: Array, now: Certificate, box: Box | None = None
+    ) -> Choice:
+        """Filter a proposed rate at `z`, whose certificate is `now`, into `box` if one is given."""
+        whole = Box(*self.actuator.rate_box(z.u), self.actuator.scale)
+        box = box or whole
         start = jnp.clip(proposed, box.low, box.high)
         required = (1 - self.gamma) * now.barrier
         if not self.uncertain:
@@ -48,10 +55,18 @@ class CheckedStep:
             required = jnp.where(now.certified, jnp.minimum(now.barrier, required), 0.0)
         safety = future.condition(z, required)
 
+        def follow(plan: Plan, is_planned: bool) -> Trial:
+            return safety.check(jnp.clip(future.follow(z, plan), box.low, box.high), is_planned)
+
         def fall_back() -> Trial:
-            rate = jnp.clip(future.follow(z, now.plan), box.low, box.high)
-            trial = safety.check(rate, is_planned=True)
-            return trial if self.uncertain else keep_plan(trial, now)
+            def planned() -> Trial:
+                trial = follow(now.plan, True)
+                return trial if self.uncertain else keep_plan(trial, now)
+
+            if not self.has_manoeuvres:
+                return planned()
+            gentle = follow(now.plan._replace(manoeuvre=0), False)
+            return jax.lax.cond(gentle.acceptable, lambda: gentle, planned)
 
         def nearest_safe(start: Array) -> tuple[Trial, Array]:
             """The trial to apply, and whether it is the plan's."""
@@ -65,6 +80,8 @@ class CheckedStep:
                 good = plan = jax.lax.cond(failed, fall_back, lambda: best)
                 if self.uncertain:  # a backup only brakes, so a steady push would carry it off
                     good = search.better(best, search.linearise(safety, box, good))
+                elif self.recovers:
+                    good = choose(good.certified, good, search.better(best, good))
                 bad = choose(failed, best, first)
                 trial = search.approach(safety, box, start, bad, good, failed, self.bisections)
                 return trial, failed & (trial.rate == plan.rate).all()
@@ -76,7 +93,8 @@ class CheckedStep:
         else:
             trial, is_backup, relaxed = self.stability(z, start, box, safety, nearest_safe)
 
-        untouched = ((trial.rate == start) & (jnp.abs(proposed) <= self.actuator.rate_limit)).all()
+        has_same_effect = trial.rate == jnp.clip(proposed, whole.low, whole.high)
+        untouched = (has_same_effect & (jnp.abs(proposed) <= self.actuator.rate_limit)).all()
         status = status_of(trial, untouched, is_backup)
         rate = jnp.where(status == Status.PASSED.code, proposed, trial.rate)
         # With nothing to go by, hold the input rather than follow the agent.
@@ -88,7 +106,7 @@ class CheckedStep:
 
 def keep_plan(trial: Trial, now: Certificate) -> Trial:
     """The trial of a plan's own rate. If no new plan passes after it, the rest of this one does."""
-    rest = now._replace(plan=Plan(now.plan.backup, now.plan.steps - 1))
+    rest = now._replace(plan=now.plan._replace(steps=now.plan.steps - 1))
     detail = Evidence(rest, trial.detail.trace)
     kept = trial._replace(
         surplus=jnp.zeros_like(trial.surplus), certified=now.certified, detail=detail

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ubf_gym import validation
-from ubf_gym.backups.backup import Backup, Fallback
+from ubf_gym.backups.backup import Backup, Fallback, Manoeuvres
+from ubf_gym.backups.race import RaceBarrier
 from ubf_gym.backups.rollout import RolloutBarrier
 from ubf_gym.barriers import high_order, tightening, tree
 from ubf_gym.barriers.barrier import PointBarrier
@@ -48,7 +49,9 @@ class Options(NamedTuple):
         return bool(self.disturbance.any() or self.noise.any())
 
 
-class _Bound(NamedTuple):
+class Parts(NamedTuple):
+    """With users' functions bound."""
+
     problem: Problem
     backups: list[Fallback]
     stability: tree.Tree | None
@@ -78,32 +81,48 @@ class Design(Shared):
         )
         self.params, self.options = params, options
         self.guide = stability if isinstance(stability, Guide) else None
-        self.pushes = tightening.corners(options.disturbance)
         self._digests: list[str] = []
         self._digests = self.problem.digests
         _ = self.guard  # its faults belong to the constructor
 
     @cached_property
-    def _bound(self) -> _Bound:
+    def parts(self) -> Parts:
         with afresh():
             problem, stability = Problem(self.model, self.spec, self.params), self.given_stability
             backups = [backup.bound(problem) for backup in self.given_backups]
             clf = problem.bind_tree(stability) if isinstance(stability, Constraint) else None
         if self._digests and problem.digests != self._digests:
             warnings.warn(CHANGED_COPY_ADVICE, SafetyWarning, stacklevel=2)
-        return _Bound(problem, backups, clf)
+        return Parts(problem, backups, clf)
+
+    @cached_property
+    def pushes(self) -> np.ndarray | None:
+        """The corners of the disturbance box, for a filter that has no tube."""
+        if (size := np.count_nonzero(self.options.disturbance)) > tightening.MAX_DISTURBED:
+            raise ValueError(
+                f"disturbance is above 0 in {size} components. That needs a tube: a backup, "
+                "continuous inputs, and a model that a feedback can hold near a plan with half of "
+                "the rate limit. Provide those, lower the bounds, or leave at most "
+                f"{tightening.MAX_DISTURBED} of them above 0."
+            )
+        return tightening.corners(self.options.disturbance)
 
     @property
     def problem(self) -> Problem:
-        return self._bound.problem
+        return self.parts.problem
 
     @property
     def backups(self) -> list[Fallback]:
-        return self._bound.backups
+        return self.parts.backups
+
+    @property
+    def manoeuvres(self) -> Manoeuvres | None:
+        """Only a task's backup has them, and it stands alone."""
+        return self.backups[0].manoeuvres if self.backups else None
 
     @cached_property
     def reads_time(self) -> bool:
-        problem, backups, stability = self._bound
+        problem, backups, stability = self.parts
         trees = [backup.terminal for backup in backups] + [stability] * (stability is not None)
         leaves = [leaf for one in trees if one for leaf in tree.leaves(one, problem.example)]
         functions = [leaf.function for leaf in leaves if not leaf.is_derived]
@@ -112,7 +131,7 @@ class Design(Shared):
     @cached_property
     def guard(self) -> PointBarrier:
         """The specification as the filter enforces it."""
-        (problem, backups, stability), options = self._bound, self.options
+        (problem, backups, stability), options = self.parts, self.options
 
         def enforced(noise: np.ndarray) -> tree.Tree:
             guard = spec = tightening.tightened(problem.spec, options.margin, noise)
@@ -151,13 +170,16 @@ class Design(Shared):
             lambda noise: tightening.tightened(backup.terminal, share * margin, share * noise)
         )
         pushed = 0 if self.pushes is None else math.ceil(PUSHED_SHARE * backup.horizon)
-        return RolloutBarrier(self.problem.system, actuator, backup, self.guard, terminal, pushed)
+        parts = self.problem.system, actuator, backup, self.guard, terminal, pushed
+        return (
+            RaceBarrier(*parts, backup.manoeuvres) if backup.manoeuvres else RolloutBarrier(*parts)
+        )
 
     def convergence(self, actuator: Actuator, chart: Field) -> StableStep | GuidedStep | None:
         """The stability condition, if there is one."""
         if self.guide:
             return GuidedStep(self.problem.system, actuator, self.guide, chart, self.options.gamma)
-        if (clf := self._bound.stability) is None:
+        if (clf := self.parts.stability) is None:
             return None
         barrier = PointBarrier(clf, clf, self.options.beta, self.options.smoothing)
         return StableStep(Prediction(self.problem.system, actuator, [barrier]), self.options.gamma)

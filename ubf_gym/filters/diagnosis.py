@@ -53,16 +53,21 @@ def worst_fate(future: Prediction, rollout: RolloutBarrier, z: Point) -> Fate:
 
 def explain(
     design: Design,
+    planned: Design,
     z: Point,
     as_seen: Callable[[Point], Point],
     locate: Callable[[Point], tuple[Prediction, Point]],
 ) -> str:
-    """`locate` gives the barrier under a point's parameters, and the point that it is read at."""
-    backend, guard = design.options.backend, design.guard.certificate
+    """`locate` gives the barrier under a point's parameters, and the point that it is read at.
+
+    `planned` is the design, or under model error the one that is smaller by the tube.
+    """
+    backend, guard = design.options.backend, planned.guard.certificate
     if names := violated(design.problem.spec, z, backend, as_seen):
         return f"It violates {names}, or that constraint's margin. Start inside the safe set."
     if names := violated(guard, z, backend, as_seen):
-        return f"It is too close to {names}, or heads there too fast. Start further inside."
+        reason = "or heads there too fast" if planned is design else "for the declared model error"
+        return f"It is too close to {names}, {reason}. Start further inside."
     horizons: list[tuple[int, int]] = []
 
     def fates(z: Point) -> list[Fate]:

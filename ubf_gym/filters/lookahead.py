@@ -14,6 +14,7 @@ class Plan(NamedTuple):
 
     backup: Field
     steps: Field
+    manoeuvre: Field = 0
 
 
 class Certificate(NamedTuple):
@@ -22,6 +23,8 @@ class Certificate(NamedTuple):
     barrier: Field
     certified: Field
     plan: Plan
+    ease: Field = 0.0
+    """See `Reading.ease`."""
 
     @classmethod
     def without_plan(cls, barrier: Field, certified: Field) -> "Certificate":

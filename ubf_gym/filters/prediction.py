@@ -14,8 +14,9 @@ from ubf_gym.backups.rollout import RolloutBarrier
 from ubf_gym.barriers.barrier import Barrier, choose
 from ubf_gym.filters.lookahead import Certificate, Evidence, Plan
 from ubf_gym.filters.search import Condition, Trial
+from ubf_gym.runtime import lanes
 from ubf_gym.systems.actuator import Actuator
-from ubf_gym.systems.point import Point
+from ubf_gym.systems.point import Field, Point
 from ubf_gym.systems.system import System
 
 T = TypeVar("T")
@@ -36,10 +37,12 @@ class Prediction:
     barriers: Sequence[Barrier]
     pushes: np.ndarray | None = None
     """The disturbances that every check has to withstand."""
-    uncertain: bool = False
-    """Whether a disturbance or noise is declared, so that the barrier can fall by itself."""
+    uncertain: Field = False
+    """Whether the best failing trial may be applied, so that each has to be read in full."""
     pushed: Callable[[Point, Push], Point] = lambda z, push: z
     """Under a delay the point is itself a prediction, which a disturbance moves."""
+    least_ease: Field = -np.inf
+    """What the ease may fall to in this step."""
 
     @property
     def rollouts(self) -> list[RolloutBarrier]:
@@ -50,10 +53,13 @@ class Prediction:
         return bool(self.rollouts)
 
     def read(self, z: Point) -> Certificate:
-        return self._best(partial(self.pushed, z), -jnp.inf).certificate
+        return self._best(partial(self.pushed, z), -jnp.inf, -jnp.inf).certificate
 
     def follow(self, z: Point, plan: Plan) -> Array:
-        return _switch(plan, [partial(rollout.backup_rate, z) for rollout in self.rollouts])
+        def rate(rollout: RolloutBarrier) -> Array:
+            return rollout.backup_rate(z, rollout.gains(plan.manoeuvre))
+
+        return _switch(plan, [partial(rate, rollout) for rollout in self.rollouts])
 
     def condition(self, z: Point, required: Array) -> Condition:
         def after(rate: Array, push: Push) -> Point:
@@ -62,12 +68,16 @@ class Prediction:
 
         @jax.jit  # traced once, however often it is used
         def check(rate: Array, is_planned: bool) -> Trial:
-            # Under uncertainty the best failing trial may be applied, so each is read in full.
-            floor = jnp.where(is_planned | self.uncertain, -jnp.inf, required)
-            found = self._best(partial(after, rate), floor)
-            barrier, certified, _ = found.certificate
-            trial = Trial(rate, barrier - required, certified, found)
-            if self.uncertain and self.has_plans:
+            in_full = is_planned | self.uncertain
+            floor, least_ease = (
+                jnp.where(in_full, -jnp.inf, f) for f in (required, self.least_ease)
+            )
+            found = self._best(partial(after, rate), floor, least_ease)
+            barrier, certified, _, ease = found.certificate
+            trial = Trial(
+                rate, jnp.minimum(barrier - required, ease - least_ease), certified, found
+            )
+            if self.uncertain is not False and self.has_plans:
                 # Steering back must not buy a better future with a violation now.
                 harmless = self.rollouts[0].spec.exact(after(rate, found.trace.push))[1]
                 return trial._replace(harmless=harmless)
@@ -79,32 +89,35 @@ class Prediction:
 
             def of(barrier: Barrier) -> Array:
                 retrace = partial(barrier.retrace, push=push, witness=witness)
-                return jax.jacfwd(lambda rate: retrace(after(rate, push)))(trial.rate)
+                return lanes.gradient(lambda rate: retrace(after(rate, push)), trial.rate)
 
             return _switch(certificate.plan, [partial(of, barrier) for barrier in self.barriers])
 
         return Condition(lambda rate, is_planned=False: check(rate, is_planned), slope)
 
-    def _best(self, point: Callable[[Push], Point], floor: Array | float) -> Evidence:
+    def _best(self, point: Callable[[Push], Point], floor: Field, least_ease: Field) -> Evidence:
         """The union: a certified plan before any other, and then the highest barrier."""
-        best = self._worst(0, point, floor)
+        best = self._worst(0, point, floor, least_ease)
         for number in range(1, len(self.barriers)):
             old = best.certificate
             to_beat = jnp.where(old.certified, jnp.maximum(floor, old.barrier), floor)
-            found = self._worst(number, point, to_beat)
+            found = self._worst(number, point, to_beat, least_ease)
             new = found.certificate
             wins = (new.barrier > old.barrier) | jnp.isnan(old.barrier)
             wins = jnp.where(new.certified == old.certified, wins, new.certified)
             best = choose(wins, found, best)
         return best
 
-    def _worst(self, number: int, point: Callable[[Push], Point], floor: Array | float) -> Evidence:
+    def _worst(
+        self, number: int, point: Callable[[Push], Point], floor: Field, least_ease: Field
+    ) -> Evidence:
         """One barrier's lowest reading over all disturbances, certified only if each is."""
 
         def read(push: Push) -> Evidence:
-            value, certified, steps, witness = self.barriers[number].read(point(push), push, floor)
-            plan = Plan(jnp.asarray(number), steps)
-            return Evidence(Certificate(value, certified, plan), _Trace(witness, push))
+            found = self.barriers[number].read(point(push), push, floor, least_ease)
+            plan = Plan(jnp.asarray(number), found.steps, found.manoeuvre)
+            certificate = Certificate(found.value, found.certified, plan, found.ease)
+            return Evidence(certificate, _Trace(found.witness, push))
 
         if self.pushes is None:
             return read(None)

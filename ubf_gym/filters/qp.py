@@ -4,6 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+SWEEPS, RELAXATION = 100, 1.4
+
 
 def _ratio(numerator: Array, denominator: Array) -> Array:
     """A quotient that is 0, with a finite derivative, where the denominator is."""
@@ -31,23 +33,22 @@ def solve_in_box(p: Array, q: Array, low: Array, high: Array) -> Array:
     return jnp.clip(multiplier * p, low, high)
 
 
-def blend(
-    new: tuple[Array, Array], old: tuple[Array, Array], low: Array, high: Array
-) -> tuple[Array, Array]:
-    """One constraint (p, q) whose solution also meets the two that it is blended from.
+def blend(cuts: Array, count: Array, low: Array, high: Array) -> Array:
+    """One constraint (p, q) whose solution meets the first `count` rows, each with ‖p‖ = 1.
 
-    Where two terms of the barrier are equally low, correcting for each in turn would zigzag. The
-    right blend is the one whose solution leaves both with the same residual.
+    Where several terms of the barrier are equally low, correcting for each in turn would zigzag.
+    The right blend weighs them by their multipliers, which Hildreth's method finds.
     """
 
-    def mix(share: Array) -> tuple[Array, Array]:
-        return new[0] + share * (old[0] - new[0]), new[1] + share * (old[1] - new[1])
+    def raise_one(row: Array, weights: Array) -> Array:
+        v = jnp.clip(weights @ cuts[:, :-1], low, high)
+        step = RELAXATION * (cuts[row, :-1] @ v + cuts[row, -1])
+        return weights.at[row].set(jnp.maximum(weights[row] - step, 0.0))
 
-    def halve(_: Array, interval: tuple[Array, Array]) -> tuple[Array, Array]:
-        share, step = interval
-        v = solve_in_box(*mix(share), low, high)
-        old_is_worse = old[0] @ v + old[1] < new[0] @ v + new[1]
-        return share + jnp.where(old_is_worse, step, -step), step / 2
+    def sweep(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        sweeps, old, _ = state
+        new = jax.lax.fori_loop(0, count, raise_one, old)
+        return sweeps + 1, new, jnp.abs(new - old).max() > 1e-4
 
-    half = jnp.full_like(new[1], 0.5)
-    return mix(jax.lax.fori_loop(0, 10, halve, (half, half / 2))[0])
+    first = jnp.asarray(0), jnp.zeros_like(cuts[:, 0]), jnp.asarray(True)
+    return jax.lax.while_loop(lambda state: (state[0] < SWEEPS) & state[2], sweep, first)[1] @ cuts

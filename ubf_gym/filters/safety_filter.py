@@ -19,6 +19,7 @@ from ubf_gym.filters.design import Design, Options
 from ubf_gym.filters.differentiable import differentiable
 from ubf_gym.filters.guided import Guide
 from ubf_gym.filters.result import STATUSES, UNCERTIFIED_ADVICE, FilterResult, SafetyWarning, Status
+from ubf_gym.filters.tracking import filter_for
 from ubf_gym.filters.ubf import FilterState, UBFFilter
 from ubf_gym.runtime.precision import is_traced
 from ubf_gym.runtime.program import BACKENDS, Program, Table
@@ -123,7 +124,7 @@ class SafetyFilter(Shared):
             )
         initial = validation.array("params", params).copy()
         self.design = Design(model, spec, backups, stability, initial, options)
-        self.ideal = UBFFilter(self.design, Actuator(model.dt, self.rate_limit))
+        self.ideal = filter_for(self.design, Actuator(model.dt, self.rate_limit))
         self._warned = False
 
     @property
@@ -249,4 +250,6 @@ class SafetyFilter(Shared):
 
     @cached_property
     def _traceable(self) -> Callable[[Point, Field, Field], FilterResult]:
-        return differentiable(self.ideal)
+        """Without a memory no plan can be tracked, so the disturbance's corners serve better."""
+        is_few = np.count_nonzero(self.design.options.disturbance) <= tightening.MAX_DISTURBED
+        return differentiable(UBFFilter(self.design, self.ideal.actuator) if is_few else self.ideal)

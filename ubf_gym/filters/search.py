@@ -20,7 +20,7 @@ LINEARISATIONS = 6
 OVERSHOOT = 0.03
 """The first solution is extended by this share, and later ones by more, or curvature would keep
 each just short of acceptable."""
-TOLERANCE = 0.06
+TOLERANCE = 0.08
 """The share of a correction that is not worth another trial to save."""
 
 
@@ -57,7 +57,7 @@ class Box(NamedTuple):
     scale: np.ndarray
 
 
-_Linearising = tuple[Array, Trial, Trial, tuple[Array, Array]]
+_Linearising = tuple[Array, Trial, Trial, Array]
 _Bracket = tuple[Array, Trial, Trial]
 
 
@@ -88,28 +88,26 @@ def linearise(condition: Condition, box: Box, first: Trial) -> Trial:
     low, high = (box.low - first.rate) / box.scale, (box.high - first.rate) / box.scale
 
     def improve(state: _Linearising) -> _Linearising:
-        count, last, best, old = state
+        count, last, best, cuts = state
         p = condition.slope(last) * box.scale
-        moved = (last.rate - first.rate) / box.scale
-        new = p, last.surplus - p @ moved
-        usable = jnp.isfinite(p.sum() + new[1]) & (p @ p > 0)
-        new = choose(usable, (p / length(p), new[1] / length(p)), old)
-        undoes_old = old[0] @ qp.solve_in_box(new[0], new[1], low, high) + old[1] < 0
-        is_corner = undoes_old & (new[0] @ old[0] < 0.98)
-        cut: tuple[Array, Array] = jax.lax.cond(
-            is_corner, lambda: qp.blend(new, old, low, high), lambda: new
+        usable = jnp.isfinite(p.sum() + last.surplus) & (p @ p > 0)
+        p, need = p / length(p), -last.surplus / length(p)
+        need += OVERSHOOT * ((1 + 4 * count) * need + 2 * count) + 1e-9
+        cut = jnp.append(p, -need - p @ ((last.rate - first.rate) / box.scale))
+        cuts = cuts.at[count].set(jnp.where(usable, cut, 0.0))
+        blended = jax.lax.cond(
+            count > 0, lambda: qp.blend(cuts, count + 1, low, high), lambda: cuts[0]
         )
-        v = qp.solve_in_box(*cut, low, high)
-        rate = first.rate + box.scale * v * (1 + OVERSHOOT * (1 + 2 * count) + 1e-9 / length(v))
-        trial = condition.check(jnp.clip(rate, box.low, box.high))
+        v = qp.solve_in_box(blended[:-1], blended[-1], low, high)
+        trial = condition.check(jnp.clip(first.rate + box.scale * v, box.low, box.high))
         stuck = ~usable | (trial.rate == last.rate).all()
-        return jnp.where(stuck, LINEARISATIONS, count + 1), trial, better(trial, best), cut
+        return jnp.where(stuck, LINEARISATIONS, count + 1), trial, better(trial, best), cuts
 
-    no_cut = jnp.zeros_like(first.rate), jnp.zeros_like(first.surplus)
+    no_cuts = jnp.zeros((LINEARISATIONS, len(first.rate) + 1))
     return jax.lax.while_loop(
         lambda state: (state[0] < LINEARISATIONS) & ~state[2].acceptable,
         improve,
-        (jnp.asarray(0), first, first, no_cut),
+        (jnp.asarray(0), first, first, no_cuts),
     )[2]
 
 

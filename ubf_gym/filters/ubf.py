@@ -13,7 +13,7 @@ from ubf_gym.backups.sizing import Sizing
 from ubf_gym.barriers import tree
 from ubf_gym.barriers.blame import violated
 from ubf_gym.filters import diagnosis
-from ubf_gym.filters.checked import CheckedStep
+from ubf_gym.filters.checked import CheckedStep, Choice
 from ubf_gym.filters.continuous import ContinuousStep
 from ubf_gym.filters.design import Design
 from ubf_gym.filters.discrete import DiscreteStep
@@ -42,6 +42,8 @@ class FilterState(NamedTuple):
     """The inputs that were sent and do not act yet, oldest first."""
     chart: Field
     """That of the guide, if stability has one, for `params`."""
+    predicted: Field = ()
+    """In a tube, where `expected` is the planned point, this is the one that should be measured."""
 
 
 class UBFFilter(Filter[FilterState]):
@@ -59,6 +61,7 @@ class UBFFilter(Filter[FilterState]):
                 "equilibrium must be one of this model, inside this specification by more than "
                 "the margin, with an input inside the action space. Derive the backup for those."
             )
+        _ = design.pushes  # too many of them are a fault of the constructor
         z, nothing = self.example, Certificate(0.0, False, Plan(0, 0))
         extents = tuple(np.zeros_like(sizing.initial) for sizing in self.sizings)
         pending = np.zeros((design.problem.system.delay, len(z.u)))
@@ -72,6 +75,11 @@ class UBFFilter(Filter[FilterState]):
             Sizing(design.problem, backup, self.actuator, margin, self.backend)
             for backup in design.backups
         ]
+
+    @property
+    def planned(self) -> Design:
+        """The design that rollouts follow."""
+        return self.design
 
     @property
     def reads_time(self) -> bool:  # type: ignore[override]
@@ -92,16 +100,17 @@ class UBFFilter(Filter[FilterState]):
         if self.sizings:
             return state, now
         # Without a backup no start is safe for ever; a safe one is all that can be asked for.
-        margin = tree.exact(self.design.problem.spec, self._as_seen(z))
+        margin = tree.exact(self.design.problem.spec, self.as_seen(z))
         return state, Certificate.without_plan(margin, margin >= 0)
 
     def step(
         self, state: FilterState, z: Point, proposed: Array, wanted: Array | None = None
     ) -> tuple[FilterState, Outcome]:
-        system, z = self.design.problem.system, self._as_seen(z)
+        system, z = self.design.problem.system, self.as_seen(z)
         state, future, now = self.recall(state, z)
-        ahead, on_the_way = self._ahead(state.pending, z)
-        rate, status, certificate, relaxed = self._rule(state)(future, ahead, proposed, now)
+        ahead, on_the_way = self.ahead(state.pending, z)
+        choice = self.choose(state, future, ahead, proposed, now)
+        rate, status, certificate, relaxed = choice
         status = jnp.where(on_the_way, status, Status.UNCERTIFIED.code)
         u = self.actuator.next_input(z.u, rate)
         if wanted is not None:  # u + dt·(wanted − u)/dt can differ from it in the last bit
@@ -110,17 +119,25 @@ class UBFFilter(Filter[FilterState]):
         predicted = system.advance(z, queue[0]) if system.delay else expected
         result = FilterResult(rate, status, certificate.barrier, relaxed)
         allowance = self._allowance(z._replace(u=predicted.u), predicted.x)
-        state = state._replace(expected=expected.motion, certificate=certificate)
+        state = self.remember(state, ahead, choice, expected)
         if system.delay:
             state = state._replace(pending=queue[1:])
         return state, Outcome(result, u, predicted.motion, allowance)
+
+    def choose(
+        self, state: FilterState, future: Prediction, z: Point, proposed: Array, now: Certificate
+    ) -> Choice:
+        return self._rule(state)(future, z, proposed, now)
+
+    def remember(self, state: FilterState, z: Point, choice: Choice, after: Point) -> FilterState:
+        return state._replace(expected=after.motion, certificate=choice.certificate)
 
     def masks(self, state: FilterState, z: Point) -> tuple[FilterState, Array]:
         """For each discrete action, whether it would pass."""
         state, future, now = self.recall(state, z)
         rule = self._rule(state)
         assert isinstance(rule, DiscreteStep)
-        return state, rule.masks(future, self._ahead(state.pending, self._as_seen(z))[0], now)
+        return state, rule.masks(future, self.ahead(state.pending, self.as_seen(z))[0], now)
 
     def afresh(self, z: Point) -> tuple[FilterState, Prediction, Certificate]:
         """`recall` with nothing remembered, and every pending input the same as the latest."""
@@ -131,7 +148,7 @@ class UBFFilter(Filter[FilterState]):
         self, state: FilterState, z: Point, *, anew: bool = False
     ) -> tuple[FilterState, Prediction, Certificate]:
         """The kept certificate if the system went just where predicted, and else a new one."""
-        design, z = self.design, self._as_seen(z)
+        design, z = self.design, self.as_seen(z)
         same_params = state.is_set & _equal(z.params, state.params)
         extents = tuple(
             jax.lax.cond(same_params, lambda old=old: old, partial(sizing.extents, z.params))
@@ -140,9 +157,9 @@ class UBFFilter(Filter[FilterState]):
             for sizing, old in zip(self.sizings, state.extents, strict=True)
         )
         future = self._future(extents)
-        ahead, on_the_way = self._ahead(state.pending, z)
+        ahead, on_the_way = self.ahead(state.pending, z)
         if design.problem.system.delay:
-            future = replace(future, pushed=lambda _, push: self._ahead(state.pending, z, push)[0])
+            future = replace(future, pushed=lambda _, push: self.ahead(state.pending, z, push)[0])
         # Under a disturbance the certificate belongs to the worst case, not to the prediction.
         if anew or design.pushes is not None or design.problem.looks_ahead_of_params:
             now = future.read(ahead)
@@ -153,6 +170,9 @@ class UBFFilter(Filter[FilterState]):
             )
             kept = as_predicted & state.certificate.certified
             now = jax.lax.cond(kept, lambda: state.certificate, lambda: future.read(ahead))
+        if own := design.manoeuvres:
+            fall = design.options.gamma * jnp.maximum(now.ease, 0.0) + own.daring * self.actuator.dt
+            future = replace(future, least_ease=now.ease - fall)
         chart = state.chart
         if design.guide and chart.size:
             chart = jax.lax.cond(same_params, lambda: chart, partial(design.guide.chart, z.params))
@@ -167,8 +187,13 @@ class UBFFilter(Filter[FilterState]):
             return ContinuousStep(design.problem.system, actuator, design.guard, options.gamma)
         if actuator.is_discrete:
             return DiscreteStep(actuator, options.uncertain)
+        return self.checked_step(state, options.uncertain)
+
+    def checked_step(self, state: FilterState, uncertain: bool) -> CheckedStep:
+        design, actuator = self.design, self.actuator
         stability = design.convergence(actuator, state.chart)
-        return CheckedStep(actuator, options.gamma, options.uncertain, stability)
+        step = CheckedStep(actuator, design.options.gamma, uncertain, stability)
+        return replace(step, has_manoeuvres=design.manoeuvres is not None and not uncertain)
 
     @cached_property
     def _initial_future(self) -> Prediction:
@@ -181,12 +206,14 @@ class UBFFilter(Filter[FilterState]):
         backups = [s.sized(own if s.follows_params else s.initial) for s, own in pairs]
         return self.design.prediction(self.actuator, backups)
 
-    def _as_seen(self, z: Point) -> Point:
+    def as_seen(self, z: Point) -> Point:
         return Point.at(self.design.problem.system.wrap(z.x), z.u, z.t, z.params)
 
-    def _ahead(self, pending: Array, z: Point, push: Array | None = None) -> tuple[Point, Field]:
+    def ahead(
+        self, pending: Array, z: Point, push: Array | None = None, spec: tree.Tree | None = None
+    ) -> tuple[Point, Field]:
         """Where a new input will begin to act, and whether the way there is safe."""
-        system, spec = self.design.problem.system, self.design.problem.spec
+        system, spec = self.design.problem.system, spec or self.design.problem.spec
         if not system.delay:
             return z, True
 
@@ -198,13 +225,15 @@ class UBFFilter(Filter[FilterState]):
         return z.moved(motion), safe
 
     def _allowance(self, held: Point, predicted: Array) -> Array:
-        system, pushes = self.design.problem.system, self.design.pushes
+        system, bounds = self.design.problem.system, self.design.options.disturbance
         allowance = ROUNDING * (1 + jnp.abs(predicted))
-        if pushes is not None:
+        if bounds.any():
+            pushes = np.diag(bounds)[bounds > 0]
             moved = jax.lax.map(
-                lambda p: system.wrap(system.next_state(held, p) - predicted), pushes
+                lambda p: system.wrap(system.next_state(held, p) - predicted),
+                np.vstack([pushes, -pushes]),
             )
-            allowance += jnp.abs(moved).max(axis=0)
+            allowance += jnp.abs(moved).reshape(2, len(pushes), -1).max(axis=0).sum(axis=0)
         if (noise := self.design.options.noise).any():
             spread = jax.jacfwd(lambda x: system.next_state(held._replace(x=x)))(held.x)
             allowance += noise + jnp.abs(spread) @ noise
@@ -214,19 +243,19 @@ class UBFFilter(Filter[FilterState]):
 
     def audit(self, outcome: Outcome, z: Point) -> Audit:
         system, spec = self.design.problem.system, self.design.problem.spec
-        holds = tree.exact(spec, self._as_seen(z)) >= 0
+        holds = tree.exact(spec, self.as_seen(z)) >= 0
         ambiguous = holds & ~(tree.exact(spec, z) >= 0) if system.angles else False
         return Audit(~holds, system.wrap(z.x - outcome.predicted.x), ambiguous)
 
     def culprits(self, z: Point) -> str:
-        return violated(self.design.problem.spec, z, self.backend, self._as_seen)
+        return violated(self.design.problem.spec, z, self.backend, self.as_seen)
 
     def explain(self, z: Point) -> str:
         def locate(z: Point) -> tuple[Prediction, Point]:
             state, future, _ = self.afresh(z)
             return future, z.moved(state.expected)
 
-        return diagnosis.explain(self.design, z, self._as_seen, locate)
+        return diagnosis.explain(self.design, self.planned, z, self.as_seen, locate)
 
     def changed(self) -> list[str]:
         return self.design.problem.changed()

@@ -45,6 +45,14 @@ def side_by_side(function: Callable[[Any], R], rows: Any) -> R:
     return jax.tree.unflatten(jax.tree.structure(result), results)
 
 
+def gradient(function: Callable[[Array], Array], at: Array) -> Array:
+    """`jax.jacfwd(function)(at)` for a scalar function of a vector, with a lane for each entry."""
+    if not 1 < len(at) <= MOST_LANES:
+        return jax.jacfwd(function)(at)
+    directions = np.eye(len(at), dtype=at.dtype)
+    return side_by_side(lambda direction: jax.jvp(function, (at,), (direction,))[1], directions)
+
+
 @jax.custom_jvp
 def highest(x: Array) -> Array:
     """Inside `side_by_side`, the maximum over the lanes; NaN if any is.

@@ -3,7 +3,6 @@
 import jax
 import numpy as np
 
-from ubf_gym.barriers.tightening import MAX_DISTURBED
 from ubf_gym.filters.ubf import ROUNDING, UBFFilter
 from ubf_gym.runtime.program import call
 from ubf_gym.systems.point import Point
@@ -53,7 +52,7 @@ def _disturbance(filter: UBFFilter, hunt: Hunt, errors: np.ndarray) -> str:
     for i in np.argsort(-errors):
         if errors[i] > reach[i] @ bounds + ROUNDING:
             bounds[i] = (RESERVE * errors[i] - reach[i] @ bounds) / reach[i, i]
-    if not np.isfinite(bounds).all() or np.count_nonzero(bounds) > MAX_DISTURBED:
+    if not np.isfinite(bounds).all():
         return alarms.MODEL_REMEDY
     shown = ", ".join(f"{bound:.3g}" for bound in bounds)
     return f"Correct the model, or pass disturbance=[{shown}] to SafetyFilter and check again."

@@ -58,7 +58,7 @@ def backup_verdicts(
 def _from_edge(
     filter: UBFFilter, number: int, origin: Point, far: Point, share: Array
 ) -> _Excursion:
-    rollout, design = filter.afresh(origin)[1].rollouts[number], filter.design
+    rollout, design = filter.afresh(origin)[1].rollouts[number], filter.planned
     backup = rollout.backup
 
     def follow(motion: Motion) -> Motion:

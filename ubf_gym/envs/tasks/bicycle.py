@@ -2,6 +2,7 @@
 
 import math
 from functools import cached_property
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,13 +13,21 @@ from ubf_gym.barriers.shapes import Box, length
 from ubf_gym.envs.guides.car import Car, Chassis
 from ubf_gym.envs.guides.pace import Pace
 from ubf_gym.envs.tasks.axis import settling_axis
+from ubf_gym.envs.tasks.steering import EFFORT
 from ubf_gym.envs.tasks.task import ROOM, Task
-from ubf_gym.systems.point import Point
+from ubf_gym.systems.point import Field, Point
 
 WHEELBASE = 0.4
 SPEEDS = -1.0, 3.0
 MAX_ACCELERATION, MAX_STEERING = 4.0, 0.6
 BRAKING_GAIN, BRAKING_LIMIT, TRACKING_GAIN = 9.0, 3.5, 20.0
+
+
+class Gains(NamedTuple):
+    braking: Field = BRAKING_LIMIT
+    effort: Field = EFFORT
+    turning: Field = 0.0
+    angle: Field = 0.0
 
 
 class Bicycle(Task):
@@ -37,6 +46,7 @@ class Bicycle(Task):
     top_speed = SPEEDS[1]
     top_acceleration = MAX_ACCELERATION + top_speed**2 * math.tan(MAX_STEERING) / WHEELBASE
     backup_seconds = 2.0
+    gains = Gains()
     flow = (0.8, 10.0)
     stability_decay = 0.3
     pace = Pace(cruise=1.4, gain=2.5, recovery=2.6)
@@ -64,11 +74,12 @@ class Bicycle(Task):
             lambda x, u: 1.5 * (1 - (u[index] / reach) ** 2), name=self.input_names[index]
         )
 
-    def backup_rate(self, x: Array, u: Array) -> Array:
-        """Brake, and hold the steering."""
-        target = jnp.clip(-BRAKING_GAIN * x[3], -BRAKING_LIMIT, BRAKING_LIMIT)
-        limit = self.backup_rate_limit[0]
-        return jnp.zeros(2).at[0].set(jnp.clip(TRACKING_GAIN * (target - u[0]), -limit, limit))
+    def manoeuvre(self, x: Array, u: Array, gains: Gains) -> Array:
+        """Brake, and steer towards an angle. The backup holds the steering."""
+        target = jnp.clip(-BRAKING_GAIN * x[3], -gains.braking, gains.braking)
+        rate = jnp.stack([TRACKING_GAIN * (target - u[0]), gains.turning * (gains.angle - u[1])])
+        limit = gains.effort * np.array(self.rate_limit)
+        return jnp.clip(rate, -limit, limit)
 
     @cached_property
     def braking(self) -> tuple[np.ndarray, float]:

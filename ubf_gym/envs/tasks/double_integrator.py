@@ -1,6 +1,8 @@
 """A point mass in the plane whose input is its acceleration."""
 
+from collections.abc import Callable
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,13 +13,27 @@ from ubf_gym.barriers.shapes import length
 from ubf_gym.envs.guides.cone import ByAcceleration
 from ubf_gym.envs.guides.pace import Pace
 from ubf_gym.envs.tasks.axis import settling_axis
-from ubf_gym.envs.tasks.task import Task, capped
+from ubf_gym.envs.tasks.steering import EFFORT, capped, limited, mixed
+from ubf_gym.envs.tasks.task import Task, less
+from ubf_gym.systems.point import Field
 
 BRAKING_GAIN = 11.0
-BRAKING_LIMIT = 9.0
 TRACKING_GAIN = 20.0
 TOP_SPEED = 9.0
-"""About what the arena allows anyway: from faster, the backup cannot stop before a wall."""
+"""What the margins assume under a filter without a backup. The arena allows little more."""
+SETTLED_SPEED, SETTLED_BRAKING = 4.5, 5.5
+"""No point of the terminal set is faster, or brakes harder along an axis."""
+
+
+class Gains(NamedTuple):
+    xx: Field = BRAKING_GAIN
+    xy: Field = 0.0
+    yx: Field = 0.0
+    yy: Field = BRAKING_GAIN
+    urgency: Field = 0.0
+    braking: Field = 8.0
+    effort: Field = EFFORT
+    apart: Field = 0.0
 
 
 class DoubleIntegrator(Task):
@@ -32,6 +48,8 @@ class DoubleIntegrator(Task):
     top_speed = TOP_SPEED
     top_acceleration = Task.input_limit
     backup_seconds = 2.0
+    gains: Any = Gains()
+    manoeuvres = 8
     flow = (0.8, 15.0)
     stability_decay = 0.6
     pace = Pace(cruise=3.0, gain=4.0, recovery=7.0)
@@ -39,20 +57,31 @@ class DoubleIntegrator(Task):
     def dynamics(self, x: Array, u: Array) -> Array:
         return jnp.concatenate([x[2:], u])
 
-    def speed_limit(self) -> Constraint:
-        return Constraint(lambda x, u: 1 - x[2:] @ x[2:] / TOP_SPEED**2, name="speed")
+    def rollout_spec(self) -> Constraint:
+        """The margin round an obstacle follows the speed, which then needs no limit."""
+        return self._clear_at(lambda x: length(x[2:]))
 
-    def backup_acceleration(self, x: Array) -> Array:
-        return -BRAKING_GAIN * x[2:]
+    def room_to_stop(self) -> Constraint:
+        return less(self._clear_at(lambda x: SETTLED_SPEED), lambda x, u: self.travel(x, u)[0])
 
-    def backup_rate(self, x: Array, u: Array) -> Array:
-        """Brake. The rate is scaled as a whole, so the input stays inside its ball."""
-        rate = TRACKING_GAIN * (capped(self.backup_acceleration(x), BRAKING_LIMIT) - u)
-        return rate / jnp.maximum((jnp.abs(rate) * (1 / self.backup_rate_limit)).max(), 1.0)
+    def _clear_at(self, speed: Callable[[Array], Field]) -> Constraint:
+        """A chord's mean velocity is half a step's acceleration from that at either end."""
+        extra = self.top_speed - TOP_SPEED + self.top_acceleration * self.dt / 2
+        return self.among_obstacles(self.walls(True), True, speed=lambda x: speed(x) + extra)
+
+    def backup_acceleration(self, x: Array, gains: Any) -> Array:
+        return -mixed(gains, x[2:]) - gains.urgency * self.pressure(x[:2], x[2:])
+
+    def manoeuvre(self, x: Array, u: Array, gains: Any) -> Array:
+        """Brake. The rate is scaled as a whole at last, so the input stays inside its ball."""
+        limit = gains.effort * np.array(self.rate_limit)
+        rate = TRACKING_GAIN * (capped(self.backup_acceleration(x, gains), gains.braking) - u)
+        wanted = capped(u + self.dt * limited(rate, limit, gains.apart), self.input_limit - 0.02)
+        return limited((wanted - u) / self.dt, limit, 0.0)
 
     @cached_property
     def braking(self) -> tuple[np.ndarray, float]:
-        limits = (TOP_SPEED / 2, BRAKING_LIMIT / 1.5)
+        limits = SETTLED_SPEED, SETTLED_BRAKING
         return settling_axis(
             self.dt, (0, BRAKING_GAIN), TRACKING_GAIN, limits, self.backup_rate_limit[0]
         )

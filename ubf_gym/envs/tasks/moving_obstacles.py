@@ -1,6 +1,7 @@
 """Obstacles sweep two lanes that lie across the way, so standing still is not safe."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,11 +13,11 @@ from ubf_gym.envs.guides.pace import Pace
 from ubf_gym.envs.tasks.axis import settling_axis
 from ubf_gym.envs.tasks.double_integrator import (
     BRAKING_GAIN,
-    BRAKING_LIMIT,
     TOP_SPEED,
     TRACKING_GAIN,
     DoubleIntegrator,
 )
+from ubf_gym.envs.tasks.steering import EFFORT
 from ubf_gym.envs.tasks.task import Random, less
 from ubf_gym.systems.point import Field, Point
 
@@ -25,6 +26,20 @@ LANES = 1.75, 3.5
 REFUGES = 0.5, 2.625, 4.625
 """Lines of constant x, before, between and behind the lanes."""
 HOMING_GAINS = 12.0, 6.0
+BRAKING_LIMIT = 9.0
+LEAD = 0.2
+"""The seconds that pass before braking takes hold."""
+
+
+class Gains(NamedTuple):
+    stiffness: Field = HOMING_GAINS[0]
+    damping: Field = HOMING_GAINS[1]
+    lead: Field = LEAD
+    along: Field = BRAKING_GAIN
+    swerve: Field = 0.0
+    braking: Field = BRAKING_LIMIT
+    effort: Field = EFFORT
+    apart: Field = 0.0
 
 
 class MovingObstacles(DoubleIntegrator):
@@ -36,6 +51,8 @@ class MovingObstacles(DoubleIntegrator):
     top_speed = TOP_SPEED + AMPLITUDE * FREQUENCY  # relative to an obstacle
     top_acceleration = DoubleIntegrator.top_acceleration + AMPLITUDE * FREQUENCY**2
     backup_seconds = 3.0
+    gains = Gains()
+    manoeuvres = 4
 
     def obstacle_center(self, row: Field, t: Field) -> Field:
         return jnp.stack([row[0], row[1] + AMPLITUDE * jnp.sin(FREQUENCY * t + row[3])])
@@ -49,16 +66,16 @@ class MovingObstacles(DoubleIntegrator):
         lanes = self.among_obstacles(self.walls(True), True, lambda offset: jnp.abs(offset[0]))
         return less(lanes, lambda x, u: self.travel(x, u)[0])
 
-    def _off_refuge(self, x: Array) -> Array:
+    def _off_refuge(self, x: Array, lead: Field = LEAD) -> Array:
         """The offset from the refuge on the side where braking alone would end."""
-        stop = x[0] + x[2] * (0.2 + jnp.abs(x[2]) / (2 * BRAKING_LIMIT))
+        stop = x[0] + x[2] * (lead + jnp.abs(x[2]) / (2 * BRAKING_LIMIT))
         beyond = jnp.where(stop < LANES[1], REFUGES[1], REFUGES[2])
         return x[0] - jnp.where(stop < LANES[0], REFUGES[0], beyond)
 
-    def backup_acceleration(self, x: Array) -> Array:
+    def backup_acceleration(self, x: Array, gains: Gains) -> Array:
         """Leave the lanes for a refuge, and brake along it."""
-        homing = -HOMING_GAINS[0] * self._off_refuge(x) - HOMING_GAINS[1] * x[2]
-        return jnp.stack([homing, -BRAKING_GAIN * x[3]])
+        homing = -gains.stiffness * self._off_refuge(x, gains.lead) - gains.damping * x[2]
+        return jnp.stack([homing, gains.swerve * jnp.abs(x[2]) - gains.along * x[3]])
 
     @cached_property
     def homing(self) -> tuple[np.ndarray, float]:

@@ -3,6 +3,7 @@
 import itertools
 import math
 from functools import cached_property
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +15,10 @@ from ubf_gym.barriers.shapes import Box, length
 from ubf_gym.envs.guides.flight import Airframe, ByTilt
 from ubf_gym.envs.guides.pace import Pace
 from ubf_gym.envs.tasks.axis import settling_axis
-from ubf_gym.envs.tasks.task import ROOM, Task, capped, less
+from ubf_gym.envs.tasks.steering import EFFORT, capped, mixed
+from ubf_gym.envs.tasks.task import ROOM, Task, less
 from ubf_gym.systems.model import Model
-from ubf_gym.systems.point import Point
+from ubf_gym.systems.point import Field, Point
 
 GRAVITY = 9.81
 INERTIA = np.array([0.01, 0.01, 0.02])
@@ -26,17 +28,43 @@ TILT_MARGIN = 0.02
 MAX_COUPLED_SPIN = 100.0
 """Only a crashed quadrotor yaws faster (rad/s). Beyond it, the integration would diverge."""
 TOP_SPEED = 10.0
+TRACKED_SPIN = 3.0
+"""Yawing faster (rad/s) turns a tilt away from the push that it is there to cancel."""
 
-# The backup: each loop's gain (1/s), and the limit on what it asks of the next.
-BRAKING_GAIN, BRAKING_LIMIT = 3.2, 6.0
-TILT_GAIN, SPIN_LIMIT = 6.5, 2.2
-SPIN_GAIN, SPIN_UP_LIMIT = 17.0, 18.0
-CLIMB_GAIN, YAW_GAIN, TRACKING_GAIN = 6.5, 7.0, 40.0
-BACKUP_THRUST = 2.0, 13.2
+TRACKING_GAIN = 40.0
 CLF_GAINS, CLF_INNER_WEIGHT = (1.5, 4.0, 6.0), 0.01
 ENVELOPE_DAMPING, ENVELOPE_STIFFNESS, ENVELOPE_WIDTH = 10.0, 30.0, 10.0
 SETTLED_TRAVEL = 0.035
 """The terminal level in metres. The model is not linear, so it is confirmed by sampling."""
+
+
+class Gains(NamedTuple):
+    """Each loop's gain (1/s), and the limit on what it asks of the next."""
+
+    xx: Field = 3.2
+    xy: Field = 0.0
+    yx: Field = 0.0
+    yy: Field = 3.2
+    urgency: Field = 0.0
+    braking: Field = 6.0
+    most_tilt: Field = MAX_TILT
+    tilt: Field = 6.5
+    most_spin: Field = 1.8
+    spin: Field = 17.0
+    most_spin_up: Field = 18.0
+    foresight: Field = 1 / (2 * INERTIA[0] * EFFORT * 3.0)
+    yaw: Field = 7.0
+    climb: Field = 6.5
+    lift: Field = 0.0
+    """The climb that is asked for each (m/s)² of level speed."""
+    thrusting: Field = 0.0
+    """How much thrust is added where it already points the right way."""
+    least_thrust: Field = 2.0
+    most_thrust: Field = 13.2
+    effort: Field = EFFORT
+
+
+BACKUP = Gains()
 
 
 def thrust_axis(angles: Array) -> Array:
@@ -79,6 +107,7 @@ class Quadrotor(Task):
     top_acceleration = input_limit + GRAVITY
     top_speed = TOP_SPEED + top_acceleration * dt / 2
     backup_seconds = 3.0
+    gains = BACKUP
     flow = (2.0, 40.0)
     stability_decay = 0.4
     pace = Pace(cruise=2.2, gain=1.5, recovery=3.0)
@@ -118,42 +147,70 @@ class Quadrotor(Task):
             [thrust, *[torque] * 3, -ROOM, *[torque] * 3]
         )
 
-    def speed_limit(self) -> Constraint:
-        return Constraint(lambda x, u: 1 - x[6:9] @ x[6:9] / TOP_SPEED**2, name="speed")
+    def rollout_spec(self) -> Constraint:
+        speed = Constraint(lambda x, u: 1 - x[6:9] @ x[6:9] / TOP_SPEED**2, name="speed")
+        return super().rollout_spec() & speed
 
-    def cascade(self, x: Array, u: Array, acceleration: Array) -> Array:
+    def tracked_spec(self) -> Constraint:
+        spin = Constraint(lambda x, u: 1 - (x[11] / TRACKED_SPIN) ** 2, name="spin")
+        return self.rollout_spec() & spin
+
+    def cascade(self, x: Array, u: Array, acceleration: Array, gains: Gains = BACKUP) -> Array:
         """The rate that realises a wanted acceleration: tilt, then attitude PD, then the inputs."""
-        forward, left = capped(in_heading_frame(acceleration, x[5]), BRAKING_LIMIT) / GRAVITY
+        forward, left = capped(in_heading_frame(acceleration, x[5]), gains.braking) / GRAVITY
         # A large torque takes time to undo. Feedback on the spin that it will lead to, not on the
         # present one, keeps the rate limit from setting off an oscillation.
-        spin = x[9:11] + u[1:3] * jnp.abs(u[1:3]) / (2 * INERTIA[0] * self.backup_rate_limit[1])
-        wanted = jnp.clip(
-            TILT_GAIN * (jnp.stack([-left, forward]) - x[3:5]), -SPIN_LIMIT, SPIN_LIMIT
-        )
-        tilting = jnp.clip(SPIN_GAIN * (wanted - spin), -SPIN_UP_LIMIT, SPIN_UP_LIMIT)
-        torque = INERTIA * jnp.append(tilting, -YAW_GAIN * x[11]) + gyroscopic_torque(x[9:])
-        upright = jnp.maximum(jnp.cos(x[3]) * jnp.cos(x[4]), 0.5)
-        thrust = jnp.clip((GRAVITY + acceleration[2]) / upright, *BACKUP_THRUST)
+        spin = x[9:11] + u[1:3] * jnp.abs(u[1:3]) * gains.foresight
+        tilt = jnp.clip(jnp.stack([-left, forward]), -gains.most_tilt, gains.most_tilt)
+        wanted = jnp.clip(gains.tilt * (tilt - x[3:5]), -gains.most_spin, gains.most_spin)
+        tilting = jnp.clip(gains.spin * (wanted - spin), -gains.most_spin_up, gains.most_spin_up)
+        torque = INERTIA * jnp.append(tilting, -gains.yaw * x[11]) + gyroscopic_torque(x[9:])
+        axis = thrust_axis(x[3:6])
+        level = (GRAVITY + acceleration[2]) / jnp.maximum(axis[2], 0.5)
+        thrust = level + gains.thrusting * (axis[:2] @ acceleration[:2])
+        thrust = jnp.clip(thrust, gains.least_thrust, gains.most_thrust)
         rate = TRACKING_GAIN * (jnp.concatenate([thrust[None], torque]) - u)
-        return jnp.clip(rate, -self.backup_rate_limit, self.backup_rate_limit)
+        limit = gains.effort * np.array(self.rate_limit)
+        return jnp.clip(rate, -limit, limit)
 
-    def backup_rate(self, x: Array, u: Array) -> Array:
+    def manoeuvre(self, x: Array, u: Array, gains: Gains) -> Array:
         """Hover."""
-        return self.cascade(x, u, -np.array([BRAKING_GAIN, BRAKING_GAIN, CLIMB_GAIN]) * x[6:9])
+        climb = gains.lift * (x[6:8] @ x[6:8]) - gains.climb * x[8]
+        braking = jnp.append(-mixed(gains, x[6:8]), climb)
+        return self.cascade(x, u, braking - gains.urgency * self.pressure(x[:3], x[6:9]), gains)
+
+    def aligned(self, z: Point, error: Array) -> Array:
+        """Position and velocity along the body's axes."""
+        (sr, sp, _), (cr, cp, _) = jnp.sin(z.x[3:6]), jnp.cos(z.x[3:6])
+
+        def along_body(vector: Array) -> Array:
+            forward, left = in_heading_frame(vector, z.x[5])
+            up = sp * forward + cp * vector[2]
+            return jnp.stack(
+                [cp * forward - sp * vector[2], cr * left + sr * up, cr * up - sr * left]
+            )
+
+        return jnp.concatenate(
+            [along_body(error[:3]), error[3:6], along_body(error[6:9]), error[9:]]
+        )
 
     @cached_property
     def hovering(self) -> list[np.ndarray]:
         """The travel norms of the level, vertical and yaw axes, in units of acceleration."""
-        stiffness, damping = TILT_GAIN * SPIN_GAIN, SPIN_GAIN
+        stiffness, damping = BACKUP.tilt * BACKUP.spin, BACKUP.spin
         lever, rates = GRAVITY / INERTIA[0], self.backup_rate_limit
         axes = [
-            ((0, stiffness * BRAKING_GAIN, stiffness, damping), (1, 3, 20, 200), lever * rates[1]),
-            ((0, CLIMB_GAIN), (1, 3), rates[0]),
-            ((0, YAW_GAIN), (1, 50), rates[3] / INERTIA[2]),
+            ((0, stiffness * BACKUP.xx, stiffness, damping), (1, 3, 20, 200), lever * rates[1]),
+            ((0, BACKUP.climb), (1, 3), rates[0]),
+            ((0, BACKUP.yaw), (1, 50), rates[3] / INERTIA[2]),
         ]
         return [
             settling_axis(self.dt, g, TRACKING_GAIN, limits, rate)[0] for g, limits, rate in axes
         ]
+
+    def is_slow(self, z: Point) -> Array:
+        speeds = [np.linalg.norm(np.linalg.inv(norm)[0]) for norm in self.hovering[:2]]
+        return z.x[6:9] @ z.x[6:9] <= (SETTLED_TRAVEL * np.linalg.norm(speeds)) ** 2
 
     def _travels(self, x: Array, u: Array) -> tuple[Array, Array]:
         """The bound on the whole path, and one on its vertical part."""

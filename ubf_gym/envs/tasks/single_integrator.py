@@ -1,13 +1,24 @@
 """A point in the plane whose input is its velocity."""
 
-import jax.numpy as jnp
+from typing import NamedTuple
+
 import numpy as np
 from jax import Array
 
 from ubf_gym.barriers.shapes import length
 from ubf_gym.envs.guides.cone import ByVelocity
 from ubf_gym.envs.guides.pace import Pace
+from ubf_gym.envs.tasks.steering import limited, mixed
 from ubf_gym.envs.tasks.task import Task
+from ubf_gym.systems.point import Field
+
+
+class Gains(NamedTuple):
+    xx: Field = 1.0
+    xy: Field = 0.0
+    yx: Field = 0.0
+    yy: Field = 1.0
+    apart: Field = 0.0
 
 
 class SingleIntegrator(Task):
@@ -22,6 +33,8 @@ class SingleIntegrator(Task):
     top_speed = Task.input_limit
     top_acceleration = 0.0
     backup_seconds = 0.28
+    gains = Gains()
+    gamma = 0.5
     flow = (0.55, 25.0)
     stability_decay = 1.0
     pace = Pace(cruise=3.2, gain=20.0, recovery=25.0)
@@ -29,9 +42,9 @@ class SingleIntegrator(Task):
     def dynamics(self, x: Array, u: Array) -> Array:
         return u
 
-    def backup_rate(self, x: Array, u: Array) -> Array:
-        """Cancel the velocity as fast as the rate limit allows, without turning it."""
-        return -u / jnp.maximum((jnp.abs(u) / np.array(self.rate_limit)).max(), self.dt)
+    def manoeuvre(self, x: Array, u: Array, gains: Gains) -> Array:
+        """Cancel the velocity as fast as the rate limit allows. The backup does not turn it."""
+        return limited(-mixed(gains, u) / self.dt, np.array(self.rate_limit), gains.apart)
 
     def travel(self, x: Array, u: Array) -> tuple[Array, float]:
         """A velocity that one step can cancel moves the point no further."""

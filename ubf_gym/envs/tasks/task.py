@@ -4,6 +4,7 @@ import math
 import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property, reduce
 from typing import Any, Protocol
 
@@ -12,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from ubf_gym import validation
-from ubf_gym.backups.backup import Backup
+from ubf_gym.backups.backup import Backup, Manoeuvres
 from ubf_gym.barriers import tree
 from ubf_gym.barriers.constraint import Constraint, from_tree
 from ubf_gym.barriers.shapes import Box, InputNorm, length
@@ -20,6 +21,8 @@ from ubf_gym.barriers.stability import Stability
 from ubf_gym.envs.guides.balls import AmongBalls
 from ubf_gym.envs.guides.pace import Pace
 from ubf_gym.envs.guides.roadmap import Roadmap
+from ubf_gym.envs.tasks.manoeuvres import MANOEUVRES
+from ubf_gym.envs.tasks.steering import EFFORT, TaskBackup
 from ubf_gym.filters.guided import Guide
 from ubf_gym.filters.safety_filter import SafetyFilter
 from ubf_gym.runtime.sharing import Shared
@@ -28,8 +31,10 @@ from ubf_gym.systems.point import Field, Point
 
 ROOM = 1e-3
 """What every guard keeps clear of its constraint, against rounding and solver tolerances."""
-EFFORT = 0.9
-"""The share of the rate limit that a backup uses. The rest is the filter's room to steer."""
+STEEPNESS = 30.0
+"""An input can stop at its limit at once, so the barrier need not slow it down before."""
+DARING = 0.1
+"""The default of `Manoeuvres.daring`, at which random actions need no larger corrections."""
 
 
 class Random(Protocol):
@@ -76,6 +81,12 @@ class Task(Shared, ABC):
     top_speed: float
     top_acceleration: float
     backup_seconds: float
+    gains: Any
+    """Those of the backup, as a named tuple. `manoeuvres.py` lists others."""
+    manoeuvres = 4
+    """How many a filter tries by default, the backup included."""
+    gamma = 0.7
+    """The default under manoeuvres, whose reserve lets the filter act late."""
     flow: tuple[float, float]
     """The horizon T and the gain η of the Newton-Raphson flow."""
     stability_decay: float
@@ -92,8 +103,8 @@ class Task(Shared, ABC):
         """ẋ."""
 
     @abstractmethod
-    def backup_rate(self, x: Array, u: Array) -> Array:
-        """The rate that brings the system to rest."""
+    def manoeuvre(self, x: Array, u: Array, gains: Any) -> Array:
+        """A rate that brings the system to rest, for a record like `self.gains`."""
 
     @abstractmethod
     def travel(self, x: Array, u: Array) -> tuple[Array, float]:
@@ -149,9 +160,13 @@ class Task(Shared, ABC):
         """How far a path can bend away from the chord between two samples."""
         return self.top_acceleration * self.dt**2 / 8 + ROOM
 
-    def guard_radius(self, radius: Field) -> Field:
-        """If both ends of a step's chord are this far from a centre, the path misses the ball."""
-        return jnp.sqrt((radius + self.sag) ** 2 + (self.top_speed * self.dt / 2) ** 2)
+    def guard_radius(self, radius: Field, speed: Field = None) -> Field:
+        """If both ends of a step's chord are this far from a centre, the path misses the ball.
+
+        `speed` bounds the chord's length over dt. By default it is the top speed.
+        """
+        half = (self.top_speed if speed is None else speed) * self.dt / 2
+        return jnp.sqrt((radius + self.sag) ** 2 + half**2)
 
     def rooms(self) -> Sequence[tuple[Sequence[float], Sequence[float]]]:
         """The boxes, as (low, high), whose union is the space to move in."""
@@ -169,14 +184,20 @@ class Task(Shared, ABC):
         return reduce(operator.or_, boxes)
 
     def among_obstacles(
-        self, walls: Constraint, guarded: bool, distance: Callable[[Array], Array] = length
+        self,
+        walls: Constraint,
+        guarded: bool,
+        distance: Callable[[Array], Array] = length,
+        speed: Callable[[Array], Field] = lambda x: None,
     ) -> Constraint:
         """Inside the walls, and for each obstacle further than its radius from its centre."""
 
         def obstacle(row: Array) -> tree.Leaf:
             def clearance(z: Point) -> Array:
                 offset = z.x[: self.dims] - self.obstacle_center(row, z.t)
-                radius = self.guard_radius(row[self.dims]) if guarded else row[self.dims]
+                radius = (
+                    self.guard_radius(row[self.dims], speed(z.x)) if guarded else row[self.dims]
+                )
                 return distance(offset) - radius
 
             return tree.Leaf("obstacle", clearance)
@@ -201,15 +222,36 @@ class Task(Shared, ABC):
         reach = (self.input_limit - ROOM) * np.cos(np.pi / sides)
         return np.column_stack([np.cos(angles), np.sin(angles)]), np.full(sides, reach)
 
-    def speed_limit(self) -> Constraint | None:
-        """What keeps the speed below `top_speed`, if the specification itself does not."""
-        return None
+    def rollout_spec(self) -> Constraint:
+        """The guarded constraints on the state, for a filter that also has to bound the speed."""
+        return self.state_spec(guarded=True)
+
+    def tracked_spec(self) -> Constraint:
+        """The same for plans that have to be tracked under model error."""
+        return self.rollout_spec()
 
     # The filter
 
     @property
     def backup_rate_limit(self) -> np.ndarray:
         return EFFORT * np.array(self.rate_limit)
+
+    def backup_rate(self, x: Array, u: Array) -> Array:
+        return self.manoeuvre(x, u, self.gains)
+
+    def pressure(self, position: Array, velocity: Array) -> Array:
+        """Along each axis, twice the deceleration that stops at the wall ahead."""
+        low, high = np.array(self.arena)
+        room = jnp.where(velocity > 0, high - position, position - low)
+        return velocity * jnp.abs(velocity) / jnp.maximum(room, 0.01)
+
+    def is_slow(self, z: Point) -> Array | bool:
+        """A quick test that every point of the terminal set passes."""
+        return True
+
+    def aligned(self, z: Point, error: Array) -> Array:
+        """See `Fallback.aligned`."""
+        return error
 
     def room_to_stop(self) -> Constraint:
         """More clearance than the backup will still travel."""
@@ -222,10 +264,18 @@ class Task(Shared, ABC):
 
         return Constraint(settled) & self.room_to_stop()
 
-    @cached_property
-    def backup(self) -> Backup:
+    def backup(
+        self, gains: Sequence[Sequence[float]] | np.ndarray = (), daring: float = math.inf
+    ) -> Backup:
+        """The backup, with a further way into its terminal set for each row of gains."""
+
+        def policy(z: Point, row: Array) -> Array:
+            return self.manoeuvre(z.x, z.u, self.gains._make(row))
+
         horizon = math.ceil(self.backup_seconds / self.dt - 1e-9)
-        return Backup(self.backup_rate, horizon, self.terminal(), invariant=True)
+        others = Manoeuvres(policy, np.array([self.gains, *gains]), self.is_slow, daring)
+        plain = Backup(self.backup_rate, horizon, self.terminal())
+        return TaskBackup(plain, others if len(gains) else None, self.aligned)
 
     def roadmap(self) -> Roadmap | None:
         def balls(params: Array) -> tuple[Array, Array]:
@@ -252,7 +302,12 @@ class Task(Shared, ABC):
         return Stability(self.model, self.lyapunov, decay=self.stability_decay, epsilon=epsilon)
 
     def safety_filter(
-        self, *, stability: bool | Constraint | None = False, **options: Any
+        self,
+        *,
+        stability: bool | Constraint | None = False,
+        manoeuvres: int | None = None,
+        daring: float | None = DARING,
+        **options: Any,
     ) -> SafetyFilter:
         """The task's filter. Options are those of `SafetyFilter`; `backup=None` gives high order.
 
@@ -261,11 +316,23 @@ class Task(Shared, ABC):
         for name, dims in (("disturbance", self.windy), ("noise", range(self.dims))):
             if name in options and np.ndim(options[name]) == 0:
                 options[name] = [options[name] if i in dims else 0 for i in range(self.state_dim)]
-        options.setdefault("backup", None if options.get("mode") == "continuous" else self.backup)
+        others, count = MANOEUVRES[self.name], self.manoeuvres if manoeuvres is None else manoeuvres
+        others = others[: validation.count("manoeuvres", count, most=len(others) + 1) - 1]
+        daring = math.inf if daring is None else validation.number("daring", daring, zero=True)
+        if "backup" not in options and options.get("mode") != "continuous":
+            options = {"backup": self.backup(others, daring), "gamma": self.gamma} | options
+        elif (manoeuvres, daring) != (None, DARING):
+            raise ValueError(
+                "manoeuvres and daring belong to the task's own backup: leave them out, or leave "
+                "out backup and mode."
+            )
+        options.setdefault("backup", None)
         options.setdefault("params", self.default_params)
         spec = self.state_spec(guarded=True) & self.input_spec(guarded=True)
-        if options["backup"] is not None and (speed_limit := self.speed_limit()) is not None:
-            spec &= speed_limit
+        if options["backup"] is not None:
+            is_uncertain = any(np.any(options.get(name, 0)) for name in ("disturbance", "noise"))
+            states = self.tracked_spec() if is_uncertain else self.rollout_spec()
+            spec = states & steep(self.input_spec(guarded=True))
         goal: Constraint | Guide | None = None
         if isinstance(stability, Constraint | None):
             goal = stability
@@ -315,6 +382,10 @@ def less(space: Constraint, distance: Callable[[Array, Array], Array]) -> Constr
     return from_tree(shrunk)
 
 
-def capped(vector: Array, limit: float) -> Array:
-    """The vector, shortened to at most `limit`."""
-    return vector * (limit / jnp.maximum(length(vector), limit))
+def steep(constraint: Constraint) -> Constraint:
+    """The same set, with values so large that a barrier heeds them only at its edge."""
+
+    def scaled(leaf: tree.Leaf) -> tree.Leaf:
+        return replace(leaf, function=lambda z: STEEPNESS * leaf.function(z))
+
+    return from_tree(tree.transform(constraint.tree, scaled))

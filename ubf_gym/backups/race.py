@@ -1,0 +1,90 @@
+"""The union of a backup's manoeuvres, rolled out side by side in vector lanes."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ubf_gym.backups.backup import Manoeuvres
+from ubf_gym.backups.rollout import SETTLED, Progress, RolloutBarrier, Witness
+from ubf_gym.barriers.barrier import Reading, choose
+from ubf_gym.runtime.lanes import any_lane, highest, side_by_side
+from ubf_gym.systems.point import Point
+
+
+class _Lane(NamedTuple):
+    progress: Progress
+    is_on: Array
+    """Whether the race goes on. It is the same in every lane."""
+
+
+@dataclass(frozen=True, eq=False)
+class RaceBarrier(RolloutBarrier):
+    """h is the highest value of any manoeuvre. It is exact: smoothing shapes only its slope.
+
+    A reading's ease is the lowest value of the specification along the backup itself, which is the
+    gentlest of them.
+    """
+
+    manoeuvres: Manoeuvres
+
+    def gains(self, manoeuvre: Array) -> Array:
+        return jnp.asarray(self.manoeuvres.gains)[manoeuvre]
+
+    def backup_rate(self, z: Point, gains: Array | None = None) -> Array:
+        if gains is None:
+            return super().backup_rate(z)
+        return self.actuator.limit(self.manoeuvres.policy(z, gains))
+
+    def value(self, z: Point, exact: Array, lowest: Array) -> Array:
+        return exact
+
+    def may_end(self, z: Point, before: Progress) -> Array:
+        is_worth_a_look = self.manoeuvres.is_slow(z) | (before.step >= self.last)
+        return super().may_end(z, before) & ~before.decided & is_worth_a_look
+
+    def evaluate(self, z: Point, push: Array | None, floor: Array, least_ease: Array) -> Reading:
+        def run(row: tuple[Array, Array]) -> Progress:
+            def visit(lane: _Lane) -> _Lane:
+                return self._visit(lane.progress, z, push, (floor, least_ease), *row)
+
+            first = _Lane(self.begin(z), jnp.asarray(True))
+            return jax.lax.while_loop(lambda lane: lane.is_on, visit, first).progress
+
+        rows = self.manoeuvres.gains
+        ends = side_by_side(run, (rows, np.arange(len(rows)) == 0))
+        each, ease = ends.best, ends.lowest[0]
+        is_rival = (each.certified | ~each.certified.any()) & ~jnp.isnan(each.value)
+        winner = jnp.argmax(jnp.where(is_rival, each.value, -jnp.inf))
+        # Only the backup is sure to stay in the terminal set, where a negative value may lie.
+        winner = jnp.where(each.certified[0] & (each.value[winner] < 0), 0, winner)
+        best = jax.tree.map(lambda column: column[winner], each)
+        value = jnp.where(ease < least_ease, jnp.maximum(best.value, floor), best.value)
+        easing = Witness(ends.lowest_step[0], jnp.asarray(False), jnp.asarray(0))
+        own = best.witness._replace(manoeuvre=winner)
+        witness = choose(ease - least_ease < value - floor, easing, own)
+        return Reading(value, best.certified, best.steps, witness, winner, ease)
+
+    def _visit(
+        self,
+        before: Progress,
+        start: Point,
+        push: Array | None,
+        floors: tuple[Array, Array],
+        gains: Array,
+        is_backup: Array,
+    ) -> _Lane:
+        """A lane stops once it cannot beat a certified one. The backup runs on, for its ease."""
+        z = start.moved(before.point)
+        now = self.score(before, z, floors[0])
+        best = choose(before.decided, before.best, now.best)
+        lead = highest(jnp.where(best.certified, best.value, -jnp.inf))
+        decided = before.decided | now.decided | (now.lowest * (1 - SETTLED) <= lead) & (lead >= 0)
+        is_falling = is_backup & (now.lowest_step == now.step) & (now.step < self.last)
+        is_uneasy = is_backup & ~is_falling & (now.lowest < floors[1])
+        point = choose(decided & ~is_backup, now.point, self.follow(now.step, z, push, gains))
+        after = now._replace(step=now.step + 1, point=point, best=best, decided=decided)
+        return _Lane(after, any_lane(~decided | is_falling) & ~any_lane(is_uneasy))

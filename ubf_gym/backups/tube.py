@@ -1,0 +1,131 @@
+"""A feedback that holds a linear system near a plan, and the tube that its error stays in.
+
+With z = (x, u), the error e between the measured and the planned point obeys e⁺ = (A + B·K)·e + s,
+where the surprise s comes from the disturbance and the noise. `docs/model-error.md` has the proof.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+MOST_ROOM = 0.5
+"""The largest share of the rate limit, and of the input's range, that tracking may take."""
+SLACK = 1.05
+"""Room for rounding, and for the terms of a sum that are left out."""
+NONLINEAR_SLACK = 1.5, 2.0
+"""Of the state and of the input, as room for what a linearisation leaves out."""
+SPEEDS = 0.5 / 1.15 ** np.arange(36)
+"""The error's rates of decay that are tried, per step."""
+NEGLIGIBLE, MOST_TERMS = 1e-9, 2**14
+
+
+class Linear(NamedTuple):
+    """A model near a point of rest, and what is wrong with it."""
+
+    slope: np.ndarray
+    """A: of z⁺ with respect to z, with u held."""
+    dt: float
+    delay: int
+    push: np.ndarray
+    """How far the disturbance can move each component of z in one step."""
+    noise: np.ndarray
+    """For each component of z."""
+    is_exact: bool
+    """Whether the slope is the same everywhere."""
+    turns: np.ndarray
+    """The sizes of the entries of matrices that turn an error into the frame of that slope."""
+
+
+class Tube(NamedTuple):
+    """Each size has one entry for each component of z."""
+
+    gain: np.ndarray
+    """K: the rate that is added to the plan's, for each unit of error."""
+    room: np.ndarray
+    """The largest such rate, for each input."""
+    surprise: np.ndarray
+    """How far a measured point can lie from its prediction."""
+    error: np.ndarray
+    """How far it can lie from the planned one."""
+    reach: np.ndarray
+    """How far the true point can lie from its prediction."""
+    radius: np.ndarray
+    """How far it can lie from the planned one."""
+    is_exact: bool
+
+
+def best_tube(
+    model: Linear, rate_limit: np.ndarray, input_range: np.ndarray | float, weights: np.ndarray
+) -> Tube | None:
+    """The tube that best trades `weights · radius` against the actuator's room, if any fits."""
+    best, lowest, weights = None, np.inf, weights + 1e-3 * max(weights.max(), 1.0)
+    for gain in _gains(model, rate_limit):
+        if (tube := _tube(model, gain)) is None:
+            continue
+        shares = tube.room / rate_limit, 2 * tube.radius[-len(gain) :] / input_range
+        if (share := np.max(shares)) <= MOST_ROOM:
+            if (cost := weights @ tube.radius / (1 - share) ** 2) > lowest:
+                break
+            best, lowest = tube, cost
+    return best
+
+
+def _gains(model: Linear, rate_limit: np.ndarray) -> Iterator[np.ndarray]:
+    """From stiff to soft, the least effort that makes every mode that can be steered decay so."""
+    from scipy.linalg import solve_discrete_are  # slow to import
+
+    m = len(rate_limit)
+    unit = np.where(np.isfinite(rate_limit), rate_limit, 1 / model.dt)
+    driven = model.dt * model.slope[:, -m:] * unit
+    basis = _steerable((model.slope - np.eye(len(driven))) / model.dt, driven)
+    plain, driven = basis.T @ model.slope @ basis, basis.T @ driven
+    for speed in SPEEDS:
+        a, b = plain * np.exp(speed / 2), driven * np.exp(speed / 2)
+        try:
+            cost = solve_discrete_are(a, b, NEGLIGIBLE * np.eye(len(a)), np.eye(m))
+        except (np.linalg.LinAlgError, ValueError):
+            continue
+        yield -unit[:, None] * np.linalg.solve(np.eye(m) + b.T @ cost @ b, b.T @ cost @ a) @ basis.T
+
+
+def _steerable(change: np.ndarray, driven: np.ndarray) -> np.ndarray:
+    """An orthonormal basis of the controllable subspace."""
+    basis = np.linalg.qr(driven)[0]
+    while True:
+        new = change @ basis
+        directions, sizes, _ = np.linalg.svd(new - basis @ (basis.T @ new), full_matrices=False)
+        if not (found := sizes > 1e-7 * max(1.0, np.abs(change).max())).any():
+            return basis if len(basis.T) < len(basis) else np.eye(len(basis))
+        basis = np.hstack([basis, directions[:, found]])
+
+
+def _tube(model: Linear, gain: np.ndarray) -> Tube | None:
+    """None if the error can grow without bound."""
+    plain, push, noise, (m, size) = model.slope, model.push, model.noise, gain.shape
+    closed = plain + model.dt * plain[:, -m:] @ gain
+    # Under a delay the filter works at a prediction, which has carried each surprise forward.
+    waits = [np.linalg.matrix_power(plain, k) for k in range(model.delay + 2)]
+    carried, stale = waits[-2:]
+    # The quantities to bound, k steps after a surprise: the error, the next prediction's, the rate.
+    rows, leap = np.vstack([np.eye(size), closed, gain])[None], closed
+    while True:
+        terms = np.abs(rows @ carried) @ push + np.abs(rows @ (closed @ carried - stale)) @ noise
+        if terms[len(terms) // 2 :].sum() <= NEGLIGIBLE * terms.sum() and len(terms) > size:
+            break
+        if len(rows) >= MOST_TERMS or not np.abs(leap).max() < 1e100:
+            return None
+        rows, leap = np.concatenate([rows, rows @ leap]), leap @ leap
+    oldest = np.abs(rows @ carried) @ push + np.abs(rows @ stale) @ noise
+    bounds = (terms.cumsum(axis=0) - terms + oldest).max(axis=0) + np.abs(rows[0] @ carried) @ noise
+    error, ahead, room = np.split(bounds, [size, 2 * size])
+    reach = np.abs(stale) @ noise + sum(np.abs(wait) for wait in waits[:-1]) @ push
+    surprise = np.abs(carried) @ (push + noise) + np.abs(stale) @ noise
+    slack = np.repeat((SLACK, SLACK) if model.is_exact else NONLINEAR_SLACK, (size - m, m))
+    radius = (np.maximum(ahead + reach, noise) @ model.turns).max(axis=0)
+    slack *= radius > 1e-6 * radius.max()
+    error = (error @ model.turns).max(axis=0)
+    if not model.is_exact:
+        surprise, reach = slack * surprise, slack * reach
+    room *= SLACK if model.is_exact else NONLINEAR_SLACK[0]
+    return Tube(gain, room, surprise, slack * error, reach, slack * radius, model.is_exact)
