@@ -69,8 +69,8 @@ def test_daring_sets_how_late_the_filter_brakes():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"manoeuvres": 9}, "manoeuvres must be at most 8"),
-        ({"daring": -1}, "daring must be at least 0"),
+        ({"manoeuvres": 9}, "manoeuvres must be a whole number from 1 to 8"),
+        ({"daring": -1}, "daring must be a finite number at least 0"),
         ({"manoeuvres": 2, "backup": None}, "belong to the task's own backup"),
     ],
 )

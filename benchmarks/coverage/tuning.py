@@ -85,7 +85,7 @@ class _Judge:
 def _best_addition(task: Task, judge: _Judge, others: list[np.ndarray], seed: int) -> np.ndarray:
     low, high = np.transpose([RANGES[task.name][name] for name in task.gains._fields])
     random, states = np.random.default_rng(seed), cases.draw(task, STATES, seed)
-    states = states.take(~judge(np.array(others), states).any(axis=0))
+    states = states.take(judge(np.array(others), states).max(axis=0) == 0)
     # Most that are left are beyond saving. Those that some random gains save are scored.
     near = np.repeat(others, 6, axis=0)
     near = np.clip(near + (high - low) * random.normal(0, 0.2, near.shape), low, high)
