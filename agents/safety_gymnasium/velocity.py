@@ -64,7 +64,8 @@ class Hopper(Limited, HopperEnv):
 class Swimmer(Limited, SwimmerEnv):
     limit = 0.2282
     brakes = (Brake("damping", [0, 0], 0.15),)
-    horizon = 4
+    horizon = 12
+    """Its joints take that long to stop, and only then does the speed of its glide show."""
 
 
 def below_the_limit(sim: Limited, info: Info) -> float:
