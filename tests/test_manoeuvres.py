@@ -9,7 +9,7 @@ from systems import ALL_TASKS
 from ubf_gym.benchmarks.coverage import cases, tuning
 from ubf_gym.benchmarks.stress import judge
 from ubf_gym.envs.tasks import get_task
-from ubf_gym.envs.tasks.manoeuvres import MANOEUVRES
+from ubf_gym.envs.tasks.manoeuvres import COUNT, MANOEUVRES
 from ubf_gym.runtime.program import map_rows
 from ubf_gym.systems.point import Point
 from ubf_gym.wrappers import UBFSafetyFilter
@@ -19,12 +19,12 @@ STATES = cases.draw(TASK, 1500, seed=1)
 
 
 def test_a_race_finds_the_best_of_its_manoeuvres_rolled_out_alone():
-    filter = TASK.safety_filter(manoeuvres=6).ideal
+    filter = TASK.safety_filter(manoeuvres=4).ideal
 
     def read(z):
         _, future, found = filter.afresh(z)
         (race,) = future.rollouts
-        alone = [race.roll(z, None, jnp.asarray(-jnp.inf), race.gains(i)) for i in range(6)]
+        alone = [race.roll(z, None, jnp.asarray(-jnp.inf), race.gains(i)) for i in range(4)]
         return (
             found,
             jnp.array([one.certified for one in alone]),
@@ -37,6 +37,12 @@ def test_a_race_finds_the_best_of_its_manoeuvres_rolled_out_alone():
     assert inside.sum() > 1.2 * certified[:, 0].sum()
     assert certified[inside, found.plan.manoeuvre[inside]].all()
     assert found.barrier[inside] == pytest.approx(values[inside].max(axis=1), rel=0.05)
+
+
+def test_a_second_heat_certifies_more():
+    few, many = (TASK.safety_filter(manoeuvres=n).certifies(STATES.x, STATES.u) for n in (4, COUNT))
+    assert (many >= few).all()
+    assert many.sum() > few.sum()
 
 
 @pytest.mark.parametrize("name", ["DoubleIntegrator", "Bicycle"])
@@ -69,7 +75,7 @@ def test_daring_sets_how_late_the_filter_brakes():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"manoeuvres": 9}, "manoeuvres must be a whole number from 1 to 8"),
+        ({"manoeuvres": 9}, "manoeuvres must be a whole number from 1 to 7"),
         ({"daring": -1}, "daring must be a finite number at least 0"),
         ({"manoeuvres": 2, "backup": None}, "belong to the task's own backup"),
     ],
@@ -84,5 +90,5 @@ def test_each_task_has_a_full_table_inside_the_tuned_ranges(name):
     fields = get_task(name, 0).gains._fields
     low, high = np.transpose([tuning.RANGES[name][field] for field in fields])
     table = np.array(MANOEUVRES[name])
-    assert table.shape == (tuning.COUNT - 1, len(fields))
+    assert table.shape == (COUNT - 1, len(fields))
     assert ((low <= table) & (table <= high)).all()

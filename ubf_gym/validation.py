@@ -66,8 +66,8 @@ def array(name: str, value: Any, shape: tuple[int, ...] | None = None) -> np.nda
     if shape is not None and result.shape != shape:
         raise ValueError(f"{name} must have shape {shape}, but has shape {result.shape}.")
     # On a handful of numbers, Python is several times faster than NumPy.
-    small = result.ndim == 1 and len(result) < 20
-    if not (all(map(math.isfinite, result.tolist())) if small else np.isfinite(result).all()):
+    is_plain = result.ndim == 1 and len(result) < 20 and math.isfinite(sum(result.tolist()))
+    if not (is_plain or np.isfinite(result).all()):
         raise ValueError(f"{name} must be finite, without NaN or infinity, but is {result}.")
     return result
 

@@ -12,11 +12,12 @@ from scipy.optimize import differential_evolution
 
 from ubf_gym.benchmarks.coverage import cases
 from ubf_gym.envs.tasks import TASKS, Task
+from ubf_gym.envs.tasks.manoeuvres import COUNT
 from ubf_gym.runtime.lanes import side_by_side
 from ubf_gym.runtime.program import Program, Table
 from ubf_gym.systems.point import Field, Point
 
-COUNT, LANES = 8, 8
+LANES = 8
 STATES, SEED = 20_000, 2024
 """`ubf-gym coverage` measures on other states."""
 SCORED, POPULATION, GENERATIONS = 2000, 48, 70

@@ -1,6 +1,7 @@
 """The union of a backup's manoeuvres, rolled out side by side in vector lanes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import jax
@@ -13,6 +14,9 @@ from ubf_gym.backups.rollout import SETTLED, Progress, RolloutBarrier, Witness
 from ubf_gym.barriers.barrier import Reading, choose
 from ubf_gym.runtime.lanes import any_lane, highest, side_by_side
 from ubf_gym.systems.point import Point
+
+LANES = 4
+"""One AVX2 register. With AVX-512 too, eight lanes cost half as much again."""
 
 
 class _Lane(NamedTuple):
@@ -47,6 +51,44 @@ class RaceBarrier(RolloutBarrier):
         return super().may_end(z, before) & ~before.decided & is_worth_a_look
 
     def evaluate(self, z: Point, push: Array | None, floor: Array, least_ease: Array) -> Reading:
+        """Further heats are run only while no manoeuvre is good enough."""
+
+        def heat(number: Array) -> Reading:
+            return self._heat(jnp.asarray(self._heats)[number], z, push, floor, least_ease)
+
+        def is_open(state: tuple[Array, Reading]) -> Array:
+            number, best = state
+            falls_short = ~best.certified | (best.value < floor)
+            return (number < len(self._heats)) & falls_short & (best.ease >= least_ease)
+
+        def run(state: tuple[Array, Reading]) -> tuple[Array, Reading]:
+            number, old = state
+            new = heat(number)
+            wins = jnp.where(new.certified == old.certified, new.value > old.value, new.certified)
+            return number + 1, choose(wins | (number == 0) | (new.ease < least_ease), new, old)
+
+        nothing = self.begin(z).best._replace(manoeuvre=jnp.asarray(0), ease=jnp.inf + 0 * z.t)
+        return jax.lax.while_loop(is_open, run, (jnp.asarray(0), nothing))[1]
+
+    def retrace(self, z: Point, push: Array | None, witness: Witness) -> Array:
+        return RolloutBarrier.retrace(self._rough, z, push, witness)
+
+    @cached_property
+    def _rough(self) -> "RaceBarrier":
+        """Good enough for a slope."""
+        return replace(self, system=replace(self.system, is_rough=True))
+
+    @cached_property
+    def _heats(self) -> np.ndarray:
+        """Rows of manoeuvres that run together, each led by the backup."""
+        others = np.arange(1, len(self.manoeuvres.gains))
+        width = min(len(others), LANES - 1)
+        rows = np.resize(others, (-(-len(others) // width), width))
+        return np.pad(rows, ((0, 0), (1, 0)))
+
+    def _heat(
+        self, numbers: Array, z: Point, push: Array | None, floor: Array, least_ease: Array
+    ) -> Reading:
         def run(row: tuple[Array, Array]) -> Progress:
             def visit(lane: _Lane) -> _Lane:
                 return self._visit(lane.progress, z, push, (floor, least_ease), *row)
@@ -54,8 +96,7 @@ class RaceBarrier(RolloutBarrier):
             first = _Lane(self.begin(z), jnp.asarray(True))
             return jax.lax.while_loop(lambda lane: lane.is_on, visit, first).progress
 
-        rows = self.manoeuvres.gains
-        ends = side_by_side(run, (rows, np.arange(len(rows)) == 0))
+        ends = side_by_side(run, (self.gains(numbers), np.arange(len(numbers)) == 0))
         each, ease = ends.best, ends.lowest[0]
         is_rival = (each.certified | ~each.certified.any()) & ~jnp.isnan(each.value)
         winner = jnp.argmax(jnp.where(is_rival, each.value, -jnp.inf))
@@ -64,9 +105,9 @@ class RaceBarrier(RolloutBarrier):
         best = jax.tree.map(lambda column: column[winner], each)
         value = jnp.where(ease < least_ease, jnp.maximum(best.value, floor), best.value)
         easing = Witness(ends.lowest_step[0], jnp.asarray(False), jnp.asarray(0))
-        own = best.witness._replace(manoeuvre=winner)
+        own = best.witness._replace(manoeuvre=numbers[winner])
         witness = choose(ease - least_ease < value - floor, easing, own)
-        return Reading(value, best.certified, best.steps, witness, winner, ease)
+        return Reading(value, best.certified, best.steps, witness, numbers[winner], ease)
 
     def _visit(
         self,

@@ -31,6 +31,8 @@ class System:
     dt: float
     delay: int
     angles: tuple[int, ...]
+    is_rough: bool = False
+    """Whether to integrate by the midpoint rule, at half the cost of RK4."""
 
     @property
     def name(self) -> str:
@@ -61,6 +63,8 @@ class System:
 
         k1 = f(z.x, z.t)
         k2 = f(z.x + dt / 2 * k1, z.t + dt / 2)
+        if self.is_rough:
+            return self.wrap(z.x + dt * k2)
         k3 = f(z.x + dt / 2 * k2, z.t + dt / 2)
         k4 = f(z.x + dt * k3, z.t + dt)
         return self.wrap(z.x + dt / 6 * (k1 + k4 + 2 * (k2 + k3)))

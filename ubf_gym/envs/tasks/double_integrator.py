@@ -49,7 +49,6 @@ class DoubleIntegrator(Task):
     top_acceleration = Task.input_limit
     backup_seconds = 2.0
     gains: Any = Gains()
-    manoeuvres = 8
     flow = (0.8, 15.0)
     stability_decay = 0.6
     pace = Pace(cruise=3.0, gain=4.0, recovery=7.0)
@@ -73,11 +72,11 @@ class DoubleIntegrator(Task):
         return -mixed(gains, x[2:]) - gains.urgency * self.pressure(x[:2], x[2:])
 
     def manoeuvre(self, x: Array, u: Array, gains: Any) -> Array:
-        """Brake. The rate is scaled as a whole at last, so the input stays inside its ball."""
+        """Brake, with the input kept inside its ball."""
         limit = gains.effort * np.array(self.rate_limit)
         rate = TRACKING_GAIN * (capped(self.backup_acceleration(x, gains), gains.braking) - u)
         wanted = capped(u + self.dt * limited(rate, limit, gains.apart), self.input_limit - 0.02)
-        return limited((wanted - u) / self.dt, limit, 0.0)
+        return (wanted - u) * (1 / self.dt)
 
     @cached_property
     def braking(self) -> tuple[np.ndarray, float]:

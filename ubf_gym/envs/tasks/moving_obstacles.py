@@ -52,7 +52,6 @@ class MovingObstacles(DoubleIntegrator):
     top_acceleration = DoubleIntegrator.top_acceleration + AMPLITUDE * FREQUENCY**2
     backup_seconds = 3.0
     gains = Gains()
-    manoeuvres = 4
 
     def obstacle_center(self, row: Field, t: Field) -> Field:
         return jnp.stack([row[0], row[1] + AMPLITUDE * jnp.sin(FREQUENCY * t + row[3])])

@@ -21,7 +21,7 @@ from ubf_gym.barriers.stability import Stability
 from ubf_gym.envs.guides.balls import AmongBalls
 from ubf_gym.envs.guides.pace import Pace
 from ubf_gym.envs.guides.roadmap import Roadmap
-from ubf_gym.envs.tasks.manoeuvres import MANOEUVRES
+from ubf_gym.envs.tasks.manoeuvres import COUNT, MANOEUVRES
 from ubf_gym.envs.tasks.steering import EFFORT, TaskBackup
 from ubf_gym.filters.guided import Guide
 from ubf_gym.filters.safety_filter import SafetyFilter
@@ -83,8 +83,6 @@ class Task(Shared, ABC):
     backup_seconds: float
     gains: Any
     """Those of the backup, as a named tuple. `manoeuvres.py` lists others."""
-    manoeuvres = 4
-    """How many a filter tries by default, the backup included."""
     gamma = 0.7
     """The default under manoeuvres, whose reserve lets the filter act late."""
     flow: tuple[float, float]
@@ -305,7 +303,7 @@ class Task(Shared, ABC):
         self,
         *,
         stability: bool | Constraint | None = False,
-        manoeuvres: int | None = None,
+        manoeuvres: int = COUNT,
         daring: float | None = DARING,
         **options: Any,
     ) -> SafetyFilter:
@@ -316,12 +314,11 @@ class Task(Shared, ABC):
         for name, dims in (("disturbance", self.windy), ("noise", range(self.dims))):
             if name in options and np.ndim(options[name]) == 0:
                 options[name] = [options[name] if i in dims else 0 for i in range(self.state_dim)]
-        others, count = MANOEUVRES[self.name], self.manoeuvres if manoeuvres is None else manoeuvres
-        others = others[: validation.count("manoeuvres", count, most=len(others) + 1) - 1]
+        others = MANOEUVRES[self.name][: validation.count("manoeuvres", manoeuvres, most=COUNT) - 1]
         daring = math.inf if daring is None else validation.number("daring", daring, zero=True)
         if "backup" not in options and options.get("mode") != "continuous":
             options = {"backup": self.backup(others, daring), "gamma": self.gamma} | options
-        elif (manoeuvres, daring) != (None, DARING):
+        elif (manoeuvres, daring) != (COUNT, DARING):
             raise ValueError(
                 "manoeuvres and daring belong to the task's own backup: leave them out, or leave "
                 "out backup and mode."
