@@ -27,9 +27,6 @@ class Report(NamedTuple):
     episode_uncertified: Field = 0.0
 
 
-_KEYS = Report._fields
-
-
 class Reporter:
     """Writes `info` for one environment, for a batch, and inside JAX.
 
@@ -45,14 +42,26 @@ class Reporter:
 
     def entries(self, inner: Info, u: Field, report: Iterable[Field]) -> Info:
         """What joins the inner `info`. `report` holds the fields of a `Report`."""
-        info, cost = dict(zip(_KEYS, report)), inner.get("cost")  # noqa: B905, as it is twice as fast
-        info["filter_status"] = self._show(info["filter_status"])
-        info["stability_relaxed"] = info["stability_relaxed"] > 0
-        info["is_success"] = inner["is_success"] if "is_success" in inner else self._zero > 0  # noqa: SIM401
-        info["input"], info["inner_cost"] = (
-            u,
-            cost if type(cost) is float else self._inner_cost(inner),
-        )
+        cost, correction, barrier, status, relaxed, residual, slack, *totals = report
+        own_cost = inner.get("cost")
+        # Written out, which takes half the time of a zip.
+        info = {
+            "cost": cost,
+            "correction": correction,
+            "barrier": barrier,
+            "filter_status": self._show(status),
+            "stability_relaxed": relaxed > 0,
+            "residual": residual,
+            "slack": slack,
+            "episode_cost": totals[0],
+            "episode_correction": totals[1],
+            "episode_interventions": totals[2],
+            "episode_backups": totals[3],
+            "episode_uncertified": totals[4],
+            "is_success": inner["is_success"] if "is_success" in inner else self._zero > 0,  # noqa: SIM401
+            "input": u,
+            "inner_cost": own_cost if type(own_cost) is float else self._inner_cost(inner),
+        }
         if not self._has_barrier and "state_margin" in inner and "input_margin" in inner:
             state, input = inner["state_margin"], inner["input_margin"]
             least = (

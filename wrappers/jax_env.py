@@ -12,7 +12,7 @@ from jax import Array
 
 from ubf_gym.envs.gusts import MODULUS
 from ubf_gym.envs.settings import Settings, step_limit
-from ubf_gym.envs.simulation import Scene
+from ubf_gym.envs.simulation import Scene, task_info
 from ubf_gym.runtime.layout import Layout
 from ubf_gym.runtime.precision import from_bits, is_traced, row_by_row, to_bits
 from ubf_gym.runtime.sharing import Shared
@@ -171,7 +171,8 @@ class JaxEnv(Shared):
             whole = self._stepped(self._layout.unpack(from_bits(bits)), from_bits(action), noise)
             score, episode, guard = whole.scene.score, whole.episode, self._guard
             reporter = Reporter(0.0, lambda code: code, guard.filter.has_barrier)
-            info = score.info() | reporter.entries(score.info(), episode.point.u, episode.report)
+            inner = task_info(*score[2:])
+            info = inner | reporter.entries(inner, episode.point.u, episode.report)
             info["final_obs"] = self._observation(whole)
             reward = self._interface.penalties.reward(
                 score.reward, info["correction"], info["cost"]

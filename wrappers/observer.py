@@ -44,7 +44,7 @@ class Observer:
         """Works on one observation or on a batch."""
         if self._is_vector:
             scaled = (u if self._is_centred else u - self._rest) / self._scale
-            return np.concatenate((observation, scaled), axis=-1, dtype=self._dtype)
+            return np.concatenate((observation, scaled), -1, dtype=self._dtype)
         return (dict(observation) if self._is_dict else {"observation": observation}) | {
             "input": self.scaled(u)
         }

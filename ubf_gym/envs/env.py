@@ -7,7 +7,7 @@ import numpy as np
 
 from ubf_gym import validation
 from ubf_gym.envs.settings import Settings
-from ubf_gym.envs.simulation import Score
+from ubf_gym.envs.simulation import task_info
 from ubf_gym.envs.world import Gauges, World
 from ubf_gym.validation import Numbers
 
@@ -93,19 +93,20 @@ class TaskEnv(gym.Env[np.ndarray, np.ndarray]):
         if self.render_mode:
             self._record()
         observation = self._world.table.view.observation.astype(np.float32)
-        return observation, Score(*self._world.score.tolist()).info()
+        return observation, task_info(*self._world.score.tolist()[2:])
 
     def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         world, scene = self._world, self._world.table.view
-        scene.point.u[:] = validation.array("The action", action, scene.point.u.shape)
+        u = scene.point.u
+        u[...] = validation.array("The action", action, u.shape)
         if world.settings.sensor_noise:
             world.draw_noise(..., self.np_random)
         world.table.run(world.settings.simulation.stepping)
-        score = Score(*world.score.tolist())
+        reward, terminated, *shown = world.score.tolist()
         if self.render_mode:
             self._record()
         observation = scene.observation.astype(np.float32)
-        return observation, score.reward, score.terminated > 0, False, score.info()
+        return observation, reward, terminated > 0, False, task_info(*shown)
 
     def show_actions(self, proposed: np.ndarray, applied: np.ndarray) -> None:
         """For wrappers: the two rates to draw in the next frame, in action units."""

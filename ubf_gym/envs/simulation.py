@@ -45,13 +45,15 @@ class Score(NamedTuple):
     state_margin: Field = 0.0
     input_margin: Field = 0.0
 
-    def info(self) -> dict[str, Field]:
-        return {
-            "cost": self.cost,
-            "is_success": self.is_success > 0,
-            "state_margin": self.state_margin,
-            "input_margin": self.input_margin,
-        }
+
+def task_info(cost: Field, is_success: Field, state: Field, input: Field) -> dict[str, Field]:
+    """From the last four fields of a `Score`."""
+    return {
+        "cost": cost,
+        "is_success": is_success > 0,
+        "state_margin": state,
+        "input_margin": input,
+    }
 
 
 class Counts(NamedTuple):

@@ -12,7 +12,7 @@ from gymnasium.vector.utils import batch_space
 
 from ubf_gym import validation
 from ubf_gym.envs.settings import Settings, step_limit
-from ubf_gym.envs.simulation import Score
+from ubf_gym.envs.simulation import Score, task_info
 from ubf_gym.envs.world import Gauges, World
 
 _mask_name = cache("_{}".format)
@@ -97,7 +97,7 @@ class TaskVectorEnv(gym.vector.VectorEnv):
             ) is not None or row not in self._generators:
                 self._generators[row] = np_random(own)[0]
             self._begin(row, state)
-        info = Score(*np.where(mask, self._world.score.T, 0.0).copy()).info()
+        info = task_info(*np.where(mask, self._world.score.T, 0.0).copy()[2:])
         return self._world.table.view.observation.astype(np.float32), with_masks(info, mask)
 
     def _begin(self, row: int, state: np.ndarray | None) -> None:
@@ -124,5 +124,5 @@ class TaskVectorEnv(gym.vector.VectorEnv):
         score = Score(*world.score.T.copy())
         terminated, truncated = score.terminated > 0, self._steps >= self._limit
         self._ended = terminated | truncated
-        info = with_masks(score.info(), np.ones(self.num_envs, bool))
+        info = with_masks(task_info(*score[2:]), np.ones(self.num_envs, bool))
         return scene.observation.astype(np.float32), score.reward, terminated, truncated, info

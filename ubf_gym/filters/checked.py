@@ -73,7 +73,8 @@ class CheckedStep:
             first, no = safety.check(start), jnp.asarray(False)
 
             def correct() -> tuple[Trial, Array]:
-                best = search.linearise(safety, box, first)
+                most = 4 if self.has_manoeuvres else search.LINEARISATIONS
+                best = search.linearise(safety, box, first, most)
                 if not future.has_plans:
                     return search.approach(safety, box, start, first, best, no, self.bisections), no
                 failed = ~best.acceptable

@@ -83,7 +83,7 @@ def better(a: Trial, b: Trial) -> Trial:
     return choose(jnp.where(a.certified == b.certified, wins, a.certified), a, b)
 
 
-def linearise(condition: Condition, box: Box, first: Trial) -> Trial:
+def linearise(condition: Condition, box: Box, first: Trial, most: int = LINEARISATIONS) -> Trial:
     """Solve the UBF-QP, again from each result that fails its check. Returns the best trial."""
     low, high = (box.low - first.rate) / box.scale, (box.high - first.rate) / box.scale
 
@@ -101,11 +101,11 @@ def linearise(condition: Condition, box: Box, first: Trial) -> Trial:
         v = qp.solve_in_box(blended[:-1], blended[-1], low, high)
         trial = condition.check(jnp.clip(first.rate + box.scale * v, box.low, box.high))
         stuck = ~usable | (trial.rate == last.rate).all()
-        return jnp.where(stuck, LINEARISATIONS, count + 1), trial, better(trial, best), cuts
+        return jnp.where(stuck, most, count + 1), trial, better(trial, best), cuts
 
-    no_cuts = jnp.zeros((LINEARISATIONS, len(first.rate) + 1))
+    no_cuts = jnp.zeros((most, len(first.rate) + 1))
     return jax.lax.while_loop(
-        lambda state: (state[0] < LINEARISATIONS) & ~state[2].acceptable,
+        lambda state: (state[0] < most) & ~state[2].acceptable,
         improve,
         (jnp.asarray(0), first, first, no_cuts),
     )[2]

@@ -59,7 +59,9 @@ def step(env: AnyEnv, u: Any) -> Transition:
                 f"put the filter directly round it, and the others outside. {_CONVERT}"
             )
         raise
-    if len(result) in (5, 6):
+    if len(result) == 5:
+        return result
+    if len(result) == 6:
         return without_cost(result)
     raise TypeError(
         "The environment's step must return (observation, reward, terminated, truncated, info), "

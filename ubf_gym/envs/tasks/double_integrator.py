@@ -15,7 +15,7 @@ from ubf_gym.envs.guides.pace import Pace
 from ubf_gym.envs.tasks.axis import settling_axis
 from ubf_gym.envs.tasks.steering import EFFORT, capped, limited, mixed
 from ubf_gym.envs.tasks.task import Task, less
-from ubf_gym.systems.point import Field
+from ubf_gym.systems.point import Field, Point
 
 BRAKING_GAIN = 11.0
 TRACKING_GAIN = 20.0
@@ -84,6 +84,10 @@ class DoubleIntegrator(Task):
         return settling_axis(
             self.dt, (0, BRAKING_GAIN), TRACKING_GAIN, limits, self.backup_rate_limit[0]
         )
+
+    def is_slow(self, z: Point) -> Array | bool:
+        norm, level = self.braking
+        return z.x[2:] @ z.x[2:] <= (level * np.linalg.norm(np.linalg.inv(norm)[0])) ** 2
 
     def travel(self, x: Array, u: Array) -> tuple[Array, float]:
         norm, level = self.braking

@@ -83,6 +83,9 @@ class MovingObstacles(DoubleIntegrator):
             self.dt, HOMING_GAINS, TRACKING_GAIN, limits, self.backup_rate_limit[0]
         )
 
+    def is_slow(self, z: Point) -> bool:
+        return True
+
     def travel(self, x: Array, u: Array) -> tuple[Array, float]:
         (across, across_most), (along, along_most) = self.homing, self.braking
         sideways = length(across @ jnp.stack([self._off_refuge(x), x[2], u[0]]))
