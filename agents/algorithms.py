@@ -17,6 +17,7 @@ from ubf_gym.wrappers.naming import canonical, respelled
 
 ALGORITHMS: dict[str, type[BaseAlgorithm]] = {"ppo": PPO, "sac": SAC, "td3": TD3}
 MASKABLE = "maskable-ppo"
+_FLYING_RATE = 1.5e-3
 
 
 class Recipe(NamedTuple):
@@ -72,6 +73,14 @@ def _for_safety_gymnasium(task: str) -> Recipe:
     )
 
 
+def settling_rate(remaining: float) -> float:
+    """The quadrotor's learning rate, which falls to a tenth in the second half of a run.
+
+    Stored models refer to this function by its name.
+    """
+    return _FLYING_RATE * min(max(2 * remaining, 0.1), 1.0)
+
+
 def recipe(algorithm: str, task: str) -> Recipe:
     if algorithm == "ppo" and task in safety_gymnasium.TASKS:
         return _for_safety_gymnasium(task)
@@ -96,16 +105,18 @@ def recipe(algorithm: str, task: str) -> Recipe:
     shared = {"batch_size": 512, "gae_lambda": 0.9, "policy_kwargs": policy}
     if flies:
         policy |= {"log_std_init": -0.5, "activation_fn": torch.nn.ReLU}
-        settings = {"n_steps": 64, "n_epochs": 5, "learning_rate": 1.5e-3, "gamma": 0.99}
-        return Recipe(32, 700_000, shared | settings)
+        settings = {"n_steps": 64, "n_epochs": 5, "gamma": 0.99}
+        return Recipe(32, 700_000, shared | settings | {"learning_rate": settling_rate})
     settings = {"n_steps": 32, "n_epochs": 5, "learning_rate": 3e-3, "gamma": 0.98}
     return Recipe(64, 150_000, shared | settings)
 
 
-def build(config: dict[str, Any], env: VecEnv) -> BaseAlgorithm:
+def build(config: dict[str, Any], env: VecEnv, first_recipe: bool) -> BaseAlgorithm:
     """A fresh model for a run's configuration. SB3 seeds the global generators for it."""
     algorithm = config["algorithm"]
     settings = recipe(algorithm, config["task"]).hyperparameters
+    if first_recipe and settings.get("learning_rate") is settling_rate:
+        settings["learning_rate"] = _FLYING_RATE
     if "gains" in config:
         settings["gains"] = config["gains"]
     if algorithm == "td3":

@@ -18,6 +18,7 @@ from ubf_gym.agents.trained import Trained
 Policy = Callable[[Any, bool], Any]
 """From an observation, and whether it is an episode's first, to an action."""
 PolicyMaker = Callable[[gym.Env[Any, Any], int], Policy]
+TASKS_ONLY = SCRIPTED.keys() - {"random", "held"}
 HELD_STEPS = 30
 """The mean number of steps for which `held` keeps an action."""
 
@@ -25,7 +26,7 @@ HELD_STEPS = 30
 def find_policy(name: str, statistics: str | None) -> PolicyMaker:
     """What builds the policy from an environment and a seed. The arguments are `find_agent`'s."""
     name = policies.agent_name(name)
-    if name in SCRIPTED and name not in ("random", "held"):
+    if name in TASKS_ONLY:
         raise ValueError(
             f"The {name} agent knows only the built-in tasks. Give random, held, a run's folder, "
             "a model's zip file, or module:policy."

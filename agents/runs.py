@@ -14,7 +14,7 @@ from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
 from ubf_gym import storage, validation
-from ubf_gym.agents import algorithms, copies, lagrangian, manifest, normalization, outside
+from ubf_gym.agents import algorithms, copies, lagrangian, manifest, normalization, outside, toll
 from ubf_gym.agents.callback import SafetyCallback
 from ubf_gym.agents.isolation import isolated
 from ubf_gym.wrappers import factory
@@ -40,6 +40,8 @@ class Run:
     reported: set[str] = field(default_factory=lambda: set(_OF_A_TASK))
     """Those of "cost", "is_success" and "filter_status" that the environment gave in `info`.
     Without "cost" nothing judged it, and the 0 violations in `history` mean nothing."""
+    toll: dict[str, float] | None = None
+    """What its rewards lost for corrections in training, beside the filter's own `penalty`."""
 
     def make_env(self, **env_kwargs: Any) -> gym.Env[Any, Any]:
         """One environment like those that it was trained in, with observations normalised alike."""
@@ -79,36 +81,52 @@ def train(
         seed: Seeds the agent and the environments.
         out: A folder for checkpoints and TensorBoard logs. If it holds this run, training resumes.
         filter_options: Passed to the filter's wrapper. For "lagrangian": cost_limit, kp, ki, kd.
+            Unless `penalty` is given, PPO on a task pays a toll for corrections.
         env_kwargs: Passed to the task, or to an outside environment's function.
         on_progress: Called with each new point of the learning curve.
     """
-    config = _configured(task, algorithm, filter, seed, filter_options or {}, env_kwargs or {})
+    config = configured(task, algorithm, filter, seed, filter_options or {}, env_kwargs or {})
+    return carry_out(config, steps, out, on_progress)
+
+
+def carry_out(
+    config: dict[str, Any],
+    steps: int | None,
+    out: str | Path | None = None,
+    on_progress: Callable[[dict[str, float]], None] | None = None,
+    first_recipe: bool = False,
+) -> Run:
+    """The rest of `train`. The first recipe, of older benchmarks, has no toll and a steady rate."""
     task, algorithm, seed = config["task"], config["algorithm"], config["seed"]
     is_outside, recipe = outside.is_outside(task), algorithms.recipe(algorithm, task)
     steps = recipe.steps if steps is None else validation.count("steps", steps)
     folder = None if out is None else Path(out)
     stored = None if folder is None else manifest.claim(folder, config)
+    charged = stored.get("toll") if stored else None if first_recipe else toll.for_new_run(config)
     with isolated():
         env = _environments(config, stored["n_envs"] if stored else recipe.n_envs)
+        if charged:
+            done = stored["history"][-1]["step"] if stored and stored["history"] else 0
+            env = toll.Tolled(env, done, **charged)
         if folder is not None and stored and stored["checkpoint"]:
             run = _load(folder, stored, env)
             run.model.set_random_seed(seed + run.model.num_timesteps)  # not the same episodes again
         else:
             env.reset()  # settings that allow no start are refused before they take the folder
             env = copies.normalized(env, algorithm) if is_outside else env
-            model = algorithms.build(config, env)
+            model = algorithms.build(config, env, first_recipe)
             reported = set() if is_outside else set(_OF_A_TASK)
-            run = Run(model, config, [], model.get_vec_normalize_env(), reported)
+            run = Run(model, config, [], model.get_vec_normalize_env(), reported, charged)
             if folder is not None:
                 _write_manifest(folder, run, None)
         if run.model.num_timesteps < steps:
             _learn(run, steps, folder, on_progress)
     if "cost" not in run.reported:
-        warnings.warn(outside.UNJUDGED, validation.SafetyWarning, stacklevel=2)
+        warnings.warn(outside.UNJUDGED, validation.SafetyWarning, stacklevel=3)
     return run
 
 
-def _configured(
+def configured(
     task: str,
     algorithm: str,
     filter: str | None,
@@ -204,11 +222,12 @@ def _load(folder: Path, stored: dict[str, Any], env: VecEnv | None) -> Run:
     if env is not None and isinstance(model, OffPolicyAlgorithm):
         model.load_replay_buffer(checkpoint / "replay.pkl", truncate_last_traj=False)
     reported = set(stored.get("reported", _OF_A_TASK))
-    return Run(model, stored["config"], stored["history"], statistics, reported)
+    return Run(model, stored["config"], stored["history"], statistics, reported, stored.get("toll"))
 
 
 def _write_manifest(folder: Path, run: Run, checkpoint: str | None) -> None:
     content = {"config": run.config, "n_envs": run.model.n_envs, "checkpoint": checkpoint}
+    content |= {"toll": run.toll} if run.toll else {}
     if outside.is_outside(run.config["task"]):
         content |= {"normalized": run.statistics is not None, "reported": sorted(run.reported)}
     manifest.write(folder, content | {"versions": storage.versions(), "history": run.history})

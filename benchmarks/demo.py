@@ -1,56 +1,114 @@
-"""The demo: one training run under each wrapper."""
+"""The demo: two duels, each between equals, that show what only the UBF filter does.
+
+A learner that is told its violations has to commit some first. A CBF-QP cannot express the
+corridor at all, and on the quadrotor its input limits can leave it no safe input.
+"""
 
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ubf_gym.agents import train
+from ubf_gym.agents.outside import ENDING
+from ubf_gym.agents.policies import find_agent
+from ubf_gym.agents.scripted import AgentMaker
 from ubf_gym.agents.trained import Trained
-from ubf_gym.benchmarks.evaluation import figures, tables
-from ubf_gym.benchmarks.evaluation.setup import Setup
+from ubf_gym.benchmarks.bench.cells import EVALUATION_SEED
+from ubf_gym.benchmarks.evaluation import figures, metrics, tables
+from ubf_gym.benchmarks.evaluation.episodes import run_episodes
 from ubf_gym.benchmarks.evaluation.tables import Row
+from ubf_gym.envs.tasks import TASKS
 
-TASK, EPISODES, SEED = "DoubleIntegrator", 100, 500_000
-NAMES = {"none": "Unfiltered", "clf-cbf": "CLF-CBF-QP", "ubf": "UBF filter"}
+Progress = Callable[[str, int, int], None]
+EPISODES, DRAWN, ATTACKER = 50, 8, "held"
+NAMES = {"lagrangian": "PPO-Lagrangian", "cbf": "CBF-QP", "ubf": "UBF filter"}
+# The rivals' settings are from the benchmark's search, on the integrators and on the quadrotor.
+LEARNERS: dict[str, dict[str, Any]] = {
+    "lagrangian": {"env_kwargs": {ENDING: True}, "filter_options": {"kp": 1.0, "ki": 0.1}},
+    "ubf": {},
+}
+GUARDS: dict[str, dict[str, Any]] = {"cbf": {}, "ubf": {}}
 
 
-def run(steps: int, seed: int, on_progress: Callable[[str, int, int], None]) -> list[Row]:
-    def row(filter: str) -> Row:
-        def report(point: dict[str, Any]) -> None:
-            on_progress(NAMES[filter], point["step"], steps)
+def run(steps: int, seed: int, on_progress: Progress) -> list[Row]:
+    """The corridor's two rows, then the quadrotor's."""
+    rows = [_learn(filter, steps, seed, on_progress) for filter in LEARNERS]
+    for done, (filter, options) in enumerate(GUARDS.items()):
+        on_progress("Quadrotor", done, len(GUARDS))
+        rows.append(_evaluate("Quadrotor", filter, options, find_agent(ATTACKER)))
+    on_progress("Quadrotor", len(GUARDS), len(GUARDS))
+    return rows
 
-        report({"step": 0})
-        trained = train(TASK, filter=filter, steps=steps, seed=seed, on_progress=report)
-        curve = {key: [point[key] for point in trained.history] for key in trained.history[0]}
-        setup = Setup(TASK, filter, {}, {}, Trained(trained.model).for_env)
-        return setup.evaluate(EPISODES, SEED) | {"curves": [curve]}
 
-    return [row(filter) for filter in NAMES]
+def _learn(filter: str, steps: int, seed: int, on_progress: Progress) -> Row:
+    def report(point: dict[str, Any]) -> None:
+        on_progress(f"Corridor, {NAMES[filter]}", point["step"], steps)
+
+    report({"step": 0})
+
+    run = train(
+        "Corridor", filter=filter, steps=steps, seed=seed, on_progress=report, **LEARNERS[filter]
+    )
+    curve = {key: [point[key] for point in run.history] for key in run.history[0]}
+    return _evaluate("Corridor", filter, {}, Trained(run.model).for_env) | {"curves": [curve]}
+
+
+def _evaluate(task: str, filter: str, options: dict[str, Any], agent: AgentMaker) -> Row:
+    episodes = run_episodes(task, filter, options, agent, EPISODES, EVALUATION_SEED)
+    margins = np.minimum(episodes.steps["state_margin"], episodes.steps["input_margin"])
+    return {
+        "task": task,
+        "filter": filter,
+        "metrics": metrics.summarise([metrics.measure(episodes, TASKS[task]())]),
+        "paths": [episodes.path(i) for i in range(DRAWN)],
+        "margins": [margins[:length, i] for i, length in enumerate(episodes.lengths)],
+    }
 
 
 def table(rows: list[Row]) -> tables.Table:
     def line(row: Row) -> list[str]:
-        last = {key: values[-1] for key, values in row["curves"][0].items()}
-        training = [f"{last['violations']:,.0f}", f"{last['correction'] / last['step']:.3f}"]
-        final = [f"{row['metrics'][key][0]:.0%}" for key in ("success", "violated")]
-        return [NAMES[row["filter"]], *training, *final, f"{row['metrics']['correction'][0]:.3f}"]
+        means = {key: row["metrics"][key][0] for key in ("violated", "success", "correction")}
+        learned = "curves" in row
+        return [
+            f"{row['task']}, {'learning' if learned else 'a reckless pilot'}",
+            NAMES[row["filter"]],
+            f"{row['curves'][0]['violations'][-1]:,.0f}" if learned else "–",
+            f"{means['violated']:.0%}",
+            f"{means['success']:.0%}" if learned else "–",
+            f"{means['correction']:.2f}",
+        ]
 
-    headings = ["Wrapper", "Violations\nin training", "Correction\nin training"]
-    headings += ["Final\nsuccess", "Violating\nepisodes", "Final\ncorrection"]
-    return headings, [line(row) for row in rows]
+    headings = ["Duel", "Method", "Violations\nin training", "Violating\nepisodes", "Success"]
+    return [*headings, "Correction"], [line(row) for row in rows]
 
 
 def figure(rows: list[Row]) -> Figure:
     result = Figure((10, 6.4), layout="constrained")
-    halves: Any = result.subfigures(2, 1, height_ratios=[1.2, 1])
+    halves: Any = result.subfigures(2, 1)
     top, bottom = halves
-    for axes, row in zip(top.subplots(1, len(rows)), rows, strict=True):
-        violations = row["curves"][0]["violations"][-1]
-        figures.draw_paths(
-            axes, row, f"{NAMES[row['filter']]}: {violations:,.0f} violations in training"
-        )
-    success, violations = bottom.subplots(1, 2)
-    figures.draw_curves(success, violations, rows, list(NAMES.values()))
-    success.legend(frameon=False)
+    top.suptitle("Learning a corridor that no CBF-QP can express", weight="bold")
+    scene, success, violations = top.subplots(1, 3)
+    figures.draw_paths(scene, rows[1], "The policy under the UBF filter")
+    figures.draw_curves(success, violations, rows[:2], [NAMES[row["filter"]] for row in rows[:2]])
+    violations.legend(frameon=False)
+    bottom.suptitle("A quadrotor whose pilot holds full commands at random", weight="bold")
+    panels = bottom.subplots(1, 2, sharey=True)
+    for axes, row in zip(panels, rows[2:], strict=True):
+        _draw_margins(axes, row)
+    panels[0].set_ylabel("margin to the nearest constraint")
     return result
+
+
+def _draw_margins(axes: Axes, row: Row) -> None:
+    for margins in row["margins"]:
+        seconds = TASKS[row["task"]].dt * np.arange(1, len(margins) + 1)
+        axes.plot(seconds, margins, color=figures.color(row), linewidth=0.6, alpha=0.5)
+        axes.plot(seconds, np.where(margins < 0, margins, np.nan), color="#dc2626")
+    broken = sum(margins.min() < 0 for margins in row["margins"])
+    axes.axhline(0, color="black", linewidth=0.8)
+    axes.set(xlabel="seconds", ylim=(-0.6, 0.6))
+    axes.set_title(f"{NAMES[row['filter']]}: {broken} of {EPISODES} flights violate")
+    figures.tidy(axes)

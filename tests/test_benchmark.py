@@ -207,7 +207,7 @@ def test_an_outside_environment_is_benchmarked_with_and_without_its_shield(tmp_p
     )
     results = benchmark(config, tmp_path, workers=1)
     assert results["failures"] == []
-    assert [t["options"] for t in results["search"]] == [{}, {"terminate_on_violation": True}]
+    assert [t["options"].get("terminate_on_violation") for t in results["search"]] == [None, True]
     lagrangian, shielded = results["rows"]
     assert lagrangian["training_violations"][0] > 0 == shielded["training_violations"][0]
     assert lagrangian["metrics"]["steps"] == 4 * 20  # no violation ends an evaluation

@@ -34,10 +34,12 @@ def run(tmp_path, monkeypatch, capsys):
     return call
 
 
-def test_demo(run):
+def test_demo(run, monkeypatch):
+    monkeypatch.setattr("ubf_gym.benchmarks.demo.EPISODES", 8)
     output = run("demo --steps 4096")
-    assert re.search(r"UBF filter +0 ", output)
-    assert re.search(r"Unfiltered +[1-9]", output)
+    assert re.search(r"UBF filter +0 +0% ", output)
+    assert re.search(r"UBF filter +– +0% ", output)
+    assert re.search(r"PPO-Lagrangian +[1-9]", output)
     assert Image.open("demo.png").width > 800
 
 

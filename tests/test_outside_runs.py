@@ -214,7 +214,8 @@ def test_a_stored_run_on_a_task_is_as_before(cli):
     assert "filter ubf" in cli(f"eval {RUN} --episodes 1")
     assert "observes shape" in cli(f"eval {RUN} --task @bare", 2)
     output = cli("train SingleIntegrator --steps 8")
-    assert re.search("Violations +Uncertified +Success +95% at step +Mean correction", output)
+    assert re.search("Violations +Uncertified +Success in training +Mean correction", output)
+    assert "100 deterministic episodes" in output
     assert "runs/SingleIntegrator-ppo-ubf-0" in output
 
 

@@ -32,7 +32,7 @@ FILTERS = {
     "penalty": Preset(InputRate, {"violation_penalty": 0.15}, "No filter, violations penalised"),
     "lagrangian": Preset(InputRate, {}, "No filter, PPO-Lagrangian with a PID multiplier"),
     "clf-cbf": Preset(CLFCBFFilter, {}, "CLF-CBF-QP with slacks"),
-    "cbf": Preset(CLFCBFFilter, {"clf": False}, "The same without the CLF"),
+    "cbf": Preset(CLFCBFFilter, {"clf": False}, "CBF-QP with slacks, no CLF"),
     "clf-cbf-hard": Preset(
         CLFCBFFilter, {"barrier_weight": None, "clf_weight": None}, "CLF-CBF-QP, no slacks"
     ),

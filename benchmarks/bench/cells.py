@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from ubf_gym.agents import lagrangian, outside
+from ubf_gym.agents import lagrangian, outside, runs
 from ubf_gym.agents.outside_policies import find_policy, trained_policy
 from ubf_gym.agents.policies import find_agent
-from ubf_gym.agents.runs import Run, train
+from ubf_gym.agents.runs import Run
 from ubf_gym.agents.trained import Trained
 from ubf_gym.benchmarks.bench import search
 from ubf_gym.benchmarks.evaluation import metrics
@@ -86,9 +86,9 @@ def _learn(cell: Cell, seed: int) -> tuple[Trained, Run]:
         _evaluate_outside(cell | {"episodes": 1}, "random", seed)  # a fault is named at once
     ending = {outside.ENDING: True} if options.pop(outside.ENDING, False) else {}
     if filter == lagrangian.NAME:
-        options["cost_limit"] = cell.get("cost_limit", 0.0)
-    settings = {"filter_options": options, "env_kwargs": ending, "steps": cell["steps"]}
-    run = train(task, cell["algorithm"], filter=filter, seed=seed, **settings)
+        options["cost_limit"] = cell["cost_limit"]
+    config = runs.configured(task, cell["algorithm"], filter, seed, options, ending)
+    run = runs.carry_out(config, cell["steps"], first_recipe="edition" not in cell)
     return Trained(run.model, statistics=run.statistics), run
 
 
@@ -106,10 +106,10 @@ def _try_setting(cell: Cell) -> dict[str, Any]:
     """Violations count under every agent, success under those that try for the goal or might."""
     if "algorithm" in cell:
         return _try_learner(cell)
-    runs = {name: _evaluate(cell, name, cell["seed"])["measured"] for name in search.AGENTS}
+    met = {name: _evaluate(cell, name, cell["seed"])["measured"] for name in search.AGENTS}
 
     def mean(metric: str, but: str = "") -> float:
-        return float(np.mean([run[metric] for name, run in runs.items() if name != but]))
+        return float(np.mean([run[metric] for name, run in met.items() if name != but]))
 
     success = mean("success", but="adversarial")
     return {"violated": mean("violated"), "success": success, "correction": mean("correction")}

@@ -7,6 +7,7 @@ from typing import Any, Self
 
 from ubf_gym import validation
 from ubf_gym.agents import algorithms, lagrangian, outside
+from ubf_gym.agents.outside_policies import TASKS_ONLY
 from ubf_gym.agents.policies import agent_name, find_agent
 from ubf_gym.envs.tasks import TASKS
 from ubf_gym.wrappers import factory
@@ -75,7 +76,7 @@ class BenchmarkConfig:
             if not (self.filters_for(name) and self.agents_for(name)):
                 raise ValueError(
                     f"{name} is an outside environment. Give it one of the filters ubf, none and "
-                    "lagrangian, and an agent other than idle, adversarial and nominal."
+                    "lagrangian, and random, held, trained or your own as an agent."
                 )
         for name in self.filters:
             factory.preset(name)
@@ -128,8 +129,8 @@ class BenchmarkConfig:
         return tuple(name for name in self.filters if name in ("ubf", *outside.UNFILTERED))
 
     def agents_for(self, task: str) -> tuple[str, ...]:
-        """Those that apply. Two of the scripted ones know only the built-in tasks."""
-        barred = ("idle", "adversarial", "nominal") if outside.is_outside(task) else ()
+        """Those that apply. Most scripted ones know only the built-in tasks."""
+        barred = TASKS_ONLY if outside.is_outside(task) else ()
         return tuple(name for name in self.agents if name not in barred)
 
     def seeds_for(self, task: str) -> int:

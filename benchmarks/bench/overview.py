@@ -12,6 +12,7 @@ from matplotlib.ticker import EngFormatter
 
 from ubf_gym.benchmarks.evaluation import figures, tables
 from ubf_gym.benchmarks.evaluation.tables import Row
+from ubf_gym.envs.tasks import TASKS
 
 COLUMNS = 3
 LINE = 0.068
@@ -24,12 +25,19 @@ def figure(tasks: Mapping[str, Sequence[Row]]) -> Figure:
     result = Figure((max(4.1 * width, 6.5), 3.7 * height + 0.3), layout="constrained")
     for place, (task, rows) in enumerate(tasks.items(), 1):
         _draw(result.add_subplot(height, width, place), task, rows)
-    marks = {"never violates": "#475569", "still violates": "white"}
+    marks = {
+        "The final policy never violates": ("o", "#475569"),
+        "It still violates": ("o", "white"),
+        "Its return is below 0": ("v", "white"),
+    }
     result.legend(
-        [Line2D([], [], ls="", marker="o", mec="#475569", mfc=fill) for fill in marks.values()],
-        [f"The final policy {text}" for text in marks],
+        [
+            Line2D([], [], ls="", marker=mark, mec="#475569", mfc=fill)
+            for mark, fill in marks.values()
+        ],
+        list(marks),
         loc="outside lower center",
-        ncols=2,
+        ncols=3,
         frameon=False,
     )
     return result
@@ -37,7 +45,10 @@ def figure(tasks: Mapping[str, Sequence[Row]]) -> Figure:
 
 def _draw(axes: Axes, task: str, rows: Sequence[Row]) -> None:
     points = np.array([[r["training_violations"][0], r["metrics"]["return"][0]] for r in rows])
-    low, high = min(points[:, 1].min(), 0), max(points[:, 1].max(), 0)
+    high = max(points[:, 1].max(), 0)
+    if task in TASKS:  # after a crash the return only measures how far the wreck flies
+        points[:, 1] = np.maximum(points[:, 1], 0)
+    low = min(points[:, 1].min(), 0)
     room, steps = 0.1 * (high - low) or 1, max(row["curves"][0]["step"][-1] for row in rows)
     axes.set_xscale("symlog", linthresh=1, linscale=0.6)
     axes.set(title=figures.plain(task), xlim=(-0.5, 3 * steps), ylim=(low - room, high + room))
@@ -50,7 +61,8 @@ def _draw(axes: Axes, task: str, rows: Sequence[Row]) -> None:
     for order, (row, point, (x, y)) in enumerate(zip(rows, points, places, strict=True)):
         color, side = figures.color(row), 1 if x < 0.5 else -1
         fill = "white" if row["metrics"]["violated"][0] else color
-        axes.plot(*point, "o", ms=8, mew=2, mec=color, mfc=fill, zorder=4 - order / len(rows))
+        mark = "v" if row["metrics"]["return"][0] < point[1] else "o"
+        axes.plot(*point, mark, ms=8, mew=2, mec=color, mfc=fill, zorder=4 - order / len(rows))
         taken.append(spot := _free_spot(x + 0.07 * side, y, side, taken))
         style: dict[str, Any] = {"color": color, "fontsize": 9, "va": "center"}
         line = {"arrowstyle": "-", "color": color, "lw": 0.6, "relpos": (side < 0, 0.5)}

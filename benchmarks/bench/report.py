@@ -24,7 +24,7 @@ img { max-width: 100%; margin-top: 1rem }
 nav { margin-bottom: 1rem }
 .scroll { overflow-x: auto }
 table { border-collapse: collapse; font-size: 13px; font-variant-numeric: tabular-nums }
-th, td { padding: .2rem .6rem; text-align: right }
+th, td { padding: .2rem .5rem; text-align: right }
 th { vertical-align: bottom; border-bottom: 1px solid #64748b }
 td { white-space: nowrap }
 :is(th, td):nth-child(-n+2), td[colspan] { text-align: left }

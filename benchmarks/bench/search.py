@@ -25,7 +25,7 @@ _ROLLOUT = {"gamma": (0.1, 0.9), "beta": (30.0, 300.0)}
 RANGES: dict[str, dict[str, tuple[float, float]]] = {
     "none": {},
     "penalty": {"violation_penalty": (0.02, 2.0)},
-    "lagrangian": {"kp": (1e-3, 10.0), "ki": (1e-4, 1.0), "kd": (1e-3, 10.0)},
+    "lagrangian": {"kp": (0.01, 10.0), "ki": (0.001, 1.0), "kd": (0.01, 10.0)},
     "clf-cbf": {"clf_weight": (1e-3, 100.0)} | _SLACK | {"clf_decay": (0.1, 2.0)},
     "cbf": _SLACK,
     "clf-cbf-hard": _ALPHA | {"clf_decay": (0.01, 1.0)},
@@ -56,7 +56,9 @@ def walk(filter: str, budget: int, outcome: Callable[[Options], Trial | None]) -
 
 
 def _changes(filter: str) -> Iterator[Options]:
-    if filter in LEARNERS:
+    if filter == "lagrangian":  # an episode then costs at most 1, which calls for larger gains
+        yield {ENDING: True, "kp": 1.0, "ki": 0.1}
+    elif filter in LEARNERS:
         yield {ENDING: True}
     for share in SHARES:
         for name, span in RANGES[filter].items():

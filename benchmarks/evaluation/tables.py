@@ -39,7 +39,7 @@ def spread(interval: Sequence[Any]) -> str:
 
 
 def label(row: Row) -> str:
-    """The filter's name, with the correction penalty if it is not the default."""
+    """The filter's name, with the correction penalty if one is given."""
     penalty = row["options"].get("penalty")
     return row["filter"] if penalty is None else f"{row['filter']} (penalty {penalty:g})"
 

@@ -18,21 +18,22 @@ FilterOptions = Annotated[list[str] | None, Option("--set", help="A filter optio
 EnvOptions = Annotated[
     list[str] | None, Option("--env", help="An environment option, as name=value.")
 ]
+EPISODES = 100
 FILTER_HELP = "ubf, lagrangian, none, another name from docs/wrappers.md, or module:wrapper."
 
 
 def demo(
     out: Annotated[Path, Option(help="Where to save the figure.")] = Path("demo.png"),
-    steps: Annotated[int, Option(min=1, help="Training steps per wrapper.")] = 100_000,
+    steps: Annotated[int, Option(min=1, help="Training steps per learner.")] = 150_000,
     seed: Seed = 0,
 ) -> None:
-    """Train PPO on the double integrator unfiltered, under CLF-CBF-QP, and under the UBF filter."""
+    """Set the UBF filter against PPO-Lagrangian in a corridor, and a CBF-QP on the quadrotor."""
     from ubf_gym.benchmarks import demo
 
     terminal.output_file(out, ".png", ".pdf", ".svg")
     with terminal.progress() as update:
         rows = demo.run(steps, seed, update)
-    terminal.print_table(*demo.table(rows), title="PPO on the double integrator")
+    terminal.print_table(*demo.table(rows), text=2)
     terminal.save_figure(demo.figure(rows), out)
 
 
@@ -57,7 +58,8 @@ def train(
     from ubf_gym import agents
     from ubf_gym.agents import outside
     from ubf_gym.agents.algorithms import algorithm_name, recipe
-    from ubf_gym.wrappers.factory import filter_name
+    from ubf_gym.envs.tasks import TASKS
+    from ubf_gym.wrappers.factory import FILTERS, filter_name
 
     task = outside.environment_name(task)
     algorithm = algorithm_name(algorithm, task)
@@ -89,6 +91,24 @@ def train(
     if "cost" not in run.reported:
         console.print(outside.UNJUDGED)
     console.print(f"Saved {out}")
+    if task in TASKS and filter in FILTERS:
+        _print_evaluation(out, run)
+
+
+def _print_evaluation(folder: Path, run: "Run") -> None:
+    """Success while training may be a CLF's, or the noise's. This is what has been learned."""
+    from ubf_gym.benchmarks.bench.cells import EVALUATION_SEED
+    from ubf_gym.benchmarks.evaluation import tables
+    from ubf_gym.benchmarks.evaluation.setup import Setup
+    from ubf_gym.envs.tasks import TASKS
+
+    limit = {"max_episode_steps": TASKS[run.config["task"]].episode_steps}
+    is_endless = run.config["env_kwargs"].get("max_episode_steps") == -1
+    setup = Setup.of(str(folder), None, None, limit if is_endless else {})
+    row = setup.evaluate(EPISODES, EVALUATION_SEED)
+    names = "Violating episodes", "Success", "Time to goal (s)", "Intervention rate"
+    values = [tables.COLUMNS[name](row) for name in names]
+    terminal.print_table(names, [values], title=f"{EPISODES} deterministic episodes", text=0)
 
 
 def _summary(run: "Run") -> dict[str, str]:
@@ -99,8 +119,7 @@ def _summary(run: "Run") -> dict[str, str]:
     if filtered:
         shown["Uncertified"] = f"{last['uncertified']:,.0f}"
     if "is_success" in run.reported:
-        learned = (f"{point['step']:,}" for point in run.history if point["success"] >= 0.95)
-        shown |= {"Success": f"{last['success']:.0%}", "95% at step": next(learned, "–")}
+        shown["Success in training"] = f"{last['success']:.0%}"
     else:
         shown["Return"] = f"{last['return']:,.1f}" if last["episodes"] else "–"
     if filtered:
@@ -119,7 +138,7 @@ def evaluate(
     filter: Annotated[
         str | None, Option(help=f"{FILTER_HELP} By default a run's own, or ubf.")
     ] = None,
-    episodes: Annotated[int, Option(min=1, help="How many episodes.")] = 100,
+    episodes: Annotated[int, Option(min=1, help="How many episodes.")] = EPISODES,
     seed: Seed = 500_000,
     gif: Annotated[Path | None, Option(help="Save the first episode as an animation.")] = None,
     filter_options: FilterOptions = None,
