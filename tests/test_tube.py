@@ -1,5 +1,7 @@
 """Model error: the tube's size, and the guarantee that rests on it."""
 
+import pickle
+
 import gymnasium as gym
 import jax
 import jax.numpy as jnp
@@ -102,6 +104,16 @@ def test_an_agent_can_leave_a_wall_that_the_wind_holds_it_against():
         assert env.unwrapped.state[0] == pytest.approx(place, abs=0.45)
         assert infos[-1]["episode_cost"] == infos[-1]["episode_uncertified"] == 0
     assert env.guarantee == "forever"
+
+
+def test_a_copy_goes_on_with_the_same_plan():
+    env = UBFSafetyFilter(gym.make("UBF/DoubleIntegrator-v0", gusts=2.0), disturbance=2.0)
+    env.reset(seed=0)
+    for _ in range(20):
+        env.step([-1, 0])
+    twin = pickle.loads(pickle.dumps(env))
+    for _ in range(20):
+        assert (env.step([-1, 0])[0] == twin.step([-1, 0])[0]).all()
 
 
 def test_a_start_inside_the_tubes_margin_is_refused_with_the_reason():

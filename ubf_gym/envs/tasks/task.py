@@ -314,7 +314,8 @@ class Task(Shared, ABC):
         for name, dims in (("disturbance", self.windy), ("noise", range(self.dims))):
             if name in options and np.ndim(options[name]) == 0:
                 options[name] = [options[name] if i in dims else 0 for i in range(self.state_dim)]
-        others = MANOEUVRES[self.name][: validation.count("manoeuvres", manoeuvres, most=COUNT) - 1]
+        others = MANOEUVRES.get(self.name, [])
+        others = others[: validation.count("manoeuvres", manoeuvres, most=COUNT) - 1]
         daring = math.inf if daring is None else validation.number("daring", daring, zero=True)
         if "backup" not in options and options.get("mode") != "continuous":
             options = {"backup": self.backup(others, daring), "gamma": self.gamma} | options
