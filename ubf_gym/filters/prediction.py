@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ubf_gym.backups.race import RaceBarrier
 from ubf_gym.backups.rollout import RolloutBarrier
 from ubf_gym.barriers.barrier import Barrier, choose
 from ubf_gym.filters.lookahead import Certificate, Evidence, Plan
@@ -89,7 +90,9 @@ class Prediction:
 
             def of(barrier: Barrier) -> Array:
                 retrace = partial(barrier.retrace, push=push, witness=witness)
-                return lanes.gradient(lambda rate: retrace(after(rate, push)), trial.rate)
+                # Lanes suit a task's scalar code, but would only slow dense layers down.
+                gradient = lanes.gradient if isinstance(barrier, RaceBarrier) else jax.jacfwd
+                return gradient(lambda rate: retrace(after(rate, push)))(trial.rate)
 
             return _switch(certificate.plan, [partial(of, barrier) for barrier in self.barriers])
 

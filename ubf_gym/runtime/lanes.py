@@ -45,12 +45,14 @@ def side_by_side(function: Callable[[Any], R], rows: Any) -> R:
     return jax.tree.unflatten(jax.tree.structure(result), results)
 
 
-def gradient(function: Callable[[Array], Array], at: Array) -> Array:
-    """`jax.jacfwd(function)(at)` for a scalar function of a vector, with a lane for each entry."""
-    if not 1 < len(at) <= MOST_LANES:
-        return jax.jacfwd(function)(at)
-    directions = np.eye(len(at), dtype=at.dtype)
-    return side_by_side(lambda direction: jax.jvp(function, (at,), (direction,))[1], directions)
+def gradient(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """`jax.jacfwd` for a scalar function of a short vector, with a lane for each entry."""
+
+    def slope(at: Array) -> Array:
+        directions = np.eye(len(at), dtype=at.dtype)
+        return side_by_side(lambda direction: jax.jvp(function, (at,), (direction,))[1], directions)
+
+    return slope
 
 
 @jax.custom_jvp

@@ -137,7 +137,7 @@ class Quadrotor(Task):
     def input_spec(self, guarded: bool) -> Constraint:
         # Scaled like the distances, so that ordinary thrusts do not dominate the barrier.
         limit = self.input_limit - ROOM * guarded
-        norm = Constraint(lambda x, u: 3 * (1 - u @ u / limit**2), name="input norm")
+        norm = Constraint(lambda x, u: 3 * (1 - u @ u * limit**-2), name="input norm")
         return norm & Constraint(lambda x, u: (u[0] - ROOM * guarded) / 4, name="thrust")
 
     def input_polytope(self) -> tuple[np.ndarray, np.ndarray]:
@@ -148,7 +148,7 @@ class Quadrotor(Task):
         )
 
     def rollout_spec(self) -> Constraint:
-        speed = Constraint(lambda x, u: 1 - x[6:9] @ x[6:9] / TOP_SPEED**2, name="speed")
+        speed = Constraint(lambda x, u: 1 - x[6:9] @ x[6:9] * TOP_SPEED**-2, name="speed")
         return super().rollout_spec() & speed
 
     def tracked_spec(self) -> Constraint:
@@ -157,7 +157,7 @@ class Quadrotor(Task):
 
     def cascade(self, x: Array, u: Array, acceleration: Array, gains: Gains = BACKUP) -> Array:
         """The rate that realises a wanted acceleration: tilt, then attitude PD, then the inputs."""
-        forward, left = capped(in_heading_frame(acceleration, x[5]), gains.braking) / GRAVITY
+        forward, left = capped(in_heading_frame(acceleration, x[5]), gains.braking) * (1 / GRAVITY)
         # A large torque takes time to undo. Feedback on the spin that it will lead to, not on the
         # present one, keeps the rate limit from setting off an oscillation.
         spin = x[9:11] + u[1:3] * jnp.abs(u[1:3]) * gains.foresight

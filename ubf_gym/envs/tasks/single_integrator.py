@@ -44,7 +44,7 @@ class SingleIntegrator(Task):
 
     def manoeuvre(self, x: Array, u: Array, gains: Gains) -> Array:
         """Cancel the velocity as fast as the rate limit allows. The backup does not turn it."""
-        return limited(-mixed(gains, u) / self.dt, np.array(self.rate_limit), gains.apart)
+        return limited(mixed(gains, u) * (-1 / self.dt), np.array(self.rate_limit), gains.apart)
 
     def travel(self, x: Array, u: Array) -> tuple[Array, float]:
         """A velocity that one step can cancel moves the point no further."""

@@ -44,5 +44,5 @@ def mixed(gains: Any, vector: Array) -> Array:
 
 def limited(rate: Array, limit: Field, apart: Field) -> Array:
     """A rate scaled into its limit as a whole, or with `apart` = 1 cut off in each component."""
-    whole = rate / jnp.maximum((jnp.abs(rate) * (1 / limit)).max(), 1.0)
+    whole = rate * (1 / jnp.maximum((jnp.abs(rate) * (1 / limit)).max(), 1.0))
     return whole + apart * (jnp.clip(rate, -limit, limit) - whole)
