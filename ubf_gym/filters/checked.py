@@ -17,6 +17,9 @@ from ubf_gym.filters.stable import StableStep
 from ubf_gym.systems.actuator import Actuator
 from ubf_gym.systems.point import Field, Point
 
+SPARED = 2
+"""With manoeuvres the last linearisations seldom succeed, and are left out."""
+
 
 class Choice(NamedTuple):
     """The rate to apply, and the certificate of the point that it leads to."""
@@ -73,7 +76,7 @@ class CheckedStep:
             first, no = safety.check(start), jnp.asarray(False)
 
             def correct() -> tuple[Trial, Array]:
-                most = 4 if self.has_manoeuvres else search.LINEARISATIONS
+                most = search.LINEARISATIONS - SPARED * self.has_manoeuvres
                 best = search.linearise(safety, box, first, most)
                 if not future.has_plans:
                     return search.approach(safety, box, start, first, best, no, self.bisections), no
