@@ -16,13 +16,16 @@ LOWEST_TESTS := $(SHORT_TESTS) \
 install-torch = cpu=$$($(1)/pip index versions torch 2>/dev/null | grep -o '[0-9][0-9.]*+cpu' | head -n 1); \
 	if [ -n "$$cpu" ]; then $(1)/pip install -q $(2) "torch==$$cpu"; fi
 
-.PHONY: demo test test-lowest test-newest lint install safety-gymnasium
+.PHONY: demo test test-slow test-lowest test-newest lint install safety-gymnasium
 
 demo: install
 	$(BIN)/ubf-gym demo
 
 test: .venv/test-installed
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile -m "not slow"
+
+test-slow: .venv/test-installed
+	$(BIN)/pytest -n auto --maxprocesses 4 -m slow
 
 # Compiling only the modules that get imported is much quicker than letting pip compile them all.
 test-lowest test-newest: export PYTHONDONTWRITEBYTECODE :=

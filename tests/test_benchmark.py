@@ -109,6 +109,7 @@ def test_the_three_outputs(serial):
     assert page.index("against final return") < page.index("<table")
 
 
+@pytest.mark.slow
 def test_a_killed_parallel_run_resumes_to_the_serial_results(serial, tmp_path):
     script = "import sys, test_benchmark as t; t.benchmark(t.SMALL, sys.argv[1], workers=2)"
     child = subprocess.Popen([sys.executable, "-c", script, tmp_path], cwd=ROOT / "tests")
@@ -122,6 +123,7 @@ def test_a_killed_parallel_run_resumes_to_the_serial_results(serial, tmp_path):
     assert kept == {path: path.stat().st_mtime_ns for path in kept}
 
 
+@pytest.mark.slow
 def test_dask_gives_the_same_results(serial, tmp_path):
     from distributed import LocalCluster
 
@@ -153,6 +155,7 @@ def dying_filter(env):
     os._exit(1)
 
 
+@pytest.mark.slow
 def test_own_filters_and_failures(tmp_path):
     own = [f"test_benchmark:{name}_filter" for name in ("dying", "broken", "own")]
     config = replace(

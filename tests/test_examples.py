@@ -14,6 +14,7 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 @pytest.mark.parametrize("name", compare.EXAMPLES)
 @pytest.mark.filterwarnings("ignore::ubf_gym.SafetyWarning")
+@pytest.mark.slow
 def test_an_example_is_safe_where_the_bare_environment_is_not(name):
     results = compare.compare(name, attack_steps=4000, train_steps=2048)
     assert results["filtered"][:3] == (0, 0, 0)
@@ -25,6 +26,7 @@ def test_an_example_is_safe_where_the_bare_environment_is_not(name):
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if "```python" in p.read_text()], ids=lambda p: p.name
 )
+@pytest.mark.slow
 def test_documented_code_runs(page, tmp_path, monkeypatch):
     """A page's blocks run in order, as one script. Their assertions are the page's claims."""
     monkeypatch.chdir(tmp_path)

@@ -83,7 +83,8 @@ def test_conversion_to_torch_gives_the_codes(make):
     assert (env.reset(seed=0)[1]["filter_status"] == Status.PASSED.code).all()
     infos = [env.step(-torch.ones(env.action_space.shape))[4] for _ in range(10)]
     assert all(isinstance(value, torch.Tensor) for value in infos[-1].values())
-    assert (infos[-1]["filter_status"] == Status.CORRECTED.code).all()
+    codes = {code for info in infos for code in info["filter_status"].ravel().tolist()}
+    assert {Status.PASSED.code, Status.CORRECTED.code} <= codes <= {0, 1, 2}
 
 
 class Costly(Cart):

@@ -22,6 +22,7 @@ CASES = [(task, "ubf", {}, {}) for task in ALL_TASKS] + [
 
 @pytest.mark.parametrize(("task", "filter", "options", "settings"), CASES)
 @pytest.mark.filterwarnings("ignore::ubf_gym.SafetyWarning")
+@pytest.mark.slow
 def test_it_matches_gymnasium_from_the_same_state(task, filter, options, settings):
     assert not jax.config.jax_enable_x64
     named = {"filter": filter, "filter_options": options, "max_episode_steps": 25, **settings}
@@ -94,6 +95,7 @@ def test_mistakes_are_named(mistake, message):
         mistake()
 
 
+@pytest.mark.slow
 def test_the_example_learns_inside_jit_without_a_violation():
     success, violations = train_in_jit.train(generations=12)
     assert violations.sum() == 0

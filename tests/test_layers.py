@@ -52,6 +52,7 @@ def on(backend, function, layers, given):
 
 @pytest.mark.parametrize("given", [False, True])
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
 def test_networks_and_their_slopes_agree_with_xla(case, given):
     layers, options = CASES[case]
 

@@ -68,7 +68,7 @@ def test_a_state_set_in_the_copies_of_a_task(mode):
     env = VectorUBFSafetyFilter(inner)
     env.reset(seed=0)
     inner.set_attr("state", [[4.0, 0, 0, 0], [5.99, 0, 0, 0]])
-    info = env.step(np.array([[0.5, 0]] * 2))[4]
+    info = env.step(np.array([[1.0, 0]] * 2))[4]
     env.close()
     assert info["filter_status"].tolist() == ["passed", "corrected"]
     assert info["residual"].max() < 1e-12

@@ -26,6 +26,7 @@ SEARCHING = ("ubf", "ubf-stable", "ubf-high-order")
 
 
 @pytest.mark.parametrize("task", record.TASKS)
+@pytest.mark.slow
 def test_a_trajectory_is_unchanged_until_its_first_correction(task):
     new, old = record.trajectory(task, "ubf"), np.load(FOLDER / "trajectories.npz")[f"{task} ubf"]
     untouched = (new[..., -1] + old[..., -1]).cumsum(axis=0) == 0
@@ -36,6 +37,7 @@ def test_a_trajectory_is_unchanged_until_its_first_correction(task):
 
 @pytest.mark.parametrize("filter", [name for name in record.FILTERS if name not in SEARCHING])
 @pytest.mark.parametrize("task", record.TASKS)
+@pytest.mark.slow
 def test_seeded_trajectories_are_unchanged(task, filter):
     new = record.trajectory(task, filter)
     old = np.load(FOLDER / "trajectories.npz").get(f"{task} {filter}")
@@ -68,6 +70,7 @@ def test_flags(command):
 
 
 @pytest.mark.parametrize("page", EXAMPLES)
+@pytest.mark.slow
 def test_its_documented_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     scope = {"__name__": "documentation"}

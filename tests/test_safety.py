@@ -34,6 +34,7 @@ def test_no_violation_where_the_unfiltered_agent_has_some(task, agent):
 
 
 @pytest.mark.parametrize("task", ALL_TASKS)
+@pytest.mark.slow
 def test_xla_is_as_safe_and_agrees_with_native_code(task):
     for agent in stress.AGENTS:
         outcome = run(task, agent, options={"backend": "xla"}, episodes=2, steps=120)
@@ -51,6 +52,7 @@ def test_xla_is_as_safe_and_agrees_with_native_code(task):
 
 
 @pytest.mark.parametrize("task", MAIN_TASKS)
+@pytest.mark.slow
 def test_random_layouts(task):
     for agent in stress.AGENTS:
         outcome = run(task, agent, steps=150, layout="random")
@@ -64,6 +66,7 @@ def test_stability_brings_a_random_agent_home(task):
 
 
 @pytest.mark.parametrize("task", MAIN_TASKS)
+@pytest.mark.slow
 def test_declared_wind_is_withstood_and_undeclared_wind_is_not(task):
     wind, size = WINDS[task], {"episodes": 3, "steps": 150} if task == "Quadrotor" else {}
     assert (

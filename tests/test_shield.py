@@ -66,6 +66,7 @@ def furthest(env, action, steps=120):
         ("Swimmer-v5", 10, "horizon"),
     ],
 )
+@pytest.mark.slow
 def test_the_constraint_alone_keeps_a_simulator_safe(name, seconds, guarantee):
     setup = SETUPS[name]
     env = shield(setup.make(), setup.safe, seconds=seconds)

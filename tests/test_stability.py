@@ -41,6 +41,7 @@ def episode(env, state, policy=None):
 @pytest.mark.parametrize(
     ("task", "layout"), [*((task, "fixed") for task in ALL_TASKS), ("DoubleIntegrator", "random")]
 )
+@pytest.mark.slow
 def test_an_idle_agent_arrives_within_the_episode(task, layout):
     episodes = run_episodes(task, "ubf-stable", {}, SCRIPTED["idle"], 10, 0, layout=layout)
     found = measure(episodes, TASKS[task]())

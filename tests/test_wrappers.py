@@ -33,6 +33,7 @@ def same_steps(one, two, actions=ACTIONS):
 @pytest.mark.filterwarnings(
     "ignore:.*different from the unwrapped", "error::UserWarning:stable_baselines3"
 )
+@pytest.mark.slow
 def test_both_checkers_pass(wrapper, task):
     env = make(wrapper, task)
     check_env(env, skip_render_check=task != "DoubleIntegrator")

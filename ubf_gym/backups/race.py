@@ -99,7 +99,9 @@ class RaceBarrier(RolloutBarrier):
         ends = side_by_side(run, (self.gains(numbers), np.arange(len(numbers)) == 0))
         each, ease = ends.best, ends.lowest[0]
         is_rival = (each.certified | ~each.certified.any()) & ~jnp.isnan(each.value)
-        winner = jnp.argmax(jnp.where(is_rival, each.value, -jnp.inf))
+        # Not argmax, which JAX cannot compile in float64 inside a program that runs in float32.
+        is_best = is_rival & (each.value >= jnp.where(is_rival, each.value, -jnp.inf).max())
+        winner = jnp.where(is_best, np.arange(len(numbers)), len(numbers)).min() % len(numbers)
         # Only the backup is sure to stay in the terminal set, where a negative value may lie.
         winner = jnp.where(each.certified[0] & (each.value[winner] < 0), 0, winner)
         best = jax.tree.map(lambda column: column[winner], each)

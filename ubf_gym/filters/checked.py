@@ -17,9 +17,6 @@ from ubf_gym.filters.stable import StableStep
 from ubf_gym.systems.actuator import Actuator
 from ubf_gym.systems.point import Field, Point
 
-SPARED = 2
-"""With manoeuvres the last linearisations seldom succeed, and are left out."""
-
 
 class Choice(NamedTuple):
     """The rate to apply, and the certificate of the point that it leads to."""
@@ -39,7 +36,7 @@ class CheckedStep:
     uncertain: bool = False
     """Whether a disturbance or noise is declared, so that no plan is sure to be followed."""
     stability: StableStep | GuidedStep | None = None
-    bisections: int = 4
+    effort: search.Effort = search.THOROUGH
     has_manoeuvres: bool = False
     """Whether the plan may be a harsh one, so that the backup itself is tried before it."""
     recovers: bool = False
@@ -76,10 +73,9 @@ class CheckedStep:
             first, no = safety.check(start), jnp.asarray(False)
 
             def correct() -> tuple[Trial, Array]:
-                most = search.LINEARISATIONS - SPARED * self.has_manoeuvres
-                best = search.linearise(safety, box, first, most)
+                best = search.linearise(safety, box, first, self.effort)
                 if not future.has_plans:
-                    return search.approach(safety, box, start, first, best, no, self.bisections), no
+                    return search.approach(safety, box, start, first, best, no, self.effort), no
                 failed = ~best.acceptable
                 good = plan = jax.lax.cond(failed, fall_back, lambda: best)
                 if self.uncertain:  # a backup only brakes, so a steady push would carry it off
@@ -87,7 +83,7 @@ class CheckedStep:
                 elif self.recovers:
                     good = choose(good.certified, good, search.better(best, good))
                 bad = choose(failed, best, first)
-                trial = search.approach(safety, box, start, bad, good, failed, self.bisections)
+                trial = search.approach(safety, box, start, bad, good, failed, self.effort)
                 return trial, failed & (trial.rate == plan.rate).all()
 
             return jax.lax.cond(first.acceptable, lambda: (first, no), correct)

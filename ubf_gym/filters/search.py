@@ -16,12 +16,23 @@ from ubf_gym.barriers.barrier import choose
 from ubf_gym.barriers.shapes import length
 from ubf_gym.filters import qp
 
-LINEARISATIONS = 6
 OVERSHOOT = 0.03
 """The first solution is extended by this share, and later ones by more, or curvature would keep
 each just short of acceptable."""
-TOLERANCE = 0.08
-"""The share of a correction that is not worth another trial to save."""
+
+
+class Effort(NamedTuple):
+    """How hard to look for the smallest correction."""
+
+    linearisations: int = 6
+    bisections: int = 4
+    tolerance: float = 0.06
+    """The share of a correction that is not worth another trial to save."""
+    haste: float = 0.0
+    """How much further than needed each later solution aims, in units of the box."""
+
+
+THOROUGH, QUICK = Effort(), Effort(4, 4, 0.1, 0.05)
 
 
 class Trial(NamedTuple):
@@ -83,22 +94,25 @@ def better(a: Trial, b: Trial) -> Trial:
     return choose(jnp.where(a.certified == b.certified, wins, a.certified), a, b)
 
 
-def linearise(condition: Condition, box: Box, first: Trial, most: int = LINEARISATIONS) -> Trial:
+def linearise(condition: Condition, box: Box, first: Trial, effort: Effort = THOROUGH) -> Trial:
     """Solve the UBF-QP, again from each result that fails its check. Returns the best trial."""
     low, high = (box.low - first.rate) / box.scale, (box.high - first.rate) / box.scale
+    most = effort.linearisations
 
     def improve(state: _Linearising) -> _Linearising:
         count, last, best, cuts = state
         p = condition.slope(last) * box.scale
         usable = jnp.isfinite(p.sum() + last.surplus) & (p @ p > 0)
         p, need = p / length(p), -last.surplus / length(p)
-        need += OVERSHOOT * ((1 + 4 * count) * need + 2 * count) + 1e-9
+        need += effort.haste * count + 1e-9
         cut = jnp.append(p, -need - p @ ((last.rate - first.rate) / box.scale))
         cuts = cuts.at[count].set(jnp.where(usable, cut, 0.0))
         blended = jax.lax.cond(
             count > 0, lambda: qp.blend(cuts, count + 1, low, high), lambda: cuts[0]
         )
-        v = qp.solve_in_box(blended[:-1], blended[-1], low, high)
+        v = qp.solve_in_box(blended[:-1], blended[-1], low, high) * (
+            1 + OVERSHOOT * (1 + 2 * count)
+        )
         trial = condition.check(jnp.clip(first.rate + box.scale * v, box.low, box.high))
         stuck = ~usable | (trial.rate == last.rate).all()
         return jnp.where(stuck, most, count + 1), trial, better(trial, best), cuts
@@ -112,12 +126,18 @@ def linearise(condition: Condition, box: Box, first: Trial, most: int = LINEARIS
 
 
 def approach(
-    condition: Condition, box: Box, origin: Array, bad: Trial, good: Trial, blind: Array, most: int
+    condition: Condition,
+    box: Box,
+    origin: Array,
+    bad: Trial,
+    good: Trial,
+    blind: Array,
+    effort: Effort,
 ) -> Trial:
     """Move from an acceptable trial towards a failing one, as far as stays acceptable.
 
     It interpolates the surplus, or bisects if `blind`, until the distance from `origin` can no
-    longer shrink by much, in at `most` so many trials.
+    longer shrink by much.
     """
 
     def distance(a: Array, b: Array) -> Array:
@@ -130,7 +150,11 @@ def approach(
     def worthwhile(state: _Bracket) -> Array:
         count, bad, good = state
         gain = share(bad, good) * distance(good.rate, bad.rate)
-        return (count < most) & good.acceptable & (gain > TOLERANCE * distance(good.rate, origin))
+        return (
+            (count < effort.bisections)
+            & good.acceptable
+            & (gain > effort.tolerance * distance(good.rate, origin))
+        )
 
     def narrow(state: _Bracket) -> _Bracket:
         count, bad, good = state

@@ -16,7 +16,7 @@ from ubf_gym.filters.checked import CheckedStep
 from ubf_gym.filters.discrete import DiscreteStep
 from ubf_gym.filters.lookahead import Certificate, Evidence, Plan
 from ubf_gym.filters.result import HUGE, FilterResult
-from ubf_gym.filters.search import Condition, Trial
+from ubf_gym.filters.search import Condition, Effort, Trial
 from ubf_gym.filters.step import Audit, Filter, Outcome
 from ubf_gym.runtime.host import on_host
 from ubf_gym.systems.actuator import Actuator
@@ -84,7 +84,7 @@ class TwinFilter(Filter[TwinState]):
         rule = (
             DiscreteStep(actuator)
             if actuator.is_discrete
-            else CheckedStep(actuator, 1.0, bisections=BISECTIONS)
+            else CheckedStep(actuator, 1.0, effort=Effort(bisections=BISECTIONS))
         )
         rate, status, certificate, _ = rule(future, z, proposed, self._recall(state, z))
         u, x = on_host(_commit, (z.u, z.x), certificate.plan.backup)

@@ -20,6 +20,7 @@ from ubf_gym.filters.discrete import DiscreteStep
 from ubf_gym.filters.lookahead import Certificate, Plan
 from ubf_gym.filters.prediction import Prediction
 from ubf_gym.filters.result import UNCERTIFIED_ADVICE, FilterResult, Status
+from ubf_gym.filters.search import QUICK
 from ubf_gym.filters.step import Audit, Filter, Outcome
 from ubf_gym.systems.actuator import Actuator
 from ubf_gym.systems.point import Field, Motion, Point
@@ -193,7 +194,9 @@ class UBFFilter(Filter[FilterState]):
         design, actuator = self.design, self.actuator
         stability = design.convergence(actuator, state.chart)
         step = CheckedStep(actuator, design.options.gamma, uncertain, stability)
-        return replace(step, has_manoeuvres=design.manoeuvres is not None and not uncertain)
+        if design.manoeuvres is None or uncertain:
+            return step
+        return replace(step, effort=QUICK, has_manoeuvres=True)
 
     @cached_property
     def _initial_future(self) -> Prediction:
