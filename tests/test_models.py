@@ -13,6 +13,7 @@ from systems import ALL_TASKS
 from ubf_gym.agents.policies import find_agent
 from ubf_gym.benchmarks import BenchmarkConfig
 from ubf_gym.benchmarks.bench import plan
+from ubf_gym.benchmarks.bench.config import EDITION
 from ubf_gym.benchmarks.evaluation.setup import Setup
 from ubf_gym.wrappers import make_sb3_vec_env
 
@@ -150,6 +151,6 @@ def test_a_benchmark_runs_a_model_again_when_its_statistics_change(tmp_path):
         env.reset()
         env.save(tmp_path / "vecnormalize.pkl")
         config = BenchmarkConfig(tasks=[TASK], filters=["ubf"], agents=[str(path)])
-        return next(plan.main_cells(config, []))["agent_digest"]
+        return next(plan.main_cells(config, EDITION, []))["agent_digest"]
 
     assert digest() != digest()

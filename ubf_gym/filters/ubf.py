@@ -196,7 +196,9 @@ class UBFFilter(Filter[FilterState]):
         step = CheckedStep(actuator, design.options.gamma, uncertain, stability)
         if design.manoeuvres is None or uncertain:
             return step
-        return replace(step, effort=QUICK, has_manoeuvres=True)
+        # With many inputs a correction meets many constraints, and each costs a rollout to find.
+        effort = QUICK if len(actuator.scale) > 2 else step.effort
+        return replace(step, effort=effort, has_manoeuvres=True)
 
     @cached_property
     def _initial_future(self) -> Prediction:
