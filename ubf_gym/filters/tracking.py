@@ -22,8 +22,8 @@ from ubf_gym.filters.ubf import ROUNDING, FilterState, UBFFilter
 from ubf_gym.systems.actuator import Actuator
 from ubf_gym.systems.point import Motion, Point
 
-LOST = 3.0
-"""A plan is given up, for a better one or none, once the error is this many times its bound."""
+LOST = 8.0
+"""A plan is given up, even for none, after a surprise or an error of this many times its bound."""
 
 
 def filter_for(design: Design, actuator: Actuator) -> UBFFilter:
@@ -64,20 +64,21 @@ class TrackingFilter(UBFFilter):
         ahead = self.ahead(state.pending, z)[0]
         own = state._replace(pending=planner.blank.pending, predicted=())
 
+        def is_tracked(slack: float) -> Array:
+            is_foreseen = self._is_within(ahead, state.predicted, slack * tube.surprise)
+            is_near = self._is_within(ahead, state.expected, slack * tube.error)
+            return state.is_set & is_foreseen & is_near
+
         def restart() -> FilterState:
             fresh = planner.recall(own, ahead, anew=True)[0]
-            is_lost = ~state.is_set | ~self._is_within(ahead, state.expected, LOST * tube.error)
-            return choose(fresh.certificate.certified | is_lost, fresh, own)
+            return choose(fresh.certificate.certified | ~is_tracked(LOST), fresh, own)
 
         if anew:
             own, future, now = planner.recall(own, ahead, anew=True)
             on_the_way = self.ahead(state.pending, z, spec=self._within_reach)[1]
             now = now._replace(certified=now.certified & on_the_way)
         else:
-            holds = state.is_set & state.certificate.certified
-            holds &= self._is_within(ahead, state.predicted, tube.surprise)
-            holds &= self._is_within(ahead, state.expected, tube.error)
-            kept = jax.lax.cond(holds, lambda: own, restart)
+            kept = jax.lax.cond(is_tracked(1.0) & state.certificate.certified, lambda: own, restart)
             own, future, now = planner.recall(kept, ahead.moved((*kept.expected[:2], ahead.t)))
         return own._replace(pending=state.pending, predicted=ahead.motion), future, now
 

@@ -28,7 +28,7 @@ TILT_MARGIN = 0.02
 MAX_COUPLED_SPIN = 100.0
 """Only a crashed quadrotor yaws faster (rad/s). Beyond it, the integration would diverge."""
 TOP_SPEED = 10.0
-TRACKED_SPIN = 3.0
+TRACKED_SPIN = 1.5
 """Yawing faster (rad/s) turns a tilt away from the push that it is there to cancel."""
 
 TRACKING_GAIN = 40.0
