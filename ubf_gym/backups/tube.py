@@ -13,8 +13,10 @@ MOST_ROOM = 0.5
 """The largest share of the rate limit, and of the input's range, that tracking may take."""
 SLACK = 1.05
 """Room for rounding, and for the terms of a sum that are left out."""
-NONLINEAR_SLACK = 1.5, 2.0
-"""Of the state and of the input, as room for what a linearisation leaves out."""
+NONLINEAR_SLACK = 1.5
+"""Room for what a linearisation leaves out."""
+NONLINEAR_RESERVE = 2.5, 2.0
+"""The same in the radius, of the state and of the input. It leaves time to act on an excess."""
 SPEEDS = 0.5 / 1.15 ** np.arange(36)
 """The error's rates of decay that are tried, per step."""
 NEGLIGIBLE, MOST_TERMS = 1e-9, 2**14
@@ -58,14 +60,15 @@ class Tube(NamedTuple):
 def best_tube(
     model: Linear, rate_limit: np.ndarray, input_range: np.ndarray | float, weights: np.ndarray
 ) -> Tube | None:
-    """The tube that best trades `weights · radius` against the actuator's room, if any fits."""
-    best, lowest, weights = None, np.inf, weights + 1e-3 * max(weights.max(), 1.0)
+    """The best trade of the state's weighted radius against the actuator's room, if any fits."""
+    best, lowest, n = None, np.inf, len(weights) - len(rate_limit)
+    weights = weights[:n] + 1e-3 * max(weights[:n].max(), 1.0)
     for gain in _gains(model, rate_limit):
         if (tube := _tube(model, gain)) is None:
             continue
-        shares = tube.room / rate_limit, 2 * tube.radius[-len(gain) :] / input_range
+        shares = tube.room / rate_limit, 2 * tube.radius[n:] / input_range
         if (share := np.max(shares)) <= MOST_ROOM:
-            if (cost := weights @ tube.radius / (1 - share) ** 2) > lowest:
+            if (cost := weights @ tube.radius[:n] / (1 - share) ** 2) > lowest:
                 break
             best, lowest = tube, cost
     return best
@@ -121,11 +124,11 @@ def _tube(model: Linear, gain: np.ndarray) -> Tube | None:
     error, ahead, room = np.split(bounds, [size, 2 * size])
     reach = np.abs(stale) @ noise + sum(np.abs(wait) for wait in waits[:-1]) @ push
     surprise = np.abs(carried) @ (push + noise) + np.abs(stale) @ noise
-    slack = np.repeat((SLACK, SLACK) if model.is_exact else NONLINEAR_SLACK, (size - m, m))
     radius = (np.maximum(ahead + reach, noise) @ model.turns).max(axis=0)
-    slack *= radius > 1e-6 * radius.max()
-    error = (error @ model.turns).max(axis=0)
-    if not model.is_exact:
-        surprise, reach = slack * surprise, slack * reach
-    room *= SLACK if model.is_exact else NONLINEAR_SLACK[0]
-    return Tube(gain, room, surprise, slack * error, reach, slack * radius, model.is_exact)
+    error, is_moved = (error @ model.turns).max(axis=0), radius > 1e-6 * radius.max()
+    if model.is_exact:
+        sizes = SLACK * error * is_moved, reach, SLACK * radius * is_moved
+        return Tube(gain, SLACK * room, surprise, *sizes, True)
+    slack, reserve = NONLINEAR_SLACK * is_moved, np.repeat(NONLINEAR_RESERVE, (size - m, m))
+    sizes = slack * error, slack * reach, reserve * radius * is_moved
+    return Tube(gain, NONLINEAR_SLACK * room, slack * surprise, *sizes, False)

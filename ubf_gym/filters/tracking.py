@@ -91,12 +91,19 @@ class TrackingFilter(UBFFilter):
         # Only a backup has to leave room for the feedback: this rate is known with it.
         unhurried = replace(self._planner.actuator, rate_limit=np.inf * self.actuator.scale)
         low, high = (jnp.clip(end + feedback, *real) for end in unhurried.rate_box(planned.u))
+        # What has drifted out of the tube waits for the feedback, which is at its best near rest.
+        drift = np.where(self._nominal.found.is_neutral, self.tube.error, np.inf)
+        is_astray = ~self._is_within(z, state.expected, drift)
+        waiting = tracking.follow(z, now.plan._replace(manoeuvre=0))
         step = replace(self.checked_step(state, uncertain=False), recovers=True)
-        choice = step(tracking, z, proposed, now, Box(low, high, self.actuator.scale))
+        box = Box(low, high, self.actuator.scale)
+        choice = step(tracking, z, jnp.where(is_astray, waiting, proposed), now, box)
+        is_own = is_astray & (choice.status == Status.PASSED.code)
+        status = jnp.where(is_own, Status.BACKUP.code, choice.status)
         is_sure = self.is_harmless(z, choice.rate)
         if self.tube.is_exact:
             is_sure &= self._is_within(z, state.expected, self.tube.error)
-        return choice._replace(status=jnp.where(is_sure, choice.status, Status.UNCERTIFIED.code))
+        return choice._replace(status=jnp.where(is_sure, status, Status.UNCERTIFIED.code))
 
     def remember(self, state: FilterState, z: Point, choice: Choice, after: Point) -> FilterState:
         planned, rate = z.moved(state.expected), choice.rate - self._feedback(z, state.expected)

@@ -16,7 +16,7 @@ from ubf_gym.envs.guides.flight import Airframe, ByTilt
 from ubf_gym.envs.guides.pace import Pace
 from ubf_gym.envs.tasks.axis import settling_axis
 from ubf_gym.envs.tasks.steering import EFFORT, capped, mixed
-from ubf_gym.envs.tasks.task import ROOM, Task, less
+from ubf_gym.envs.tasks.task import ROOM, Task, less, steep
 from ubf_gym.systems.model import Model
 from ubf_gym.systems.point import Field, Point
 
@@ -30,6 +30,8 @@ MAX_COUPLED_SPIN = 100.0
 TOP_SPEED = 10.0
 TRACKED_SPIN = 1.5
 """Yawing faster (rad/s) turns a tilt away from the push that it is there to cancel."""
+TRACKED_THRUST = 2.8
+"""With less thrust (N), a tilt cancels too little of a push."""
 
 TRACKING_GAIN = 40.0
 CLF_GAINS, CLF_INNER_WEIGHT = (1.5, 4.0, 6.0), 0.01
@@ -153,7 +155,8 @@ class Quadrotor(Task):
 
     def tracked_spec(self) -> Constraint:
         spin = Constraint(lambda x, u: 1 - (x[11] / TRACKED_SPIN) ** 2, name="spin")
-        return self.rollout_spec() & spin
+        thrust = Constraint(lambda x, u: u[0] - TRACKED_THRUST, name="thrust")
+        return self.rollout_spec() & spin & steep(thrust)
 
     def cascade(self, x: Array, u: Array, acceleration: Array, gains: Gains = BACKUP) -> Array:
         """The rate that realises a wanted acceleration: tilt, then attitude PD, then the inputs."""
