@@ -48,19 +48,17 @@ def line(folder: Path, episodes: int) -> str:
     if env.has_wrapper_attr("twin_steps"):
         twin_steps = env.get_wrapper_attr("twin_steps")
     filtered = [
-        f"{last['uncertified']:,.0f}",
         f"{totals['changed'] / totals['steps']:.0%}",
         f"{twin_steps / totals['steps']:.1f}",
     ]
     cells = [
         config["task"].removeprefix("Safety").removesuffix("Velocity"),
         config["filter"] or "ours",
-        str(config["seed"]),
         f"{last['step']:,}",
         f"{last['violations']:,.0f}",
         f"{totals['reward'] / episodes:,.1f}",
         f"{totals['cost'] / episodes:.1f}",
-        *(["–"] * 3 if config["filter"] else filtered),
+        *(["–"] * 2 if config["filter"] else filtered),
     ]
     return f"| {' | '.join(cells)} |"
 
