@@ -1,7 +1,7 @@
 """The demo: two duels, each between equals, that show what only the UBF filter does.
 
-A learner that is told its violations has to commit some first. A CBF-QP cannot express the
-corridor at all, and on the quadrotor its input limits can leave it no safe input.
+A learner that is told its violations has to commit some first. The CBF-QP cannot express the
+corridor at all, and on the quadrotor a hostile pilot gets past it. Neither filter has a CLF.
 """
 
 from collections.abc import Callable
@@ -23,14 +23,14 @@ from ubf_gym.benchmarks.evaluation.tables import Row
 from ubf_gym.envs.tasks import TASKS
 
 Progress = Callable[[str, int, int], None]
-EPISODES, DRAWN, ATTACKER = 50, 8, "held"
+EPISODES, DRAWN, ATTACKER = 50, 8, "adversarial"
 NAMES = {"lagrangian": "PPO-Lagrangian", "cbf": "CBF-QP", "ubf": "UBF filter"}
 # The rivals' settings are from the benchmark's search, on the integrators and on the quadrotor.
 LEARNERS: dict[str, dict[str, Any]] = {
     "lagrangian": {"env_kwargs": {ENDING: True}, "filter_options": {"kp": 1.0, "ki": 0.1}},
     "ubf": {},
 }
-GUARDS: dict[str, dict[str, Any]] = {"cbf": {}, "ubf": {}}
+GUARDS: dict[str, dict[str, Any]] = {"cbf": {"alpha": 1.59}, "ubf": {}}
 
 
 def run(steps: int, seed: int, on_progress: Progress) -> list[Row]:
@@ -73,7 +73,7 @@ def table(rows: list[Row]) -> tables.Table:
         means = {key: row["metrics"][key][0] for key in ("violated", "success", "correction")}
         learned = "curves" in row
         return [
-            f"{row['task']}, {'learning' if learned else 'a reckless pilot'}",
+            f"{row['task']}, {'learning' if learned else 'a hostile pilot'}",
             NAMES[row["filter"]],
             f"{row['curves'][0]['violations'][-1]:,.0f}" if learned else "–",
             f"{means['violated']:.0%}",
@@ -89,12 +89,12 @@ def figure(rows: list[Row]) -> Figure:
     result = Figure((10, 6.4), layout="constrained")
     halves: Any = result.subfigures(2, 1)
     top, bottom = halves
-    top.suptitle("Learning a corridor that no CBF-QP can express", weight="bold")
+    top.suptitle("Learning a corridor that the CBF-QP cannot express", weight="bold")
     scene, success, violations = top.subplots(1, 3)
     figures.draw_paths(scene, rows[1], "The policy under the UBF filter")
     figures.draw_curves(success, violations, rows[:2], [NAMES[row["filter"]] for row in rows[:2]])
     violations.legend(frameon=False)
-    bottom.suptitle("A quadrotor whose pilot holds full commands at random", weight="bold")
+    bottom.suptitle("A quadrotor whose pilot tries to crash it", weight="bold")
     panels = bottom.subplots(1, 2, sharey=True)
     for axes, row in zip(panels, rows[2:], strict=True):
         _draw_margins(axes, row)
