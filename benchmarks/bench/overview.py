@@ -73,7 +73,7 @@ def _draw(axes: Axes, task: str, rows: Sequence[Row]) -> None:
 
 def _free_spot(x: float, y: float, side: int, taken: Sequence[Any]) -> tuple[float, float]:
     """The nearest height at which a label that starts at x covers no point and no other label."""
-    heights = sorted(np.arange(0.04, 1, LINE / 4), key=lambda height: abs(height - y))
+    heights = sorted(np.arange(0.04, 0.95, LINE / 4), key=lambda height: abs(height - y))
     in_the_way = [b for a, b in taken if -0.02 < side * (a - x) < 0.48]
     free = (h for h in heights if all(abs(h - other) > 0.9 * LINE for other in in_the_way))
     return x, next(free, y)
