@@ -47,9 +47,10 @@ def _draw_slice(axes: Axes, survey: Survey, seed: int) -> None:
 def _draw_curve(axes: Axes, survey: Survey) -> None:
     costs = np.array([variant.pendulum_steps for variant in survey.variants])
     shares, low, high = np.array([variant.coverage for variant in survey.variants], float).T
-    axes.errorbar(costs, shares, [shares - low, high - shares], fmt="o-", color=APPLIED)
-    for variant, place in zip(survey.variants, zip(costs, shares, strict=True), strict=True):
-        axes.annotate(plain(variant.label), place, (6, -10), textcoords="offset points", size=8)
+    axes.errorbar(costs, shares, [shares - low, high - shares], color=APPLIED, linewidth=0.8)
+    for variant, cost, share in zip(survey.variants, costs, shares, strict=True):
+        axes.plot(cost, share, "o", label=plain(variant.label))
+    axes.legend(loc="lower left", fontsize=8, frameon=False)
     axes.set(xlabel="cost of a step, in Pendulum steps", ylabel="coverage")
     axes.set_xlim(0, 1.4 * costs.max())
     axes.yaxis.set_major_formatter(PercentFormatter(1))
