@@ -26,7 +26,7 @@ def run(task, agent, filter="ubf", options=None, episodes=8, steps=300, **env_kw
 @pytest.mark.parametrize("agent", stress.AGENTS)
 @pytest.mark.parametrize("task", ALL_TASKS)
 def test_no_violation_where_the_unfiltered_agent_has_some(task, agent):
-    outcome = run(task, agent)
+    outcome = run(task, agent, episodes=64 if agent == "random" else 8)  # enough for a rate of 1%
     assert (outcome.violating_episodes, outcome.uncertified_steps) == (0, 0)
     assert run(task, agent, "none").violating_episodes >= 6
     if agent == "random":
