@@ -97,6 +97,6 @@ def test_mistakes_are_named(mistake, message):
 
 @pytest.mark.slow
 def test_the_example_learns_inside_jit_without_a_violation():
-    success, violations = train_in_jit.train(generations=12)
+    success, violations = train_in_jit.train()
     assert violations.sum() == 0
     assert success[-1] > success[0] + 0.3
