@@ -103,6 +103,8 @@ def _batched(_: Any, operands: Sequence[Array], axes: Sequence[Any], **params: A
 _side_by_side = Primitive("side_by_side")
 _side_by_side.multiple_results = True
 _side_by_side.def_impl(vmapped)
+# From JAX 0.12, a function with custom derivatives is rewritten before XLA gets it.
+vars(_side_by_side)["to_lojax"] = vmapped
 _side_by_side.def_abstract_eval(_results)
 ad.primitive_jvps[_side_by_side] = _jvp
 batching.fancy_primitive_batchers[_side_by_side] = _batched
