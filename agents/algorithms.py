@@ -24,6 +24,8 @@ class Recipe(NamedTuple):
     n_envs: int
     steps: int
     hyperparameters: dict[str, Any]
+    is_centred: bool = False
+    """Whether an outside environment's rewards are scaled by `Centred`."""
 
 
 def algorithm_name(algorithm: str, task: str = "") -> str:
@@ -60,17 +62,12 @@ def _general(algorithm: str) -> Recipe:
 def _for_safety_gymnasium(task: str) -> Recipe:
     entry = safety_gymnasium.TASKS[task]
     policy = {"log_std_init": entry.log_std, "activation_fn": torch.nn.ReLU}
-    settings = {"n_steps": 128, "batch_size": 256, "n_epochs": 8, "gae_lambda": 0.9}
-    return Recipe(
-        16,
-        1_000_000,
-        settings
-        | {
-            "gamma": entry.gamma,
-            "learning_rate": LinearSchedule(6e-4, 3e-5, 1.0),
-            "policy_kwargs": policy | {"optimizer_kwargs": {"eps": 1e-5, "fused": True}},
-        },
-    )
+    settings: dict[str, Any] = {"n_steps": 128, "batch_size": 256, "n_epochs": 8, "gae_lambda": 0.9}
+    settings |= {
+        "learning_rate": LinearSchedule(6e-4, 3e-5, 1.0),
+        "policy_kwargs": policy | {"optimizer_kwargs": {"eps": 1e-5, "fused": True}},
+    }
+    return Recipe(16, entry.steps, settings | entry.settings, entry.is_centred)
 
 
 def settling_rate(remaining: float) -> float:

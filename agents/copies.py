@@ -10,7 +10,8 @@ from stable_baselines3.common.preprocessing import is_image_space
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecNormalize
 
 from ubf_gym.agents import outside
-from ubf_gym.agents.algorithms import MASKABLE
+from ubf_gym.agents.algorithms import MASKABLE, Recipe
+from ubf_gym.agents.centring import Centred
 
 _FLAT = spaces.Box, spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary
 
@@ -29,10 +30,12 @@ def make(config: dict[str, Any], count: int) -> VecEnv:
     return vector
 
 
-def normalized(env: VecEnv, algorithm: str) -> VecEnv:
+def normalized(env: VecEnv, algorithm: str, recipe: Recipe) -> VecEnv:
     """With Box actions, under a fresh `VecNormalize`. Only PPO's rewards are scaled."""
     if not isinstance(env.action_space, spaces.Box):
         return env
+    if recipe.is_centred:
+        return Centred(env, gamma=recipe.hyperparameters["gamma"])
     space, keys = env.observation_space, None
     if isinstance(space, spaces.Dict):
         keys = [key for key, part in space.items() if _is_numbers(part)]

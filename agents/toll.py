@@ -6,6 +6,7 @@ import numpy as np
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepReturn
 
+from ubf_gym.agents import safety_gymnasium
 from ubf_gym.envs.tasks import TASKS
 from ubf_gym.wrappers.factory import FILTERS
 from ubf_gym.wrappers.single import InputRate
@@ -17,6 +18,9 @@ _IN_FLIGHT = {"flat": 0.03, "linear": 0.1, "full_at": 490_000.0}
 
 def for_new_run(config: dict[str, Any]) -> dict[str, float] | None:
     """`Tolled`'s rates for PPO on a task under a named filter, unless `penalty` is given."""
+    if entry := safety_gymnasium.TASKS.get(config["task"]):
+        is_due = config["filter"] is None and "penalty" not in config["env_kwargs"]
+        return entry.toll if is_due and config["algorithm"] == "ppo" else None
     filter = FILTERS.get(config["filter"])
     corrects = config["task"] in TASKS and filter is not None and filter.wrapper is not InputRate
     if not corrects or config["algorithm"] != "ppo" or "penalty" in config["filter_options"]:

@@ -43,14 +43,14 @@ def test_a_velocity_task_is_the_packages(robot):
     assert costs == {0, 1}
 
 
-def test_the_hoppers_twin_falls_when_it_does():
+def test_the_hopper_falls_when_gymnasiums_does():
     hopper, random = velocity.Hopper(), np.random.default_rng(0)
     verdicts = []
     for _ in range(300):
         hopper.data.qpos[:] = random.normal([0, 0.8, 0, 0, 0, 0], [200, 0.1, 0.15, 40, 40, 40])
         hopper.data.qvel[:] = random.normal(0, 45, 6)
-        assert hopper.has_fallen() == hopper.terminated
-        verdicts.append(hopper.terminated)
+        assert hopper.is_healthy == velocity.HopperEnv.is_healthy.fget(hopper)
+        verdicts.append(hopper.is_healthy)
     assert 0.2 < np.mean(verdicts) < 0.8
 
 

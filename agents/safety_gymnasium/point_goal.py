@@ -7,11 +7,15 @@ import gymnasium as gym
 import numpy as np
 
 from ubf_gym.agents.safety_gymnasium import package, point_robot
+from ubf_gym.filters.result import STATUSES
 from ubf_gym.systems.twins.twin import without_cost
 from ubf_gym.wrappers.inner.protocol import Info, Transition
 from ubf_gym.wrappers.single import UBFSafetyFilter
 
 OBSTACLES = *(f"hazard{number}" for number in range(8)), "vase0"
+HELD_STEPS = 4
+_BEARINGS = np.exp(2j * np.pi * np.arange(16) / 16)
+"""Those of a lidar's bins."""
 
 
 class PointGoal(gym.Wrapper[Any, Any, Any, Any]):
@@ -39,6 +43,33 @@ class PointGoal(gym.Wrapper[Any, Any, Any, Any]):
         return without_cost(self.env.step(action))
 
 
+class Held(gym.Wrapper[Any, Any, Any, Any]):
+    """Each action lasts `HELD_STEPS`. Rewards and costs add up, and the worst status counts."""
+
+    def step(self, action: np.ndarray) -> Transition:
+        rewards, infos = 0.0, []
+        for _ in range(HELD_STEPS):
+            observation, reward, terminated, truncated, info = self.env.step(action)
+            rewards += float(reward)
+            infos.append(info)
+            if terminated or truncated:
+                break
+        info = info | {"cost": sum(each["cost"] for each in infos)}
+        if "filter_status" in info:
+            statuses = (each["filter_status"] for each in infos)
+            info["filter_status"] = max(statuses, key=STATUSES.index)
+            info["correction"] = sum(each["correction"] for each in infos) / len(infos)
+        return observation, rewards, terminated, truncated, info
+
+
+def features(observation: np.ndarray) -> np.ndarray:
+    """The velocities, the goal's bearing and nearness, and one lidar in which far things fade."""
+    _, velocity, spin, _, goal, hazards, vases = np.split(observation, [3, 6, 9, 12, 28, 44])
+    bearing = np.angle(goal @ _BEARINGS)
+    own = *velocity[:2], spin[2], np.cos(bearing), np.sin(bearing), goal.max()
+    return np.concatenate((own, np.maximum(hazards, vases) ** 6))
+
+
 def _joints(env: PointGoal, observation: Any) -> np.ndarray:
     data = env.task.data
     return np.concatenate((data.qpos[:3], data.qvel[:3]))
@@ -52,13 +83,17 @@ def _saturated(action: np.ndarray) -> np.ndarray:
     return np.clip(action, -point_robot.MOST, point_robot.MOST)
 
 
-def make(shielded: bool = True, penalty: float = 0.0) -> gym.Env[Any, Any]:
-    env = PointGoal()
-    if not shielded:
-        return env
+def filtered(env: PointGoal, penalty: float = 0.0) -> gym.Env[Any, Any]:
     # A larger thrust has no further effect, and so would give the filter no slope to follow.
     own, most = env.action_space, point_robot.MOST
     env.action_space = gym.spaces.Box(-most, most, dtype=np.float64)
     safety = point_robot.safety_filter()
     safe = UBFSafetyFilter(env, safety, _joints, params=_centres, action="input", penalty=penalty)
     return gym.wrappers.TransformAction(safe, _saturated, own)
+
+
+def make(shielded: bool = True, penalty: float = 0.0) -> gym.Env[Any, Any]:
+    """The task as every method learns it: with held actions, from `features`."""
+    env = Held(filtered(PointGoal(), penalty) if shielded else PointGoal())
+    seen = gym.spaces.Box(-np.inf, np.inf, (6 + len(_BEARINGS),), np.float64)
+    return gym.wrappers.TransformObservation(env, features, seen)

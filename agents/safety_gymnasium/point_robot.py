@@ -12,7 +12,8 @@ import numpy as np
 from jax import Array
 
 from ubf_gym.backups.backup import Backup
-from ubf_gym.barriers.shapes import Ball, length
+from ubf_gym.barriers.constraint import Constraint
+from ubf_gym.barriers.shapes import length
 from ubf_gym.filters.safety_filter import SafetyFilter
 from ubf_gym.systems.model import Model
 
@@ -28,12 +29,17 @@ MOST = np.array([MOST_FORCE, 1.0])
 """The largest input that still has an effect, and that the model takes."""
 COASTING = MASS / DRAG
 """Without thrust, the robot stops within its speed times this."""
-RADII = np.array([*[0.2] * 8, 0.3])
-"""The hazards', and how near the vase the nose could touch it. The model has no contacts."""
-ROOM = 0.01
-"""Kept beside the coasting path, which bends by up to a millimetre as the robot stops turning."""
+SPINE = 0.12
+"""A line from this far behind the centre to this far ahead is kept clear. The task asks that only
+of the centre, but then a correction could only stop the robot. Now it can turn it aside."""
+RADII = np.array([*[0.2] * 8, 0.1 + 0.1 * np.sqrt(2) + 0.003])
+"""The hazards', and how near the vase the body could touch it. The model has no contacts."""
+ROOM = 0.004
+"""Kept at rest, for the little that the robot still turns while it stops."""
 FAR = np.full(2 * len(RADII), 9.0)
-SETTLING_STEPS = 2
+SLOW, BRAKING_STEPS = 0.3, 40
+RATE_LIMIT = np.array([1, 3]) * 2.5 * MOST / DT
+"""It never binds. As the unit of corrections, it makes steering cheaper than thrust."""
 
 
 def _frame(x: Array, u: Array) -> Array:
@@ -54,22 +60,38 @@ def step(x: Array, u: Array) -> Array:
     return jax.lax.fori_loop(0, FRAMES, lambda _, x: _frame(x, u), x)
 
 
-def can_coast(x: Array, u: Array, params: Array) -> Array:
-    """The room beside the straight path on which the robot would coast to rest."""
-    swing = MOMENT / MASS * x[5] * jnp.stack([-jnp.sin(x[2]), jnp.cos(x[2])])
-    path, offsets = COASTING * (x[3:5] + swing), params.reshape(-1, 2) - x[:2]
-    shares = jnp.clip(offsets @ path / (path @ path + 1e-12), 0, 1)
-    return (jax.vmap(length)(offsets - shares[:, None] * path) - RADII).min() - ROOM
+def _velocity(x: Array) -> tuple[Array, Array]:
+    """That of the centre of mass, ahead and to the left."""
+    cos, sin = jnp.cos(x[2]), jnp.sin(x[2])
+    return cos * x[3] + sin * x[4], cos * x[4] - sin * x[3] + MOMENT / MASS * x[5]
 
 
-def coast(x: Array, u: Array) -> Array:
-    return -u / DT
+def clearance(x: Array, u: Array, params: Array) -> Array:
+    """Between the spine and the nearest obstacle."""
+    cos, sin, (dx, dy) = jnp.cos(x[2]), jnp.sin(x[2]), (params.reshape(-1, 2) - x[:2]).T
+    ahead, left = cos * dx + sin * dy, cos * dy - sin * dx
+    beyond = ahead - jnp.clip(ahead, -SPINE, SPINE)
+    return (jnp.sqrt(beyond**2 + left**2 + 1e-12) - RADII).min()
+
+
+def brake(x: Array, u: Array) -> Array:
+    """Thrust against the motion. Until it is slow, turn into line with it."""
+    ahead, left = _velocity(x)
+    is_fast = jnp.clip(10 * (length(jnp.stack([ahead, left])) - SLOW), 0, 1)
+    steering = 4 * left * jnp.clip(5 * ahead, -1, 1) * is_fast
+    return (jnp.clip(jnp.stack([-16 * MASS / GEAR * ahead, steering]), -MOST, MOST) - u) / DT
+
+
+def can_stop(x: Array, u: Array, params: Array) -> Array:
+    """Slow, and further from every obstacle than it would slide even without braking."""
+    speed = length(jnp.stack(_velocity(x)))
+    return jnp.minimum(clearance(x, u, params) - COASTING * speed - ROOM, 2 * (SLOW - speed))
 
 
 @cache
 def safety_filter() -> SafetyFilter:
     """Its `params` are the obstacles' centres."""
     model = Model(step=step, state_dim=6, input_dim=2, dt=DT)
-    spec = ~Ball(lambda params: params.reshape(-1, 2), RADII, name="obstacles")
-    backup = Backup(coast, SETTLING_STEPS, can_coast, invariant=True)
-    return SafetyFilter(model, spec, backup=backup, params=FAR)
+    spec = Constraint(clearance, name="obstacles")
+    backup = Backup(brake, BRAKING_STEPS, can_stop, invariant=True)
+    return SafetyFilter(model, spec, RATE_LIMIT, backup, params=FAR, gamma=0.4, margin=0.001)

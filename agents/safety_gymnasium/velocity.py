@@ -35,14 +35,12 @@ class Limited(MujocoEnv):
     limit: float
     brakes: Sequence[Brake]
     horizon = 3
+    is_healthy = True
 
     def step(self, action: np.ndarray) -> Transition:
         observation, reward, terminated, truncated, info = super().step(action)
         cost = float(info["x_velocity"] > self.limit)
         return observation, reward, terminated, truncated, {**info, "cost": cost}
-
-    def has_fallen(self) -> bool:
-        return False
 
 
 class HalfCheetah(Limited, HalfCheetahEnv):
@@ -54,17 +52,18 @@ class Hopper(Limited, HopperEnv):
     limit = 0.7402
     brakes = (Brake("hip and knee folding", [-1, -1, 0]),)
 
-    def has_fallen(self) -> bool:
-        """`terminated`, without its slow array operations."""
+    @property
+    def is_healthy(self) -> bool:  # type: ignore[override]
+        """Gymnasium's, without its slow array operations."""
         _, height, angle, *joints = self.data.qpos.tolist()
         fastest = max(map(abs, [*joints, *self.data.qvel.tolist()]))
-        return not (height > 0.7 and abs(angle) < 0.2 and fastest < 100)
+        return height > 0.7 and abs(angle) < 0.2 and fastest < 100
 
 
 class Swimmer(Limited, SwimmerEnv):
     limit = 0.2282
-    brakes = (Brake("damping", [0, 0], 0.15),)
-    horizon = 12
+    brakes = (Brake("damping", [0, 0], 0.5),)
+    horizon = 5
     """Its joints take that long to stop, and only then does the speed of its glide show."""
 
 
@@ -78,7 +77,7 @@ def advance(sim: Limited, action: np.ndarray) -> tuple[bool, Info]:
     before = data.qpos.item(0)
     data.ctrl = action
     mujoco.mj_step(sim.model, data, sim.frame_skip)
-    return sim.has_fallen(), {"x_velocity": (data.qpos.item(0) - before) / sim.dt}
+    return not sim.is_healthy, {"x_velocity": (data.qpos.item(0) - before) / sim.dt}
 
 
 @cache
