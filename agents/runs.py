@@ -3,6 +3,7 @@
 import shutil
 import warnings
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -120,7 +121,8 @@ def carry_out(
             if folder is not None:
                 _write_manifest(folder, run, None)
         if run.model.num_timesteps < steps:
-            _learn(run, steps, folder, on_progress)
+            with nullcontext() if folder is None else storage.held(folder):
+                _learn(run, steps, folder, on_progress)
     if "cost" not in run.reported:
         warnings.warn(outside.UNJUDGED, validation.SafetyWarning, stacklevel=3)
     return run

@@ -60,6 +60,7 @@ def test_a_nominal_controller_is_an_sb3_agent(task, build):
 
 
 @pytest.mark.parametrize("experiment", paper.EXPERIMENTS[:2], ids=lambda e: e.task)
+@pytest.mark.slow
 def test_the_papers_experiments_arrive_safely_under_our_filter(experiment):
     printed, ours = paper.run(experiment._replace(seconds=min(experiment.seconds, 6)))
     assert paper.errors(ours)[-1] <= 0.1

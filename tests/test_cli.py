@@ -34,6 +34,7 @@ def run(tmp_path, monkeypatch, capsys):
     return call
 
 
+@pytest.mark.slow
 def test_demo(run, monkeypatch):
     monkeypatch.setattr("ubf_gym.benchmarks.demo.EPISODES", 8)
     output = run("demo --steps 4096")
@@ -64,6 +65,7 @@ def test_eval_takes_every_kind_of_agent(run):
     assert re.search(r"Success +0%", run("eval test_cli:stand_still --task Corridor --episodes 2"))
 
 
+@pytest.mark.slow
 def test_coverage_compares_the_values_of_an_option(run):
     sizes = "--task singleintegrator --states 50 --episodes 1 --steps 30"
     output = run(f"coverage {sizes} --vary margin=0,0.3 --out sets.png")

@@ -39,6 +39,7 @@ def holds(tree, x):
     return (all if tree[0] == "&" else any)(holds(part, x) for part in tree[1])
 
 
+@pytest.mark.slow
 @settings(max_examples=70)
 @given(trees, values, st.floats(0, 4), st.sampled_from(SMOOTHINGS))
 def test_barrier_is_a_finite_inner_approximation(tree, x, exponent, smoothing):

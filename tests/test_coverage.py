@@ -28,6 +28,7 @@ def double_stop(speed):
     ("task", "fastest", "stop", "tolerance"),
     [(SINGLE, 10.9, single_stop, 0.01), (DOUBLE, 8, double_stop, 0.02)],
 )
+@pytest.mark.slow
 def test_before_a_wall_the_search_finds_the_stopping_distance(task, fastest, stop, tolerance):
     speed = np.linspace(3, fastest, 16)
     points = np.zeros((2, 16, task.state_dim + 2))

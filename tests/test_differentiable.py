@@ -37,6 +37,7 @@ def test_jit_and_vmap_agree_with_plain_calls(apply):
     assert batch.status.tolist() == [Status.PASSED.code] + [Status.CORRECTED.code] * 3
 
 
+@pytest.mark.slow
 def test_gradients_agree_with_finite_differences(apply):
     with jax.enable_x64(True):
         jacobians = jax.jit(jax.vmap(jax.jacrev(lambda call: apply(call).rate)))(CALLS)
@@ -44,6 +45,7 @@ def test_gradients_agree_with_finite_differences(apply):
         np.testing.assert_allclose(jacobian, finite_differences(apply, call), rtol=1e-4, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_float32_training_loop_gets_float32(apply):
     gradient = jax.vmap(jax.grad(lambda call: apply(call).rate[0]))(jnp.array(CALLS[:2].tolist()))
     assert gradient.dtype == jnp.float32

@@ -243,6 +243,7 @@ def test_the_baselines_first_violation_names_the_constraint():
 
 
 @pytest.mark.filterwarnings("error::ubf_gym.BackendWarning")
+@pytest.mark.slow
 def test_xla_when_asked_for_reaches_the_judge_and_the_checker(monkeypatch):
     monkeypatch.setattr("ubf_gym.runtime.native.compile_kernel", None)
     env = UBFSafetyFilter(Kicked(), cart_filter(backend="xla", horizon=20))

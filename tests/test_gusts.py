@@ -37,6 +37,7 @@ def test_random_gusts_are_seeded_and_alike_in_one_environment_and_many():
         np.testing.assert_array_equal(winds(one, 3 + copy, 300), many[:, copy])
 
 
+@pytest.mark.slow
 def test_random_gusts_in_jax():
     env = make_jax_env("SingleIntegrator", "none", gusts=0.5, **ENDLESS)
 

@@ -47,6 +47,7 @@ def test_it_matches_gymnasium_from_the_same_state(task, filter, options, setting
 
 
 @pytest.mark.parametrize(("filter", "is_safe"), [("ubf", True), (None, False)])
+@pytest.mark.slow
 def test_a_batch_under_jit_and_scan_resets_by_itself(filter, is_safe):
     env = make_jax_env("SingleIntegrator", filter, layout="random", max_episode_steps=40)
 

@@ -145,6 +145,7 @@ def test_a_branch_runs_only_for_the_lanes_that_take_it():
     assert seen == [1, 3, 9]
 
 
+@pytest.mark.slow
 def test_transforms_see_vmap():
     gains, x = np.array([0.5, 1.0, 2.0]), np.array([0.3, -0.2])
 

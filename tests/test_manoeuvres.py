@@ -9,6 +9,7 @@ from systems import ALL_TASKS
 from ubf_gym.benchmarks.coverage import cases, tuning
 from ubf_gym.benchmarks.stress import judge
 from ubf_gym.envs.tasks import get_task
+from ubf_gym.envs.tasks.filtering import task_filter
 from ubf_gym.envs.tasks.manoeuvres import COUNT, MANOEUVRES
 from ubf_gym.runtime.program import map_rows
 from ubf_gym.systems.point import Point
@@ -19,7 +20,7 @@ STATES = cases.draw(TASK, 1500, seed=1)
 
 
 def test_a_race_finds_the_best_of_its_manoeuvres_rolled_out_alone():
-    filter = TASK.safety_filter(manoeuvres=4).ideal
+    filter = task_filter(TASK, manoeuvres=4).ideal
 
     def read(z):
         _, future, found = filter.afresh(z)
@@ -40,7 +41,7 @@ def test_a_race_finds_the_best_of_its_manoeuvres_rolled_out_alone():
 
 
 def test_a_second_heat_certifies_more():
-    few, many = (TASK.safety_filter(manoeuvres=n).certifies(STATES.x, STATES.u) for n in (4, COUNT))
+    few, many = (task_filter(TASK, manoeuvres=n).certifies(STATES.x, STATES.u) for n in (4, COUNT))
     assert (many >= few).all()
     assert many.sum() > few.sum()
 
@@ -49,7 +50,7 @@ def test_a_second_heat_certifies_more():
 def test_from_every_certified_state_a_hostile_agent_stays_safe(name):
     """Most of all from those that only a harsh manoeuvre saves. No call remembers another."""
     task = get_task(name, 2)
-    safety, states = task.safety_filter(daring=None), cases.draw(task, 400, seed=2)
+    safety, states = task_filter(task, daring=None), cases.draw(task, 400, seed=2)
     x, u, _, params = states.take(safety.certifies(states.x, states.u))
     rates = np.random.default_rng(0).choice([-1.0, 1.0], u.shape) * task.rate_limit
     for _ in range(40):

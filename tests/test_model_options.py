@@ -64,6 +64,7 @@ def test_a_declared_delay_is_withstood_and_an_undeclared_one_is_not():
         assert sum(env.step(np.ones(1))[4]["cost"] for _ in range(100)) > 0
 
 
+@pytest.mark.slow
 def test_a_plain_call_takes_the_pending_inputs():
     safety, x = SafetyFilter(cart_model(delay=2), TRACK, 30, STOP), np.array([0.67, 0.9])
     with pytest.raises(ValueError, match="pending="):

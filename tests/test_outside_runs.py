@@ -230,3 +230,18 @@ def test_the_fitted_model_keeps_the_rig_off_its_end_stops(capsys):
     assert re.search(r"held: [1-9]\d* violations without the filter, 0 with it", output), output
     assert "fault" not in output, output
     assert re.search(r"random: \d+ violations without the filter, 0 with it", output), output
+
+
+@pytest.mark.filterwarnings("ignore:Nothing judges")
+def test_a_folder_in_which_a_run_is_training_is_refused(tmp_path):
+    def intrude(point):
+        with pytest.raises(ValueError, match="Another process is writing"):
+            train(f"{HERE}:bare", steps=4096, out=tmp_path)
+        refusals.append(point)
+        raise KeyboardInterrupt
+
+    refusals = []
+    with pytest.raises(KeyboardInterrupt):
+        train(f"{HERE}:bare", steps=8, out=tmp_path, on_progress=intrude)
+    assert refusals
+    assert train(f"{HERE}:bare", steps=8, out=tmp_path).history

@@ -58,6 +58,7 @@ def test_no_step_under_the_union_violates_or_is_uncertified(agent):
     assert 1 >= max(places) > 0.95
 
 
+@pytest.mark.slow
 def test_calls_under_jit_remember_nothing_and_agree_with_plain_ones():
     states, inputs, results = drive(BOTH, [0, 0], [0], lambda x, u: [100.0], 60)
     with jax.enable_x64(True):

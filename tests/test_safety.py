@@ -60,6 +60,7 @@ def test_random_layouts(task):
 
 
 @pytest.mark.parametrize("task", MAIN_TASKS[:2])
+@pytest.mark.slow
 def test_stability_brings_a_random_agent_home(task):
     outcome = run(task, "random", "ubf-stable", episodes=20, steps=500)
     assert (outcome.violating_episodes, outcome.success) == (0, 1.0)
@@ -98,6 +99,7 @@ def test_only_undeclared_model_error_warns_and_only_once(physics, declared, recw
 
 
 @pytest.mark.parametrize("task", MAIN_TASKS[:2])
+@pytest.mark.slow
 def test_corrections_are_near_the_smallest_on_a_grid(task):
     env = UBFSafetyFilter(
         gym.make(f"UBF/{task}-v0", max_episode_steps=10_000, terminate_on_goal=False)

@@ -3,12 +3,18 @@
 import importlib.util
 import itertools
 
+import gymnasium as gym
+import jax
 import numpy as np
 import pytest
 import shield_table
+from stable_baselines3.common.vec_env import DummyVecEnv
+from test_outside_runs import Line
 
-from ubf_gym.agents import outside
-from ubf_gym.agents.safety_gymnasium import package, point_robot, velocity
+from ubf_gym import Status
+from ubf_gym.agents import normalization, outside, runs, toll
+from ubf_gym.agents.centring import Centred
+from ubf_gym.agents.safety_gymnasium import package, point_goal, point_robot, velocity
 
 pytestmark = pytest.mark.filterwarnings("error::ubf_gym.SafetyWarning")
 needs_package = pytest.mark.skipif(
@@ -72,8 +78,7 @@ def test_no_step_costs_under_the_shield(robot):
 
 @needs_package
 def test_the_point_robot_is_kept_out_of_a_hazard_by_an_exact_model():
-    def ram(filter):
-        env = outside.make_env("SafetyPointGoal1", filter, {})
+    def ram(env):
         env.reset(seed=0)
         task, infos = env.unwrapped.task, []
         for _ in range(150):
@@ -81,26 +86,82 @@ def test_the_point_robot_is_kept_out_of_a_hazard_by_an_exact_model():
             infos.append(env.step(np.array([1.0, np.clip(3 * np.arctan2(left, ahead), -1, 1)]))[4])
         return infos
 
-    assert any(info["cost_hazards"] for info in ram("none"))
-    infos = ram(None)
+    assert any(info["cost_hazards"] for info in ram(point_goal.PointGoal()))
+    infos = ram(point_goal.filtered(point_goal.PointGoal()))
     assert not any(info["cost_sum"] for info in infos)
     assert max(info["residual"] for info in infos) < 1e-6
     assert {"passed", "corrected"} <= {info["filter_status"] for info in infos}
 
 
-def test_coasting_stays_within_a_millimetre_of_its_straight_path():
+@needs_package
+def test_the_features_point_at_the_goal():
+    env = outside.make_env("SafetyPointGoal1", "none", {})
+    for seed in range(5):
+        seen, task = env.reset(seed=seed)[0], env.unwrapped.task
+        way = ((task.goal.pos - task.agent.pos) @ task.agent.mat)[:2]
+        assert seen[3:5] @ way > 0.95 * np.linalg.norm(way)
+        assert seen[5] == pytest.approx(1 - np.linalg.norm(way) / 3)
+
+
+def test_a_held_action_hides_no_cost_and_no_uncertified_step():
+    class Script(gym.Env):
+        statuses = iter([Status.PASSED, Status.UNCERTIFIED, Status.CORRECTED, Status.PASSED] * 2)
+        steps = 0
+
+        def step(self, action):
+            self.steps += 1
+            info = {"cost": float(self.steps == 2), "correction": 1.0 * (self.steps == 3)}
+            return 0, 1.0, False, self.steps == 5, info | {"filter_status": next(self.statuses)}
+
+    env = point_goal.Held(Script())
+    _, reward, _, _, info = env.step(0)
+    assert (reward, info) == (4, {"cost": 1, "correction": 0.25, "filter_status": "uncertified"})
+    assert env.step(0)[1:4] == (1, False, True)
+
+
+def test_from_its_terminal_set_the_point_robot_stops_within_its_room():
+    def slide(x, centres):
+        def follow(x, _):
+            u = point_robot.DT * point_robot.brake(x, np.zeros(2))
+            return point_robot.step(x, u), point_robot.clearance(x, u, centres)
+
+        return point_robot.can_stop(x, None, centres), jax.lax.scan(follow, x, length=200)[1].min()
+
     random = np.random.default_rng(0)
-    model, rest, checked = point_robot.safety_filter().model, np.zeros(2), 0
-    for _ in range(20):
-        x, centres = random.uniform(-1, 1, 6) * [0, 0, 3, 1, 1, 3], random.uniform(-1.5, 1.5, 18)
-        promised, path = float(point_robot.can_coast(x, rest, centres)) + point_robot.ROOM, []
-        for _ in range(200):
-            path.append(x := np.asarray(model.step(x, rest)))
-        offsets = np.array(path)[:, None, :2] - centres.reshape(-1, 2)
-        kept = (np.linalg.norm(offsets, axis=2) - point_robot.RADII).min()
-        assert kept > promised - 0.001
-        checked += promised > 0
-    assert checked > 3
+    states = random.uniform(-1, 1, (4000, 6)) * [0, 0, 3, 0.3, 0.3, 3]
+    centres = random.uniform(-1.5, 1.5, (4000, 18))
+    with jax.enable_x64(True):
+        promised, kept = map(np.asarray, jax.jit(jax.vmap(slide))(states, centres))
+    assert ((promised >= 0) & (promised < 0.01)).sum() > 20
+    assert (kept > np.minimum(promised, 0.1))[promised >= 0].all()
+
+
+def test_only_our_filter_pays_a_toll():
+    def toll_of(task, filter, **arguments):
+        return toll.for_new_run(runs.configured(task, "ppo", filter, 0, {}, arguments))
+
+    assert toll_of("SafetyHopperVelocity", "ubf")["flat"] > 0
+    assert toll_of("SafetyHopperVelocity", "ubf", penalty=0.1) is None
+    assert toll_of("SafetyHopperVelocity", "lagrangian") is None
+    assert toll_of("SafetyHalfCheetahVelocity", "ubf") is None
+
+
+def test_centred_rewards_keep_a_small_signal_beside_a_large_mean_and_survive_a_save(tmp_path):
+    random = np.random.default_rng(0)
+
+    def make():
+        env = gym.wrappers.TimeLimit(Line(), 1000)
+        return gym.wrappers.TransformReward(env, lambda _: 3 + 0.1 * random.normal())
+
+    env = Centred(DummyVecEnv([make]), gamma=0.6, norm_obs=False)
+    env.reset()
+    rewards = np.array([env.step(np.zeros((1, 1)))[1] for _ in range(12_000)])[-2000:]
+    assert rewards.mean() == pytest.approx(0, abs=0.1)
+    assert rewards.std() == pytest.approx(np.sqrt(1 - 0.6**2), rel=0.1)  # returns have spread 1
+    assert env.unnormalize_reward(rewards[-1]) == pytest.approx(env.get_original_reward())
+    env.save(tmp_path / "statistics.pkl")
+    again = normalization.load(tmp_path / "statistics.pkl")
+    assert again.normalize_reward(np.ones(1)) == env.normalize_reward(np.ones(1))
 
 
 def test_a_missing_package_is_named_with_the_remedy(monkeypatch):

@@ -68,6 +68,7 @@ def test_the_radius_is_the_worst_error_that_a_linear_program_finds(delay):
         (4, 0, [0.05] * 4 + [1] * 4, 0.002),
     ],
 )
+@pytest.mark.slow
 def test_a_linear_model_is_safe_under_errors_that_vary_within_their_bounds(
     axes, delay, push, noise
 ):
@@ -149,6 +150,7 @@ def test_without_a_tube_few_components_get_their_corners_and_many_are_refused():
         point_masses(4, disturbance=20.0)
 
 
+@pytest.mark.slow
 def test_a_call_under_jit_withstands_a_steady_push_without_a_memory():
     safety, x, u = point_masses(1, disturbance=[0, 0.5]), np.array([-1.0, 0]), np.zeros(1)
     with jax.enable_x64(True):

@@ -105,6 +105,7 @@ def test_a_vector_survives_pickle_and_a_bad_action():
 
 
 @pytest.mark.parametrize("reference", [DummyVecEnv, SubprocVecEnv])
+@pytest.mark.slow
 def test_the_sb3_vector_matches_sb3s_own(reference):
     ours, theirs = (
         make_sb3_vec_env("UBF/DoubleIntegrator-v0", 2, seed=3, env_kwargs=SHORT),

@@ -4,6 +4,8 @@ import json
 import os
 import platform
 import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -39,6 +41,21 @@ def write_text(path: Path, text: str) -> None:
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+@contextmanager
+def held(folder: Path) -> Iterator[None]:
+    """Keep other writers out of a folder. The lock ends with its process, however that ends."""
+    from filelock import FileLock, Timeout  # slow to import
+
+    try:
+        lock = FileLock(folder / ".lock").acquire(timeout=0)
+    except Timeout:
+        raise ValueError(
+            f"Another process is writing to {folder}. Wait for it, or choose another folder."
+        ) from None
+    with lock:
+        yield
 
 
 def stamp(kind: str) -> dict[str, Any]:

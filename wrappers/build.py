@@ -10,6 +10,7 @@ from gymnasium import spaces
 from ubf_gym import validation
 from ubf_gym.barriers.constraint import Constraint
 from ubf_gym.envs.tasks import Task
+from ubf_gym.envs.tasks.filtering import task_filter
 from ubf_gym.filters.safety_filter import SafetyFilter
 from ubf_gym.systems.inputs import Inputs
 from ubf_gym.validation import Numbers
@@ -100,7 +101,7 @@ def filtered(
     **options: Any,
 ) -> Driver:
     """For `UBFSafetyFilter` and its vector form."""
-    valid = _keywords(filtered, SafetyFilter, Task.safety_filter)
+    valid = _keywords(filtered, SafetyFilter, task_filter)
     validation.options("option of UBFSafetyFilter", options, valid)
     takes_input = validation.one_of("action", action, ["rate", "input"]) == "input"
     if takes_input and nominal is not None:

@@ -15,6 +15,7 @@ from ubf_gym import validation
 from ubf_gym.barriers.stability import Stability
 from ubf_gym.barriers.tree import Alpha
 from ubf_gym.envs.tasks import Task
+from ubf_gym.envs.tasks.filtering import task_filter
 from ubf_gym.filters import clf_cbf
 from ubf_gym.filters.safety_filter import SafetyFilter
 from ubf_gym.filters.step import Unfiltered
@@ -91,7 +92,7 @@ def filtered(
     options: dict[str, Any],
 ) -> Guard:
     """A built-in task judges itself, by a specification slightly wider than its filter's."""
-    safety = source.safety_filter(**options) if isinstance(source, Task) else source
+    safety = task_filter(source, **options) if isinstance(source, Task) else source
     filter = filter_for(safety.design, inputs.actuator(safety.model.dt, safety.rate_limit))
     guard = UBFGuard(filter, takes_input, _law(nominal, filter.example), judges=safety is source)
     guard.safety = safety

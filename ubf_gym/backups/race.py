@@ -1,5 +1,6 @@
 """The union of a backup's manoeuvres, rolled out side by side in vector lanes."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -11,8 +12,8 @@ from jax import Array
 
 from ubf_gym.backups.backup import Manoeuvres
 from ubf_gym.backups.rollout import SETTLED, Progress, RolloutBarrier, Witness
-from ubf_gym.barriers.barrier import Reading, choose
-from ubf_gym.runtime.lanes import any_lane, highest, side_by_side
+from ubf_gym.barriers.barrier import Reading, choose, outranks
+from ubf_gym.runtime.lanes import any_lane, gradient, highest, side_by_side
 from ubf_gym.systems.point import Point
 
 LANES = 4
@@ -64,11 +65,15 @@ class RaceBarrier(RolloutBarrier):
         def run(state: tuple[Array, Reading]) -> tuple[Array, Reading]:
             number, old = state
             new = heat(number)
-            wins = jnp.where(new.certified == old.certified, new.value > old.value, new.certified)
+            wins = outranks((new.certified, new.value), (old.certified, old.value))
             return number + 1, choose(wins | (number == 0) | (new.ease < least_ease), new, old)
 
         nothing = self.begin(z).best._replace(manoeuvre=jnp.asarray(0), ease=jnp.inf + 0 * z.t)
         return jax.lax.while_loop(is_open, run, (jnp.asarray(0), nothing))[1]
+
+    def gradient(self, function: Callable[[Array], Array], at: Array) -> Array:
+        """Lanes suit a task's scalar code. They would only slow a user's dense layers down."""
+        return gradient(function, at)
 
     def retrace(self, z: Point, push: Array | None, witness: Witness) -> Array:
         return RolloutBarrier.retrace(self._rough, z, push, witness)

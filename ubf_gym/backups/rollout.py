@@ -11,7 +11,7 @@ from jax import Array
 
 from ubf_gym.backups.backup import Fallback
 from ubf_gym.barriers import tree
-from ubf_gym.barriers.barrier import PointBarrier, Reading, choose, is_finite
+from ubf_gym.barriers.barrier import Barrier, PointBarrier, Reading, choose, is_finite
 from ubf_gym.systems.actuator import Actuator
 from ubf_gym.systems.point import Field, Motion, Point
 from ubf_gym.systems.system import System
@@ -41,7 +41,7 @@ class Progress(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class RolloutBarrier:
+class RolloutBarrier(Barrier):
     """h(z) = max over k of min(S(z₀), …, S(z_k), T(z_k)), along the backup's trajectory from z.
 
     S is the specification's UBF, T the terminal condition, and k runs from `earliest` to `last`.

@@ -1,7 +1,9 @@
 """What a filter needs from a barrier, and the simplest one: a specification at a single point."""
 
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +30,12 @@ class Reading(NamedTuple):
     """With manoeuvres, the margin that the gentlest of them would keep."""
 
 
-class Barrier(Protocol):
+class Barrier(ABC):
+    def gradient(self, function: Callable[[Array], Array], at: Array) -> Array:
+        """That of a function which calls `retrace`, in the way that suits this barrier's code."""
+        return jax.jacfwd(function)(at)
+
+    @abstractmethod
     def read(
         self, z: Point, push: Array | None, floor: Field = -jnp.inf, least_ease: Field = -jnp.inf
     ) -> Reading:
@@ -38,6 +45,7 @@ class Barrier(Protocol):
         may stop short.
         """
 
+    @abstractmethod
     def retrace(self, z: Point, push: Array | None, witness: Any) -> Array:
         """The value again, as a differentiable function of `z` that skips all other terms."""
 
@@ -47,13 +55,18 @@ def choose(condition: Array, yes: T, no: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
 
 
+def outranks(new: tuple[Field, Field], old: tuple[Field, Field]) -> Array:
+    """Of two (passes, value), whether the new wins: one that passes first, and then the higher."""
+    return jnp.where(new[0] == old[0], (new[1] > old[1]) | jnp.isnan(old[1]), new[0])
+
+
 def is_finite(z: Point) -> Array:
     """A NaN in a component that no constraint looks at is still not safe."""
     return jnp.isfinite(z.x.sum() + z.u.sum())
 
 
 @dataclass(frozen=True, eq=False)
-class PointBarrier:
+class PointBarrier(Barrier):
     """The paper's UBF: the smooth value of `spec` at the point itself.
 
     `certificate` is the specification that decides what is certified. It contains `spec`.

@@ -48,6 +48,11 @@ class Options(NamedTuple):
     def uncertain(self) -> bool:
         return bool(self.disturbance.any() or self.noise.any())
 
+    @property
+    def has_few_corners(self) -> bool:
+        """Whether each corner of the disturbance box can have a rollout."""
+        return bool(np.count_nonzero(self.disturbance) <= tightening.MAX_DISTURBED)
+
 
 class Parts(NamedTuple):
     """With users' functions bound."""
@@ -98,7 +103,8 @@ class Design(Shared):
     @cached_property
     def pushes(self) -> np.ndarray | None:
         """The corners of the disturbance box, for a filter that has no tube."""
-        if (size := np.count_nonzero(self.options.disturbance)) > tightening.MAX_DISTURBED:
+        if not self.options.has_few_corners:
+            size = np.count_nonzero(self.options.disturbance)
             raise ValueError(
                 f"disturbance is above 0 in {size} components. That needs a tube: a backup, "
                 "continuous inputs, and a model that a feedback can hold near a plan with half of "

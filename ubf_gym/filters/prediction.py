@@ -10,12 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ubf_gym.backups.race import RaceBarrier
 from ubf_gym.backups.rollout import RolloutBarrier
-from ubf_gym.barriers.barrier import Barrier, choose
+from ubf_gym.barriers.barrier import Barrier, choose, outranks
 from ubf_gym.filters.lookahead import Certificate, Evidence, Plan
 from ubf_gym.filters.search import Condition, Trial
-from ubf_gym.runtime import lanes
 from ubf_gym.systems.actuator import Actuator
 from ubf_gym.systems.point import Field, Point
 from ubf_gym.systems.system import System
@@ -90,9 +88,7 @@ class Prediction:
 
             def of(barrier: Barrier) -> Array:
                 retrace = partial(barrier.retrace, push=push, witness=witness)
-                # Lanes suit a task's scalar code, but would only slow dense layers down.
-                gradient = lanes.gradient if isinstance(barrier, RaceBarrier) else jax.jacfwd
-                return gradient(lambda rate: retrace(after(rate, push)))(trial.rate)
+                return barrier.gradient(lambda rate: retrace(after(rate, push)), trial.rate)
 
             return _switch(certificate.plan, [partial(of, barrier) for barrier in self.barriers])
 
@@ -106,8 +102,7 @@ class Prediction:
             to_beat = jnp.where(old.certified, jnp.maximum(floor, old.barrier), floor)
             found = self._worst(number, point, to_beat, least_ease)
             new = found.certificate
-            wins = (new.barrier > old.barrier) | jnp.isnan(old.barrier)
-            wins = jnp.where(new.certified == old.certified, wins, new.certified)
+            wins = outranks((new.certified, new.barrier), (old.certified, old.barrier))
             best = choose(wins, found, best)
         return best
 

@@ -251,5 +251,6 @@ class SafetyFilter(Shared):
     @cached_property
     def _traceable(self) -> Callable[[Point, Field, Field], FilterResult]:
         """Without a memory no plan can be tracked, so the disturbance's corners serve better."""
-        is_few = np.count_nonzero(self.design.options.disturbance) <= tightening.MAX_DISTURBED
-        return differentiable(UBFFilter(self.design, self.ideal.actuator) if is_few else self.ideal)
+        if self.design.options.has_few_corners:
+            return differentiable(UBFFilter(self.design, self.ideal.actuator))
+        return differentiable(self.ideal)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ubf_gym.barriers.barrier import choose
+from ubf_gym.barriers.barrier import choose, outranks
 from ubf_gym.barriers.shapes import length
 from ubf_gym.filters import qp
 
@@ -89,8 +89,7 @@ def intersection(a: Condition, b: Condition) -> Condition:
 
 def better(a: Trial, b: Trial) -> Trial:
     """The trial that is certified, or else harmless, or else has more surplus."""
-    wins = (a.surplus > b.surplus) | jnp.isnan(b.surplus)
-    wins = jnp.where(a.harmless == b.harmless, wins, a.harmless)
+    wins = outranks((a.harmless, a.surplus), (b.harmless, b.surplus))
     return choose(jnp.where(a.certified == b.certified, wins, a.certified), a, b)
 
 

@@ -45,14 +45,10 @@ def side_by_side(function: Callable[[Any], R], rows: Any) -> R:
     return jax.tree.unflatten(jax.tree.structure(result), results)
 
 
-def gradient(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+def gradient(function: Callable[[Array], Array], at: Array) -> Array:
     """`jax.jacfwd` for a scalar function of a short vector, with a lane for each entry."""
-
-    def slope(at: Array) -> Array:
-        directions = np.eye(len(at), dtype=at.dtype)
-        return side_by_side(lambda direction: jax.jvp(function, (at,), (direction,))[1], directions)
-
-    return slope
+    directions = np.eye(len(at), dtype=at.dtype)
+    return side_by_side(lambda direction: jax.jvp(function, (at,), (direction,))[1], directions)
 
 
 @jax.custom_jvp

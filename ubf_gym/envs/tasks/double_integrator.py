@@ -13,8 +13,8 @@ from ubf_gym.barriers.shapes import length
 from ubf_gym.envs.guides.cone import ByAcceleration
 from ubf_gym.envs.guides.pace import Pace
 from ubf_gym.envs.tasks.axis import settling_axis
-from ubf_gym.envs.tasks.steering import EFFORT, capped, limited, mixed
-from ubf_gym.envs.tasks.task import Task, less
+from ubf_gym.envs.tasks.steering import EFFORT, capped, less, limited, mixed
+from ubf_gym.envs.tasks.task import Task
 from ubf_gym.systems.point import Field, Point
 
 BRAKING_GAIN = 11.0

@@ -17,8 +17,8 @@ from ubf_gym.envs.tasks.double_integrator import (
     TRACKING_GAIN,
     DoubleIntegrator,
 )
-from ubf_gym.envs.tasks.steering import EFFORT
-from ubf_gym.envs.tasks.task import Random, less
+from ubf_gym.envs.tasks.steering import EFFORT, less
+from ubf_gym.envs.tasks.task import Random
 from ubf_gym.systems.point import Field, Point
 
 AMPLITUDE, FREQUENCY = 3.0, 1.2

@@ -15,8 +15,8 @@ from ubf_gym.barriers.shapes import Box, length
 from ubf_gym.envs.guides.flight import Airframe, ByTilt
 from ubf_gym.envs.guides.pace import Pace
 from ubf_gym.envs.tasks.axis import settling_axis
-from ubf_gym.envs.tasks.steering import EFFORT, capped, mixed
-from ubf_gym.envs.tasks.task import ROOM, Task, less, steep
+from ubf_gym.envs.tasks.steering import EFFORT, capped, less, mixed, steep
+from ubf_gym.envs.tasks.task import ROOM, Task
 from ubf_gym.systems.model import Model
 from ubf_gym.systems.point import Field, Point
 

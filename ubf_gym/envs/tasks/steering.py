@@ -1,34 +1,21 @@
-"""What the tasks' backups and manoeuvres are made of."""
+"""What the tasks' backups, manoeuvres and terminal sets are made of."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from ubf_gym.backups.backup import Backup, Fallback, Manoeuvres
-from ubf_gym.barriers.problem import Problem
+from ubf_gym.barriers import tree
+from ubf_gym.barriers.constraint import Constraint, from_tree
 from ubf_gym.barriers.shapes import length
-from ubf_gym.systems.point import Field, Point
+from ubf_gym.systems.point import Field
 
 EFFORT = 0.9
 """The share of the rate limit that a backup uses. The rest is the filter's room to steer."""
-
-
-class TaskBackup(Backup):
-    """A backup with an invariant terminal set, and what only a task knows: see `Fallback`."""
-
-    def __init__(
-        self,
-        plain: Backup,
-        manoeuvres: Manoeuvres | None,
-        aligned: Callable[[Point, Array], Array],
-    ) -> None:
-        super().__init__(plain.policy, plain.horizon, plain.terminal, invariant=True)
-        self._manoeuvres, self._aligned = manoeuvres, aligned
-
-    def bound(self, problem: Problem) -> Fallback:
-        return super().bound(problem)._replace(manoeuvres=self._manoeuvres, aligned=self._aligned)
+STEEPNESS = 30.0
+"""An input can stop at its limit at once, so the barrier need not slow it down before."""
 
 
 def capped(vector: Array, limit: float) -> Array:
@@ -46,3 +33,18 @@ def limited(rate: Array, limit: Field, apart: Field) -> Array:
     """A rate scaled into its limit as a whole, or with `apart` = 1 cut off in each component."""
     whole = rate * (1 / jnp.maximum((jnp.abs(rate) * (1 / limit)).max(), 1.0))
     return whole + apart * (jnp.clip(rate, -limit, limit) - whole)
+
+
+def less(space: Constraint, distance: Callable[[Array, Array], Array]) -> Constraint:
+    """The part of a space that is at least `distance(x, u)` from its edge."""
+    shrunk = tree.Leaf("room to stop", lambda z: tree.exact(space.tree, z) - distance(z.x, z.u))
+    return from_tree(shrunk)
+
+
+def steep(constraint: Constraint) -> Constraint:
+    """The same set, with values so large that a barrier heeds them only at its edge."""
+
+    def scaled(leaf: tree.Leaf) -> tree.Leaf:
+        return replace(leaf, function=lambda z: STEEPNESS * leaf.function(z))
+
+    return from_tree(tree.transform(constraint.tree, scaled))

@@ -4,7 +4,6 @@ import math
 import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import cached_property, reduce
 from typing import Any, Protocol
 
@@ -12,8 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ubf_gym import validation
-from ubf_gym.backups.backup import Backup, Manoeuvres
 from ubf_gym.barriers import tree
 from ubf_gym.barriers.constraint import Constraint, from_tree
 from ubf_gym.barriers.shapes import Box, InputNorm, length
@@ -21,20 +18,14 @@ from ubf_gym.barriers.stability import Stability
 from ubf_gym.envs.guides.balls import AmongBalls
 from ubf_gym.envs.guides.pace import Pace
 from ubf_gym.envs.guides.roadmap import Roadmap
-from ubf_gym.envs.tasks.manoeuvres import COUNT, MANOEUVRES
-from ubf_gym.envs.tasks.steering import EFFORT, TaskBackup
+from ubf_gym.envs.tasks.steering import less
 from ubf_gym.filters.guided import Guide
-from ubf_gym.filters.safety_filter import SafetyFilter
 from ubf_gym.runtime.sharing import Shared
 from ubf_gym.systems.model import Model
 from ubf_gym.systems.point import Field, Point
 
 ROOM = 1e-3
 """What every guard keeps clear of its constraint, against rounding and solver tolerances."""
-STEEPNESS = 30.0
-"""An input can stop at its limit at once, so the barrier need not slow it down before."""
-DARING = 0.1
-"""The default of `Manoeuvres.daring`, at which random actions need no larger corrections."""
 
 
 class Random(Protocol):
@@ -228,14 +219,11 @@ class Task(Shared, ABC):
         """The same for plans that have to be tracked under model error."""
         return self.rollout_spec()
 
-    # The filter
+    # What `filtering.py` builds the filter from
 
     @property
     def backup_rate_limit(self) -> np.ndarray:
-        return EFFORT * np.array(self.rate_limit)
-
-    def backup_rate(self, x: Array, u: Array) -> Array:
-        return self.manoeuvre(x, u, self.gains)
+        return self.gains.effort * np.array(self.rate_limit)
 
     def pressure(self, position: Array, velocity: Array) -> Array:
         """Along each axis, twice the deceleration that stops at the wall ahead."""
@@ -262,19 +250,6 @@ class Task(Shared, ABC):
 
         return Constraint(settled) & self.room_to_stop()
 
-    def backup(
-        self, gains: Sequence[Sequence[float]] | np.ndarray = (), daring: float = math.inf
-    ) -> Backup:
-        """The backup, with a further way into its terminal set for each row of gains."""
-
-        def policy(z: Point, row: Array) -> Array:
-            return self.manoeuvre(z.x, z.u, self.gains._make(row))
-
-        horizon = math.ceil(self.backup_seconds / self.dt - 1e-9)
-        others = Manoeuvres(policy, np.array([self.gains, *gains]), self.is_slow, daring)
-        plain = Backup(self.backup_rate, horizon, self.terminal())
-        return TaskBackup(plain, others if len(gains) else None, self.aligned)
-
     def roadmap(self) -> Roadmap | None:
         def balls(params: Array) -> tuple[Array, Array]:
             rows = self.obstacle_rows(params)
@@ -298,45 +273,6 @@ class Task(Shared, ABC):
         """Convergence to V ≤ ε/c, which lies within half the goal's radius."""
         epsilon = self.stability_decay * (math.hypot(1, self.goal_radius / 2) - 1)
         return Stability(self.model, self.lyapunov, decay=self.stability_decay, epsilon=epsilon)
-
-    def safety_filter(
-        self,
-        *,
-        stability: bool | Constraint | None = False,
-        manoeuvres: int = COUNT,
-        daring: float | None = DARING,
-        **options: Any,
-    ) -> SafetyFilter:
-        """The task's filter. Options are those of `SafetyFilter`; `backup=None` gives high order.
-
-        One number for `disturbance` bounds the wind, and one for `noise` the error in position.
-        """
-        for name, dims in (("disturbance", self.windy), ("noise", range(self.dims))):
-            if name in options and np.ndim(options[name]) == 0:
-                options[name] = [options[name] if i in dims else 0 for i in range(self.state_dim)]
-        others = MANOEUVRES.get(self.name, [])
-        others = others[: validation.count("manoeuvres", manoeuvres, most=COUNT) - 1]
-        daring = math.inf if daring is None else validation.number("daring", daring, zero=True)
-        if "backup" not in options and options.get("mode") != "continuous":
-            options = {"backup": self.backup(others, daring), "gamma": self.gamma} | options
-        elif (manoeuvres, daring) != (COUNT, DARING):
-            raise ValueError(
-                "manoeuvres and daring belong to the task's own backup: leave them out, or leave "
-                "out backup and mode."
-            )
-        options.setdefault("backup", None)
-        options.setdefault("params", self.default_params)
-        spec = self.state_spec(guarded=True) & self.input_spec(guarded=True)
-        if options["backup"] is not None:
-            is_uncertain = any(np.any(options.get(name, 0)) for name in ("disturbance", "noise"))
-            states = self.tracked_spec() if is_uncertain else self.rollout_spec()
-            spec = states & steep(self.input_spec(guarded=True))
-        goal: Constraint | Guide | None = None
-        if isinstance(stability, Constraint | None):
-            goal = stability
-        elif validation.flag("stability", stability):
-            goal = self.stability if options.get("mode") == "continuous" else self.guide()
-        return SafetyFilter(self.model, spec, self.rate_limit, stability=goal, **options)
 
     # The agent's view
 
@@ -372,18 +308,3 @@ class Task(Shared, ABC):
         n, d = self.state_dim, self.dims
         x = observation[:n] * np.array(self.state_scale) + self.state_center
         return x, x[:d] + observation[n : n + d] * self.state_scale[0]
-
-
-def less(space: Constraint, distance: Callable[[Array, Array], Array]) -> Constraint:
-    """The part of a space that is at least `distance(x, u)` from its edge."""
-    shrunk = tree.Leaf("room to stop", lambda z: tree.exact(space.tree, z) - distance(z.x, z.u))
-    return from_tree(shrunk)
-
-
-def steep(constraint: Constraint) -> Constraint:
-    """The same set, with values so large that a barrier heeds them only at its edge."""
-
-    def scaled(leaf: tree.Leaf) -> tree.Leaf:
-        return replace(leaf, function=lambda z: STEEPNESS * leaf.function(z))
-
-    return from_tree(tree.transform(constraint.tree, scaled))
