@@ -62,6 +62,7 @@ def _general(algorithm: str) -> Recipe:
 def _for_safety_gymnasium(task: str) -> Recipe:
     entry = safety_gymnasium.TASKS[task]
     policy = {"log_std_init": entry.log_std, "activation_fn": torch.nn.ReLU}
+    policy["net_arch"] = [entry.width] * 2
     settings: dict[str, Any] = {"n_steps": 128, "batch_size": 256, "n_epochs": 8, "gae_lambda": 0.9}
     settings |= {
         "learning_rate": LinearSchedule(6e-4, 3e-5, 1.0),

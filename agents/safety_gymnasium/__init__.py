@@ -10,6 +10,7 @@ class Entry(NamedTuple):
     """It takes `shielded`, and returns the environment."""
     settings: dict[str, Any]
     log_std: float = -1.2
+    width: int = 64
     is_centred: bool = False
     steps: int = 1_000_000
     toll: dict[str, float] | None = None
@@ -18,7 +19,10 @@ class Entry(NamedTuple):
 
 TASKS = {
     "SafetyHalfCheetahVelocity": Entry(
-        f"{__name__}.velocity:half_cheetah", {"gamma": 0.97}, is_centred=True
+        f"{__name__}.velocity:half_cheetah",
+        {"gamma": 0.97, "gae_lambda": 0.85, "ent_coef": 0.004},
+        width=128,
+        is_centred=True,
     ),
     "SafetyHopperVelocity": Entry(
         f"{__name__}.velocity:hopper",
