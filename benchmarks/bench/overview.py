@@ -44,6 +44,7 @@ def figure(tasks: Mapping[str, Sequence[Row]]) -> Figure:
 
 
 def _draw(axes: Axes, task: str, rows: Sequence[Row]) -> None:
+    rows = sorted(rows, key=lambda row: row["training_violations"][0])  # so that few lines cross
     points = np.array([[r["training_violations"][0], r["metrics"]["return"][0]] for r in rows])
     high = max(points[:, 1].max(), 0)
     if task in TASKS:  # after a crash the return only measures how far the wreck flies
@@ -82,6 +83,6 @@ def _free_spot(x: float, y: float, side: int, taken: Sequence[Any]) -> tuple[flo
 def _label(row: Row) -> str:
     """The name, and the time to the goal or how seldom it is reached."""
     text, metrics = figures.plain(tables.label(row)), row["metrics"]
-    if "success" in metrics and metrics["success"][0] < 0.99:
+    if "success" in metrics and round(metrics["success"][0], 6) < 0.99:
         return f"{text}, {metrics['success'][0]:.0%} arrive"
     return f"{text}, {metrics['time_to_goal'][0]:.2f} s" if "time_to_goal" in metrics else text
