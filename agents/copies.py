@@ -30,18 +30,18 @@ def make(config: dict[str, Any], count: int) -> VecEnv:
     return vector
 
 
-def normalized(env: VecEnv, algorithm: str, recipe: Recipe) -> VecEnv:
+def normalized(env: VecEnv, config: dict[str, Any], recipe: Recipe) -> VecEnv:
     """With Box actions, under a fresh `VecNormalize`. Only PPO's rewards are scaled."""
     if not isinstance(env.action_space, spaces.Box):
         return env
-    if recipe.is_centred:
+    if recipe.is_centred and not config["env_kwargs"].get(outside.ENDING):
         return Centred(env, gamma=recipe.hyperparameters["gamma"])
     space, keys = env.observation_space, None
     if isinstance(space, spaces.Dict):
         keys = [key for key, part in space.items() if _is_numbers(part)]
     observations = bool(keys) or _is_numbers(space)
     return VecNormalize(
-        env, norm_obs=observations, norm_reward=algorithm == "ppo", norm_obs_keys=keys
+        env, norm_obs=observations, norm_reward=config["algorithm"] == "ppo", norm_obs_keys=keys
     )
 
 

@@ -114,7 +114,7 @@ def carry_out(
             run.model.set_random_seed(seed + run.model.num_timesteps)  # not the same episodes again
         else:
             env.reset()  # settings that allow no start are refused before they take the folder
-            env = copies.normalized(env, algorithm, recipe) if is_outside else env
+            env = copies.normalized(env, config, recipe) if is_outside else env
             model = algorithms.build(config, env, first_recipe)
             reported = set() if is_outside else set(_OF_A_TASK)
             run = Run(model, config, [], model.get_vec_normalize_env(), reported, charged)

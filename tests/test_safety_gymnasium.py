@@ -12,7 +12,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv
 from test_outside_runs import Line
 
 from ubf_gym import Status
-from ubf_gym.agents import normalization, outside, runs, toll
+from ubf_gym.agents import algorithms, copies, normalization, outside, runs, toll
 from ubf_gym.agents.centring import Centred
 from ubf_gym.agents.safety_gymnasium import package, point_goal, point_robot, velocity
 
@@ -144,6 +144,14 @@ def test_only_our_filter_pays_a_toll():
     assert toll_of("SafetyHopperVelocity", "ubf", penalty=0.1) is None
     assert toll_of("SafetyHopperVelocity", "lagrangian") is None
     assert toll_of("SafetyHalfCheetahVelocity", "ubf") is None
+
+
+@pytest.mark.parametrize("ends", [False, True])
+def test_rewards_are_not_centred_where_a_violation_ends_the_episode(ends):
+    task = "SafetyHalfCheetahVelocity"
+    config = runs.configured(task, "ppo", "none", 0, {}, {outside.ENDING: ends})
+    env = copies.normalized(copies.make(config, 1), config, algorithms.recipe("ppo", task))
+    assert isinstance(env, Centred) != ends
 
 
 def test_centred_rewards_keep_a_small_signal_beside_a_large_mean_and_survive_a_save(tmp_path):

@@ -30,8 +30,8 @@ MOST = np.array([MOST_FORCE, 1.0])
 COASTING = MASS / DRAG
 """Without thrust, the robot stops within its speed times this."""
 SPINE = 0.12
-"""A line from this far behind the centre to this far ahead is kept clear. The task asks that only
-of the centre, but then a correction could only stop the robot. Now it can turn it aside."""
+"""A line from this far behind the centre to this far ahead is kept clear, so that a correction can
+turn the robot aside. The task asks that of the centre alone, which only stopping would serve."""
 RADII = np.array([*[0.2] * 8, 0.1 + 0.1 * np.sqrt(2) + 0.003])
 """The hazards', and how near the vase the body could touch it. The model has no contacts."""
 ROOM = 0.004
