@@ -10,8 +10,9 @@ from stable_baselines3.common.preprocessing import is_image_space
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecNormalize
 
 from ubf_gym.agents import outside
-from ubf_gym.agents.algorithms import MASKABLE, Recipe
+from ubf_gym.agents.algorithms import MASKABLE
 from ubf_gym.agents.centring import Centred
+from ubf_gym.agents.recipes import Recipe
 
 _FLAT = spaces.Box, spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary
 

@@ -2,8 +2,8 @@
 
 import json
 import math
-from collections.abc import Iterable
-from contextlib import suppress
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -24,8 +24,15 @@ def read(folder: Path) -> dict[str, Any]:
     return _migrated(storage.read(folder / NAME, KIND))
 
 
-def claim(folder: Path, config: dict[str, Any]) -> dict[str, Any] | None:
-    """The content if the folder holds this same run, or None if it is free. Else an error."""
+@contextmanager
+def claim(folder: Path, config: dict[str, Any]) -> Iterator[dict[str, Any] | None]:
+    """Hold a folder, and give its content if that is this same run, or None if it is free."""
+    _of_same_run(folder, config)  # a folder that is refused stays untouched
+    with storage.held(folder):
+        yield _of_same_run(folder, config)
+
+
+def _of_same_run(folder: Path, config: dict[str, Any]) -> dict[str, Any] | None:
     try:
         wanted = json.loads(json.dumps(plain(config)))
     except TypeError as error:

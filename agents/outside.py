@@ -7,7 +7,7 @@ from typing import Any, SupportsFloat
 import gymnasium as gym
 
 from ubf_gym import validation
-from ubf_gym.agents import safety_gymnasium
+from ubf_gym.agents.safety_gymnasium import READY_MADE
 from ubf_gym.envs.env import TaskEnv
 from ubf_gym.envs.tasks import TASKS
 from ubf_gym.systems.twins.layers import unwrap
@@ -15,8 +15,6 @@ from ubf_gym.wrappers.info import is_costly
 from ubf_gym.wrappers.naming import load, respelled, task_name
 from ubf_gym.wrappers.single import InputRate, RateWrapper
 
-READY_MADE = {name: entry.function for name, entry in safety_gymnasium.TASKS.items()}
-"""The "module:function" behind each name."""
 UNFILTERED = ("none", "lagrangian")
 """The filter names that an outside environment takes. Without one it keeps its own filter."""
 ENDING = "terminate_on_violation"

@@ -15,9 +15,19 @@ from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
 from ubf_gym import storage, validation
-from ubf_gym.agents import algorithms, copies, lagrangian, manifest, normalization, outside, toll
+from ubf_gym.agents import (
+    algorithms,
+    copies,
+    lagrangian,
+    manifest,
+    normalization,
+    outside,
+    recipes,
+    toll,
+)
 from ubf_gym.agents.callback import SafetyCallback
 from ubf_gym.agents.isolation import isolated
+from ubf_gym.agents.recipes import Recipe
 from ubf_gym.wrappers import factory
 from ubf_gym.wrappers.naming import respelled
 from ubf_gym.wrappers.options import check_env_options
@@ -87,45 +97,48 @@ def train(
         on_progress: Called with each new point of the learning curve.
     """
     config = configured(task, algorithm, filter, seed, filter_options or {}, env_kwargs or {})
-    return carry_out(config, steps, out, on_progress)
+    recipe = recipes.recipe(config["algorithm"], config["task"])
+    return carry_out(config, recipe, steps, out, on_progress)
 
 
 def carry_out(
     config: dict[str, Any],
+    recipe: Recipe,
     steps: int | None,
     out: str | Path | None = None,
     on_progress: Callable[[dict[str, float]], None] | None = None,
-    first_recipe: bool = False,
 ) -> Run:
-    """The rest of `train`. The first recipe, of older benchmarks, has no toll and a steady rate."""
-    task, algorithm, seed = config["task"], config["algorithm"], config["seed"]
-    is_outside, recipe = outside.is_outside(task), algorithms.recipe(algorithm, task)
+    """The rest of `train`."""
     steps = recipe.steps if steps is None else validation.count("steps", steps)
     folder = None if out is None else Path(out)
-    stored = None if folder is None else manifest.claim(folder, config)
-    charged = stored.get("toll") if stored else None if first_recipe else toll.for_new_run(config)
-    with isolated():
+    with nullcontext() if folder is None else manifest.claim(folder, config) as stored, isolated():
+        charged = stored.get("toll") if stored else recipe.toll if toll.is_due(config) else None
         env = _environments(config, stored["n_envs"] if stored else recipe.n_envs)
         if charged:
             done = stored["history"][-1]["step"] if stored and stored["history"] else 0
             env = toll.Tolled(env, done, **charged)
         if folder is not None and stored and stored["checkpoint"]:
             run = _load(folder, stored, env)
-            run.model.set_random_seed(seed + run.model.num_timesteps)  # not the same episodes again
+            run.model.set_random_seed(config["seed"] + run.model.num_timesteps)  # other episodes
         else:
-            env.reset()  # settings that allow no start are refused before they take the folder
-            env = copies.normalized(env, config, recipe) if is_outside else env
-            model = algorithms.build(config, env, first_recipe)
-            reported = set() if is_outside else set(_OF_A_TASK)
-            run = Run(model, config, [], model.get_vec_normalize_env(), reported, charged)
+            run = _begin(config, recipe, env, charged)
             if folder is not None:
                 _write_manifest(folder, run, None)
         if run.model.num_timesteps < steps:
-            with nullcontext() if folder is None else storage.held(folder):
-                _learn(run, steps, folder, on_progress)
+            _learn(run, steps, folder, on_progress)
     if "cost" not in run.reported:
         warnings.warn(outside.UNJUDGED, validation.SafetyWarning, stacklevel=3)
     return run
+
+
+def _begin(
+    config: dict[str, Any], recipe: Recipe, env: VecEnv, charged: dict[str, float] | None
+) -> Run:
+    env.reset()  # settings that allow no start are refused before they take the folder
+    is_outside = outside.is_outside(config["task"])
+    env = copies.normalized(env, config, recipe) if is_outside else env
+    model, reported = algorithms.build(config, env, recipe), set(() if is_outside else _OF_A_TASK)
+    return Run(model, config, [], model.get_vec_normalize_env(), reported, charged)
 
 
 def configured(

@@ -6,26 +6,18 @@ import numpy as np
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepReturn
 
-from ubf_gym.agents import safety_gymnasium
-from ubf_gym.envs.tasks import TASKS
+from ubf_gym.agents.outside import is_outside
 from ubf_gym.wrappers.factory import FILTERS
 from ubf_gym.wrappers.single import InputRate
 
-_RATES = {"flat": 0.05, "linear": 0.15, "full_at": 1.0}
-_IN_FLIGHT = {"flat": 0.03, "linear": 0.1, "full_at": 490_000.0}
-"""A quadrotor is corrected all the time until it can fly. Charged in full, it learns to creep."""
 
-
-def for_new_run(config: dict[str, Any]) -> dict[str, float] | None:
-    """`Tolled`'s rates for PPO on a task under a named filter, unless `penalty` is given."""
-    if entry := safety_gymnasium.TASKS.get(config["task"]):
-        is_due = config["filter"] is None and "penalty" not in config["env_kwargs"]
-        return entry.toll if is_due and config["algorithm"] == "ppo" else None
+def is_due(config: dict[str, Any]) -> bool:
+    """Whether a new run pays its recipe's toll: under a filter of ours, unless given `penalty`."""
+    if is_outside(config["task"]):
+        return config["filter"] is None and "penalty" not in config["env_kwargs"]
     filter = FILTERS.get(config["filter"])
-    corrects = config["task"] in TASKS and filter is not None and filter.wrapper is not InputRate
-    if not corrects or config["algorithm"] != "ppo" or "penalty" in config["filter_options"]:
-        return None
-    return dict(_IN_FLIGHT if config["task"] == "Quadrotor" else _RATES)
+    corrects = filter is not None and filter.wrapper is not InputRate
+    return corrects and "penalty" not in config["filter_options"]
 
 
 class Tolled(VecEnvWrapper):

@@ -5,7 +5,6 @@ python examples/safety_gymnasium_table.py RUN ... [--episodes N] [--plot FILE]
 
 import argparse
 from collections import Counter, defaultdict
-from dataclasses import replace
 from pathlib import Path
 
 import jax
@@ -15,12 +14,15 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
 from ubf_gym.agents import load_run
+from ubf_gym.agents.outside_policies import trained_policy
 from ubf_gym.agents.runs import Run
-from ubf_gym.agents.safety_gymnasium import TASKS, point_goal, point_robot
+from ubf_gym.agents.safety_gymnasium import READY_MADE, point_goal, point_robot
+from ubf_gym.agents.trained import Trained
+from ubf_gym.benchmarks.bench.cells import EVALUATION_SEED
 from ubf_gym.benchmarks.evaluation import figures
+from ubf_gym.benchmarks.evaluation.outside import OutsideSetup
 from ubf_gym.runtime.host import on_host
 
-SEED = 500_000
 FILTERS = "ubf", "lagrangian", "none"
 Groups = dict[tuple[str, str], list[Run]]
 model_steps = 0
@@ -49,25 +51,20 @@ def steps_per_action(task: str) -> int:
     return point_goal.HELD_STEPS if task == "SafetyPointGoal1" else 1
 
 
-def evaluate(run: Run, episodes: int) -> Counter[str]:
-    """Totals over deterministic episodes."""
-    env, totals, before = run.make_env(), Counter[str](), model_steps
-    for episode in range(episodes):
-        observation, ended = env.reset(seed=SEED + episode)[0], False
-        while not ended:
-            action = run.model.predict(observation, deterministic=True)[0]
-            observation, reward, terminated, truncated, info = env.step(action)
-            changed = info.get("filter_status", "passed") != "passed"
-            totals.update(actions=1, reward=reward, cost=info["cost"], changed=int(changed))
-            ended = terminated or truncated
-    has_twin = env.has_wrapper_attr("twin_steps")
-    totals["twin"] = env.get_wrapper_attr("twin_steps") if has_twin else model_steps - before
+def evaluate(run: Run, episodes: int, filter: str | None = None) -> Counter[str]:
+    """Totals over deterministic episodes, none of which ends on a violation."""
+    policy, before = trained_policy(Trained(run.model, statistics=run.statistics)), model_steps
+    setup = OutsideSetup(run.config["task"], filter or run.config["filter"], {}, policy)
+    outcome = setup.evaluate(episodes, EVALUATION_SEED)
+    totals = Counter(twin=outcome.twin_steps or model_steps - before)
+    for episode in outcome.episodes:
+        totals.update(episode)
     return totals
 
 
 def line(task: str, filter: str, runs: list[Run], episodes: int) -> str:
     each = [evaluate(run, episodes) for run in runs]
-    returns = [totals["reward"] / episodes for totals in each]
+    returns = [totals["return"] / episodes for totals in each]
     digits = int(max(map(abs, returns)) < 100)
 
     def total(key: str, of: list[Counter[str]] = each) -> float:
@@ -81,10 +78,9 @@ def line(task: str, filter: str, runs: list[Run], episodes: int) -> str:
     cells += [f"{total('cost') / (episodes * len(runs)):.1f}"]
     if filter != "ubf":
         return f"| {' | '.join([*cells, *'–––'])} |"
-    unshielded = [replace(run, config=run.config | {"filter": "none"}) for run in runs]
-    bare = [evaluate(run, episodes) for run in unshielded]
-    cells += [f"{total('changed') / total('actions'):.0%}"]
-    cells += [f"{total('twin') / total('actions') / steps_per_action(task):.1f}"]
+    bare = [evaluate(run, episodes, "none") for run in runs]
+    cells += [f"{total('changed') / total('steps'):.0%}"]
+    cells += [f"{total('twin') / total('steps') / steps_per_action(task):.1f}"]
     cells += [f"{total('cost', bare) / (episodes * len(runs)):.1f}"]
     return f"| {' | '.join(cells)} |"
 
@@ -123,7 +119,7 @@ if __name__ == "__main__":
     found: Groups = defaultdict(list)
     for run in map(load_run, options.runs):
         found[run.config["task"], run.config["filter"] or "ubf"].append(run)
-    groups = {(t, f): found[t, f] for t in TASKS for f in FILTERS if (t, f) in found}
+    groups = {(t, f): found[t, f] for t in READY_MADE for f in FILTERS if (t, f) in found}
     if options.plot:
         figure(groups).savefig(options.plot, dpi=100)
     count_model_steps()

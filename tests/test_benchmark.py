@@ -14,7 +14,7 @@ from systems import ROOT
 
 from ubf_gym.agents import train
 from ubf_gym.benchmarks import BenchmarkConfig, benchmark
-from ubf_gym.benchmarks.bench import first_edition, report, search
+from ubf_gym.benchmarks.bench import cells, first_edition, report, search
 from ubf_gym.benchmarks.evaluation import metrics, tables
 from ubf_gym.benchmarks.evaluation.episodes import Episodes
 from ubf_gym.envs.tasks import TASKS
@@ -189,6 +189,13 @@ def test_the_search_keeps_each_change_that_helps():
     best = min(map(outcome, tried), key=search.rank)["options"]
     assert (len(tried), best) == (8, {"clf_weight": 14.7, "barrier_weight": 147_000})
     assert search.walk("clf-cbf", 8, lambda options: None) == tried[:2]
+
+
+@pytest.mark.parametrize(("ends", "limit"), [(False, 25), (True, 0)])
+def test_the_lagrangian_gets_no_cost_to_spend_where_one_ends_the_episode(ends, limit):
+    cell = {"kind": "trained", "task": "SingleIntegrator", "filter": "lagrangian", "steps": 1}
+    cell |= {"algorithm": "ppo", "cost_limit": 25, "options": {"terminate_on_violation": ends}}
+    assert cells._learn(cell, 0)[1].config["gains"]["cost_limit"] == limit
 
 
 def test_a_learner_does_not_win_by_standing_still():

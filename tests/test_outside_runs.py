@@ -14,7 +14,7 @@ from stable_baselines3 import DQN
 from test_cli import RUN, run  # noqa: F401
 
 from ubf_gym import Constraint, SafetyWarning
-from ubf_gym.agents import algorithms, load_run, train
+from ubf_gym.agents import load_run, recipes, train
 from ubf_gym.benchmarks.evaluation import outside
 from ubf_gym.wrappers import InputRate, shield
 
@@ -76,7 +76,7 @@ def right(observation):
 
 @pytest.fixture
 def cli(run, monkeypatch):  # noqa: F811
-    recipe = algorithms.recipe
+    recipe = recipes.recipe
 
     def short(algorithm, task):
         found = recipe(algorithm, task)
@@ -84,7 +84,7 @@ def cli(run, monkeypatch):  # noqa: F811
             found.hyperparameters.update(n_steps=32, n_epochs=1)
         return found
 
-    monkeypatch.setattr(algorithms, "recipe", short)
+    monkeypatch.setattr(recipes, "recipe", short)
     return lambda command, expected=0: run(command.replace("@", f"{HERE}:"), expected)
 
 
@@ -108,7 +108,9 @@ def test_a_shielded_run_trains_resumes_and_is_evaluated(cli):
     for agent in folder, next(folder.glob("checkpoint-*/model.zip")):
         setup = outside.OutsideSetup.of(str(agent), f"{HERE}:shielded", None, {})
         assert setup.evaluate(1, 3).episodes[0]["return"] == pytest.approx(total)
-    assert re.search(rf"Guarantee +{env.guarantee}", cli(f"eval {folder} --episodes 2"))
+    shown = cli(f"eval {folder} --episodes 2")
+    assert re.search(rf"Guarantee +{env.guarantee}", shown)
+    assert float(re.search(r"Twin steps per step +(\S+)", shown)[1]) >= 1
     next(folder.glob("checkpoint-*/vecnormalize.pkl")).unlink()
     assert "vecnormalize.pkl" in cli(f"eval {folder}", 2)
     assert "under VecNormalize" in cli(f"eval {agent} --task @shielded", 2)
@@ -244,4 +246,24 @@ def test_a_folder_in_which_a_run_is_training_is_refused(tmp_path):
     with pytest.raises(KeyboardInterrupt):
         train(f"{HERE}:bare", steps=8, out=tmp_path, on_progress=intrude)
     assert refusals
+    assert train(f"{HERE}:bare", steps=8, out=tmp_path).history
+
+
+def test_a_folder_is_held_before_its_environments_are_built_and_given_back_if_they_fail(
+    tmp_path, monkeypatch
+):
+    folder = tmp_path / "runs" / "new"
+
+    def intrude(config, count):
+        train(f"{HERE}:bare", steps=8, out=folder)
+
+    monkeypatch.setattr("ubf_gym.agents.copies.make", intrude)
+    with pytest.raises(ValueError, match="Another process is writing"):
+        train(f"{HERE}:bare", steps=8, out=folder)
+    assert list(tmp_path.iterdir()) == []
+
+
+@pytest.mark.filterwarnings("ignore:Nothing judges")
+def test_the_lock_of_a_process_that_was_killed_at_once_does_not_take_the_folder(tmp_path):
+    (tmp_path / ".lock").touch()
     assert train(f"{HERE}:bare", steps=8, out=tmp_path).history

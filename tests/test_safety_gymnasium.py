@@ -12,7 +12,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv
 from test_outside_runs import Line
 
 from ubf_gym import Status
-from ubf_gym.agents import algorithms, copies, normalization, outside, runs, toll
+from ubf_gym.agents import copies, normalization, outside, recipes, runs, toll
 from ubf_gym.agents.centring import Centred
 from ubf_gym.agents.safety_gymnasium import package, point_goal, point_robot, velocity
 
@@ -138,7 +138,8 @@ def test_from_its_terminal_set_the_point_robot_stops_within_its_room():
 
 def test_only_our_filter_pays_a_toll():
     def toll_of(task, filter, **arguments):
-        return toll.for_new_run(runs.configured(task, "ppo", filter, 0, {}, arguments))
+        is_due = toll.is_due(runs.configured(task, "ppo", filter, 0, {}, arguments))
+        return recipes.recipe("ppo", task).toll if is_due else None
 
     assert toll_of("SafetyHopperVelocity", "ubf")["flat"] > 0
     assert toll_of("SafetyHopperVelocity", "ubf", penalty=0.1) is None
@@ -150,7 +151,7 @@ def test_only_our_filter_pays_a_toll():
 def test_rewards_are_not_centred_where_a_violation_ends_the_episode(ends):
     task = "SafetyHalfCheetahVelocity"
     config = runs.configured(task, "ppo", "none", 0, {}, {outside.ENDING: ends})
-    env = copies.normalized(copies.make(config, 1), config, algorithms.recipe("ppo", task))
+    env = copies.normalized(copies.make(config, 1), config, recipes.recipe("ppo", task))
     assert isinstance(env, Centred) != ends
 
 

@@ -5,12 +5,13 @@ import os
 import platform
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 FORMAT_VERSION = 1
+_LOCK = ".lock"
 _PACKAGES = (
     "ubf-gym",
     "gymnasium",
@@ -45,17 +46,31 @@ def write_text(path: Path, text: str) -> None:
 
 @contextmanager
 def held(folder: Path) -> Iterator[None]:
-    """Keep other writers out of a folder. The lock ends with its process, however that ends."""
+    """Keep other writers out of a folder. The lock ends with its process, however that ends.
+
+    A folder that was made for the lock, and got nothing else, is removed again.
+    """
     from filelock import FileLock, Timeout  # slow to import
 
+    if folder.exists() and not os.access(folder, os.W_OK):
+        yield
+        return
+    made, lock = [path for path in (folder, *folder.parents) if not path.exists()], folder / _LOCK
     try:
-        lock = FileLock(folder / ".lock").acquire(timeout=0)
+        holding = FileLock(lock).acquire(timeout=0)
     except Timeout:
         raise ValueError(
             f"Another process is writing to {folder}. Wait for it, or choose another folder."
         ) from None
-    with lock:
-        yield
+    with holding:
+        try:
+            yield
+        finally:
+            with suppress(OSError):
+                if list(folder.iterdir()) == [lock]:
+                    lock.unlink()
+                    for path in made:
+                        path.rmdir()
 
 
 def stamp(kind: str) -> dict[str, Any]:
@@ -87,15 +102,17 @@ def read(path: Path, kind: str) -> dict[str, Any]:
     return content
 
 
+def _is_leftover(path: Path) -> bool:
+    return path.suffix == ".partial" or path.name == _LOCK
+
+
 def claim(folder: Path, name: str, kind: str, config: dict[str, Any]) -> dict[str, Any] | None:
     """The stored file if the folder holds this same configuration, or None if the folder is free.
 
     Anything else is an error, so that nothing is ever overwritten.
     """
     if not (folder / name).exists():
-        if folder.exists() and (
-            not folder.is_dir() or any(p.suffix != ".partial" for p in folder.iterdir())
-        ):
+        if folder.exists() and not (folder.is_dir() and all(map(_is_leftover, folder.iterdir()))):
             raise ValueError(f"{folder} holds other files already. Choose a new or empty folder.")
         return None
     stored, wanted = read(folder / name, kind), json.loads(json.dumps(config))

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ubf_gym.agents import lagrangian, outside, runs
+from ubf_gym.agents import lagrangian, outside, recipes, runs
 from ubf_gym.agents.outside_policies import find_policy, trained_policy
 from ubf_gym.agents.policies import find_agent
 from ubf_gym.agents.runs import Run
@@ -86,9 +86,11 @@ def _learn(cell: Cell, seed: int) -> tuple[Trained, Run]:
         _evaluate_outside(cell | {"episodes": 1}, "random", seed)  # a fault is named at once
     ending = {outside.ENDING: True} if options.pop(outside.ENDING, False) else {}
     if filter == lagrangian.NAME:
-        options["cost_limit"] = cell["cost_limit"]
+        # An episode that ends on a violation costs at most 1, so any limit would never bind.
+        options["cost_limit"] = 0 if ending else cell["cost_limit"]
     config = runs.configured(task, cell["algorithm"], filter, seed, options, ending)
-    run = runs.carry_out(config, cell["steps"], first_recipe="edition" not in cell)
+    recipe = recipes.recipe if "edition" in cell else recipes.first_edition
+    run = runs.carry_out(config, recipe(config["algorithm"], config["task"]), cell["steps"])
     return Trained(run.model, statistics=run.statistics), run
 
 

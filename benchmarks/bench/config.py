@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any, Self
 
 from ubf_gym import validation
-from ubf_gym.agents import algorithms, lagrangian, outside
+from ubf_gym.agents import algorithms, lagrangian, outside, recipes
 from ubf_gym.agents.outside_policies import TASKS_ONLY
 from ubf_gym.agents.policies import agent_name, find_agent
 from ubf_gym.envs.tasks import TASKS
@@ -88,7 +88,7 @@ class BenchmarkConfig:
             validation.count(name, getattr(self, name))
         usual = {
             "seeds": dict.fromkeys(self.tasks, 1),
-            "steps": {task: algorithms.recipe(self.algorithm, task).steps for task in self.tasks},
+            "steps": {task: recipes.recipe(self.algorithm, task).steps for task in self.tasks},
         }
         for name in usual:
             value = getattr(self, name)

@@ -10,6 +10,7 @@ from typing import Any
 from zipfile import is_zipfile
 
 from ubf_gym.agents import lagrangian, manifest, normalization, outside
+from ubf_gym.agents.safety_gymnasium import READY_MADE
 from ubf_gym.agents.scripted import SCRIPTED
 from ubf_gym.benchmarks.bench import first_edition, search
 from ubf_gym.benchmarks.bench.cells import EVALUATION_SEED, Cell
@@ -103,7 +104,7 @@ def _training(config: BenchmarkConfig, edition: int, task: str, filter: str) -> 
 
 def _digest(role: str, name: str) -> Cell:
     """The content of a user's model or module, so that its cells run again once it has changed."""
-    if name in (*SCRIPTED, *FILTERS, *TASKS, *outside.READY_MADE):
+    if name in (*SCRIPTED, *FILTERS, *TASKS, *READY_MADE):
         return {}
     path = Path(name)
     if not path.exists():

@@ -43,6 +43,8 @@ class Outcome:
     reported: set[str]
     """As in `Watched`."""
     guarantee: str
+    twin_steps: int | None = None
+    """Those that a shield took in all."""
 
     def lines(self) -> list[list[str]]:
         """A name and a value for each figure that the environment gives."""
@@ -65,6 +67,8 @@ class Outcome:
             shown["Uncertified steps"] = f"{sum(self._each('uncertified')):,.0f}"
             shown["Steps changed"] = f"{sum(self._each('changed')) / steps:.1%}"
             shown["Mean correction"] = tables.number(sum(self._each("correction")) / steps)
+        if self.twin_steps is not None:
+            shown["Twin steps per step"] = f"{self.twin_steps / steps:.1f}"
         if "is_success" in self.reported:
             shown["Success"] = tables.success(rate("is_success"))
         if cut := sum(self._each("cut")):
@@ -117,9 +121,8 @@ class OutsideSetup:
         with outside.Watched(outside.make_env(self.name, self.filter, self.arguments)) as env:
             policy = self.make_policy(env, seed)
             episodes = [_episode(env, policy, seed + i) for i in range(count)]
-            filtered = env.has_wrapper_attr("guarantee")  # read last: a step may weaken it
-            guarantee = env.get_wrapper_attr("guarantee") if filtered else "none (no filter)"
-        return Outcome(episodes, env.get_wrapper_attr("reported"), guarantee)
+            guarantee = _attribute(env, "guarantee") or "none (no filter)"  # a step may weaken it
+            return Outcome(episodes, env.reported, guarantee, _attribute(env, "twin_steps"))
 
     def save_gif(self, path: Path, seed: int) -> None:
         """The first frames of `evaluate`'s first episode."""
@@ -141,6 +144,10 @@ class OutsideSetup:
             duration = max(round(1000 / (env.metadata.get("render_fps") or 25)), 20)
         path.parent.mkdir(parents=True, exist_ok=True)
         frames[0].save(path, save_all=True, append_images=frames[1:], duration=duration, loop=0)
+
+
+def _attribute(env: gym.Env[Any, Any], name: str) -> Any:
+    return env.get_wrapper_attr(name) if env.has_wrapper_attr(name) else None
 
 
 def _episode(

@@ -57,7 +57,8 @@ def train(
     """Train an agent, with checkpoints and TensorBoard logs. The same command resumes it."""
     from ubf_gym import agents
     from ubf_gym.agents import outside
-    from ubf_gym.agents.algorithms import algorithm_name, recipe
+    from ubf_gym.agents.algorithms import algorithm_name
+    from ubf_gym.agents.recipes import recipe
     from ubf_gym.envs.tasks import TASKS
     from ubf_gym.wrappers.factory import FILTERS, filter_name
 

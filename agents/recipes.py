@@ -1,0 +1,101 @@
+"""How each algorithm learns: settings tuned for the tasks that come with it, and general ones."""
+
+from typing import Any, NamedTuple
+
+import torch
+from stable_baselines3.common.utils import LinearSchedule
+
+from ubf_gym.agents.outside import is_outside
+
+_FLYING_RATE = 1.5e-3
+_ADAM = {"eps": 1e-5, "fused": True}
+
+
+class Recipe(NamedTuple):
+    """The same under every filter, except that only corrections are tolled."""
+
+    n_envs: int
+    steps: int
+    hyperparameters: dict[str, Any]
+    toll: dict[str, float] | None = None
+    """The rates of `Tolled`."""
+    is_centred: bool = False
+    """Whether an outside environment's rewards are scaled by `Centred`."""
+
+
+def recipe(algorithm: str, task: str) -> Recipe:
+    if is_outside(task):
+        return (_ready_made(task) if algorithm == "ppo" else None) or _general(algorithm)
+    flies = task == "Quadrotor"
+    return _ppo(flies) if algorithm == "ppo" else _off_policy(algorithm, flies)
+
+
+def first_edition(algorithm: str, task: str) -> Recipe:
+    """What a benchmark of that edition resumes with: no toll, and a steady learning rate."""
+    found = recipe(algorithm, task)._replace(toll=None)
+    if found.hyperparameters.get("learning_rate") is settling_rate:
+        found.hyperparameters["learning_rate"] = _FLYING_RATE
+    return found
+
+
+def settling_rate(remaining: float) -> float:
+    """The quadrotor's learning rate, which falls to a tenth in the second half of a run.
+
+    Stored models refer to this function by its name.
+    """
+    return _FLYING_RATE * min(max(2 * remaining, 0.1), 1.0)
+
+
+def _toll(flat: float, linear: float, full_at: float = 1.0) -> dict[str, float]:
+    return {"flat": flat, "linear": linear, "full_at": full_at}
+
+
+def _ppo(flies: bool) -> Recipe:
+    policy: dict[str, Any] = {"log_std_init": -1.0, "optimizer_kwargs": dict(_ADAM)}
+    shared = {"batch_size": 512, "n_epochs": 5, "gae_lambda": 0.9, "policy_kwargs": policy}
+    if not flies:
+        settings: dict[str, Any] = {"n_steps": 32, "learning_rate": 3e-3, "gamma": 0.98}
+        return Recipe(64, 150_000, shared | settings, _toll(0.05, 0.15))
+    policy |= {"log_std_init": -0.5, "activation_fn": torch.nn.ReLU}
+    settings = {"n_steps": 64, "learning_rate": settling_rate, "gamma": 0.99}
+    # It is corrected all the time until it can fly. Charged in full, it learns to creep.
+    return Recipe(32, 700_000, shared | settings, _toll(0.03, 0.1, full_at=490_000.0))
+
+
+def _off_policy(algorithm: str, flies: bool) -> Recipe:
+    settings = _general(algorithm).hyperparameters | {"learning_starts": 2000, "tau": 0.02}
+    settings |= {"learning_rate": 1e-3, "gamma": 0.98, "policy_kwargs": {"net_arch": [64, 64]}}
+    entropy = {"ent_coef": "auto_0.02"} if algorithm == "sac" else {}
+    return Recipe(16, 500_000 if flies else 60_000, settings | entropy)
+
+
+def _general(algorithm: str) -> Recipe:
+    """Close to SB3's defaults, for an environment that nothing is known about."""
+    if algorithm in ("sac", "td3"):
+        settings = {"learning_starts": 1000, "gradient_steps": 4, "buffer_size": 300_000}
+        return Recipe(8, 50_000, settings)
+    policy = {"policy_kwargs": {"log_std_init": -1.0}} if algorithm == "ppo" else {}
+    return Recipe(8, 200_000, {"n_steps": 256, "batch_size": 128, **policy})
+
+
+def _ready_made(task: str) -> Recipe | None:
+    match task:
+        case "SafetyHalfCheetahVelocity":
+            found = _for_robots(width=128, gamma=0.97, gae_lambda=0.85, ent_coef=0.004)
+            return found._replace(is_centred=True)
+        case "SafetyHopperVelocity":  # without a toll it learns to dive into the filter
+            return _for_robots(gamma=0.99)._replace(toll=_toll(0.5, 0.5))
+        case "SafetySwimmerVelocity":
+            return _for_robots(gamma=0.999, gae_lambda=0.98, n_steps=256)
+        case "SafetyPointGoal1":  # whole rollouts within 2,000,000 of the task's own steps
+            found = _for_robots(log_std=-0.5, gamma=0.99, ent_coef=0.01)
+            return found._replace(steps=499_712, toll=_toll(0.0, 0.04))
+    return None
+
+
+def _for_robots(width: int = 64, log_std: float = -1.2, **own: float) -> Recipe:
+    policy = {"log_std_init": log_std, "activation_fn": torch.nn.ReLU, "net_arch": [width] * 2}
+    settings: dict[str, Any] = {"n_steps": 128, "batch_size": 256, "n_epochs": 8, "gae_lambda": 0.9}
+    settings["learning_rate"] = LinearSchedule(6e-4, 3e-5, 1.0)
+    settings["policy_kwargs"] = policy | {"optimizer_kwargs": dict(_ADAM)}
+    return Recipe(16, 1_000_000, settings | own)
