@@ -122,7 +122,8 @@ class OutsideSetup:
             policy = self.make_policy(env, seed)
             episodes = [_episode(env, policy, seed + i) for i in range(count)]
             guarantee = _attribute(env, "guarantee") or "none (no filter)"  # a step may weaken it
-            return Outcome(episodes, env.reported, guarantee, _attribute(env, "twin_steps"))
+            twin_steps = _attribute(env, "twin_steps")
+        return Outcome(episodes, env.get_wrapper_attr("reported"), guarantee, twin_steps)
 
     def save_gif(self, path: Path, seed: int) -> None:
         """The first frames of `evaluate`'s first episode."""
