@@ -17,6 +17,8 @@ from ubf_gym.envs.tasks import TASKS
 COLUMNS = 3
 LINE = 0.068
 """A label's height, as a share of the panel's."""
+_BACKING = {"color": "white", "pad": 0, "linewidth": 0}
+"""Lines to other labels pass behind it."""
 
 
 def figure(tasks: Mapping[str, Sequence[Row]]) -> Figure:
@@ -66,9 +68,9 @@ def _draw(axes: Axes, task: str, rows: Sequence[Row]) -> None:
         axes.plot(*point, mark, ms=8, mew=2, mec=color, mfc=fill, zorder=4 - order / len(rows))
         taken.append(spot := _free_spot(x + 0.07 * side, y, side, taken))
         style: dict[str, Any] = {"color": color, "fontsize": 9, "va": "center"}
-        line = {"arrowstyle": "-", "color": color, "lw": 0.6, "relpos": (side < 0, 0.5)}
-        style |= {"ha": "left" if side > 0 else "right", "arrowprops": line}
-        axes.annotate(_label(row), point, spot, textcoords="axes fraction", **style)
+        style |= {"ha": "left" if side > 0 else "right", "bbox": _BACKING}
+        axes.plot((x, spot[0]), (y, spot[1]), color=color, lw=0.6, transform=axes.transAxes)
+        axes.text(*spot, _label(row), transform=axes.transAxes, **style)
         taken.append((spot[0] + 0.3 * side, spot[1]))
 
 
