@@ -1,8 +1,8 @@
 """Experiments on a sandbox, within a budget."""
 
 import math
-import time
 from collections.abc import Callable
+from time import monotonic
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,10 +38,16 @@ class Run(NamedTuple):
         return bool(self.margins[-1].min() >= 0)
 
 
-class Lab:
-    """The budget is counted in steps, so that a seed gives the same result whatever the load.
+def pace(box: Sandbox) -> float:
+    """The steps per second that a search can count on."""
+    return min(MOST_STEPS_PER_SECOND, 1 / (box.simulator.seconds + OVERHEAD))
 
-    It is a power of two that fits into the seconds. The clock only stops a search that overruns.
+
+class Lab:
+    """The budget is counted in steps, so that with a seed it decides the result.
+
+    It is a power of two that fits into the seconds, which small changes of load seldom move. The
+    clock only stops a search that overruns.
 
     Attributes:
         length: The steps for which a policy is followed to see its fate.
@@ -54,9 +60,8 @@ class Lab:
         self, box: Sandbox, seed: int, seconds: float, on_progress: Callable[[float], None]
     ) -> None:
         self.box, self.random, self._on_progress = box, np.random.default_rng(seed), on_progress
-        pace = min(MOST_STEPS_PER_SECOND, 1 / (box.simulator.seconds + OVERHEAD))
-        self.budget, self.spent = 2 ** max(int(math.log2(pace * seconds)), 8), 0
-        self._seconds, self._began = seconds, time.monotonic()
+        self.budget, self.spent = 2 ** max(int(math.log2(pace(box) * seconds)), 8), 0
+        self._seconds, self._began = seconds, monotonic()
         self.length = int(np.clip(self.budget**0.5 / 2, 30, 250))
         # An unbounded input is explored within ±1 of where it starts.
         self.low = np.where(box.low > -1e6, box.low, np.minimum(box.high, 0) - 1)
@@ -75,7 +80,7 @@ class Lab:
     def used(self) -> float:
         """The share of the budget that is gone."""
         share = max(
-            self.spent / self.budget, (time.monotonic() - self._began) / self._seconds - 0.1
+            self.spent / self.budget, (monotonic() - self._began) / self._seconds - 0.1
         )
         self._on_progress(min(share, 1.0))
         return share
