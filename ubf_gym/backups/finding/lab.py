@@ -79,9 +79,7 @@ class Lab:
     @property
     def used(self) -> float:
         """The share of the budget that is gone."""
-        share = max(
-            self.spent / self.budget, (monotonic() - self._began) / self._seconds - 0.1
-        )
+        share = max(self.spent / self.budget, (monotonic() - self._began) / self._seconds - 0.1)
         self._on_progress(min(share, 1.0))
         return share
 
