@@ -22,10 +22,12 @@ from ubf_gym.benchmarks.bench.cells import EVALUATION_SEED
 from ubf_gym.benchmarks.evaluation import figures
 from ubf_gym.benchmarks.evaluation.outside import OutsideSetup
 from ubf_gym.runtime.host import on_host
+from ubf_gym.wrappers.inner.protocol import Transition
 
 FILTERS = "ubf", "lagrangian", "none"
 Groups = dict[tuple[str, str], list[Run]]
-model_steps = 0
+on_point_goal: Counter[str] = Counter()
+"""The model's steps and the task's own cost, which an evaluation of held actions does not see."""
 
 
 def count_model_steps() -> None:
@@ -33,14 +35,25 @@ def count_model_steps() -> None:
     step = point_robot.step
 
     def count(position: float) -> tuple[float]:
-        global model_steps
-        model_steps += 1
+        on_point_goal["twin"] += 1
         return (0.0,)
 
     def counted(x: Array, u: Array) -> Array:
         return step(x, u) + on_host(count, (0.0,), jax.lax.stop_gradient(x[0]))[0]
 
     point_robot.step = counted
+
+
+def count_costs() -> None:
+    """An evaluation counts a held action once, however many of its steps had a cost."""
+    step = point_goal.PointGoal.step
+
+    def counted(env: point_goal.PointGoal, action: np.ndarray) -> Transition:
+        transition = step(env, action)
+        on_point_goal["cost"] += transition[4]["cost"]
+        return transition
+
+    point_goal.PointGoal.step = counted  # type: ignore[method-assign,assignment]
 
 
 def short(task: str) -> str:
@@ -53,13 +66,14 @@ def steps_per_action(task: str) -> int:
 
 def evaluate(run: Run, episodes: int, filter: str | None = None) -> Counter[str]:
     """Totals over deterministic episodes, none of which ends on a violation."""
-    policy, before = trained_policy(Trained(run.model, statistics=run.statistics)), model_steps
+    on_point_goal.clear()
+    policy = trained_policy(Trained(run.model, statistics=run.statistics))
     setup = OutsideSetup(run.config["task"], filter or run.config["filter"], {}, policy)
     outcome = setup.evaluate(episodes, EVALUATION_SEED)
-    totals = Counter(twin=outcome.twin_steps or model_steps - before)
+    totals = Counter(twin=outcome.twin_steps or 0)
     for episode in outcome.episodes:
         totals.update(episode)
-    return totals
+    return Counter({**totals, **on_point_goal})
 
 
 def line(task: str, filter: str, runs: list[Run], episodes: int) -> str:
@@ -123,5 +137,6 @@ if __name__ == "__main__":
     if options.plot:
         figure(groups).savefig(options.plot, dpi=100)
     count_model_steps()
+    count_costs()
     for (task, filter), runs in groups.items():
         print(line(task, filter, runs, options.episodes), flush=True)

@@ -2,11 +2,13 @@
 
 import importlib.util
 import itertools
+from types import SimpleNamespace
 
 import gymnasium as gym
 import jax
 import numpy as np
 import pytest
+import safety_gymnasium_table as table
 import shield_table
 from stable_baselines3.common.vec_env import DummyVecEnv
 from test_outside_runs import Line
@@ -117,6 +119,23 @@ def test_a_held_action_hides_no_cost_and_no_uncertified_step():
     _, reward, _, _, info = env.step(0)
     assert (reward, info) == (4, {"cost": 1, "correction": 0.25, "filter_status": "uncertified"})
     assert env.step(0)[1:4] == (1, False, True)
+
+
+@needs_package
+@pytest.mark.slow
+def test_the_published_cost_on_point_goal_counts_steps_and_not_held_actions(monkeypatch):
+    circling = np.array([1.0, 0.2])
+    env, costs = point_goal.PointGoal(), 0
+    env.reset(seed=table.EVALUATION_SEED)
+    for _ in range(1000):
+        costs += env.step(circling)[4]["cost"]
+
+    monkeypatch.setattr(point_goal.PointGoal, "step", point_goal.PointGoal.step)  # to undo it
+    monkeypatch.setattr(table, "trained_policy", lambda _: lambda env, seed: lambda *_: circling)
+    table.count_costs()
+    config = {"task": "SafetyPointGoal1", "filter": "none"}
+    totals = table.evaluate(SimpleNamespace(model=None, statistics=None, config=config), 1)
+    assert totals["cost"] == costs > point_goal.HELD_STEPS
 
 
 def test_from_its_terminal_set_the_point_robot_stops_within_its_room():
