@@ -36,7 +36,8 @@ def test_it_matches_gymnasium_from_the_same_state(task, filter, options, setting
         action = random.uniform(-0.3, 1, real.action_space.shape)
         expected, *outcome, info = real.step(action)
         observation, state, *own, own_info = env.step(KEY, state, action)
-        info |= {"filter_status": Status(info["filter_status"]).code, "final_obs": expected}
+        info |= {"filter_status": Status(info["filter_status"]).code}
+        info |= {"final_observation": expected, "final_obs": expected}
         assert own_info.keys() == info.keys()
         for key, value in info.items():
             np.testing.assert_allclose(own_info[key], value, 1e-4, 1e-5, err_msg=key)
@@ -74,6 +75,17 @@ def test_sensor_noise_is_drawn_from_the_key():
     seen = [env.step(jax.random.key(seed), state, jnp.zeros(2))[0] for seed in (1, 1, 2)]
     assert (seen[0] == seen[1]).all()
     assert 0 < np.abs(seen[0] - seen[2]).max() * 3.5 <= 0.2
+
+
+@pytest.mark.parametrize("name", ["final_observation", "final_obs"])
+def test_the_last_observation_outlives_the_reset(name):
+    def first_step(limit):
+        env = make_jax_env("SingleIntegrator", "none", max_episode_steps=limit)
+        return env.step(KEY, env.reset(KEY)[1], jnp.ones(2))
+
+    (expected, *_, going_on), (fresh, *_, truncated, ended) = first_step(2), first_step(1)
+    assert truncated
+    assert ended[name].tolist() == going_on[name].tolist() == expected.tolist() != fresh.tolist()
 
 
 def test_a_nan_action_holds_the_input():

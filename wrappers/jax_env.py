@@ -149,7 +149,8 @@ class JaxEnv(Shared):
         """(observation, state, reward, terminated, truncated, info).
 
         Where the episode ends, observation and state are those of the next one, and the last
-        observation is `info["final_obs"]`. `info["filter_status"]` is a `Status.code`.
+        observation is `info["final_observation"]`, as in gymnax, and `info["final_obs"]`, as in
+        Gymnasium. `info["filter_status"]` is a `Status.code`.
         """
         _refuse(params)
         exact = _exact("The action", action, self.action_space.shape)
@@ -173,7 +174,7 @@ class JaxEnv(Shared):
             reporter = Reporter(0.0, lambda code: code, guard.filter.has_barrier)
             inner = task_info(*score[2:])
             info = inner | reporter.entries(inner, episode.point.u, episode.report)
-            info["final_obs"] = self._observation(whole)
+            info["final_observation"] = info["final_obs"] = self._observation(whole)
             reward = self._interface.penalties.reward(
                 score.reward, info["correction"], info["cost"]
             )
