@@ -10,6 +10,8 @@ NEWEST_TESTS := $(SHORT_TESTS) $(patsubst %,tests/test_%.py,differentiable fallb
 LOWEST_TESTS := $(SHORT_TESTS) \
 	tests/test_cli.py::test_train_then_eval \
 	tests/test_episodes.py::test_episode_statistics_inside_survive_a_second_draw \
+	tests/test_info.py::test_conversion_to_torch_gives_the_codes \
+	tests/test_models.py::test_each_algorithm_acts_as_it_did_before_it_was_saved \
 	tests/test_tasks.py::test_a_frame_shows_the_proposed_and_the_applied_action
 
 # Torch's CPU build goes first, if pip's sources offer one: the default build is gigabytes larger.
@@ -30,12 +32,13 @@ test-slow: .venv/test-installed
 # Compiling only the modules that get imported is much quicker than letting pip compile them all.
 test-lowest test-newest: export PYTHONDONTWRITEBYTECODE :=
 
-# Every dependency at its lower bound in pyproject.toml.
+# Every dependency at its lower bound in pyproject.toml, with the extras but for `peers` and tools.
 test-lowest:
 	$(PYTHON) -m venv --clear $(LOWEST)
 	$(LOWEST)/bin/python .ci/requirements.py lowest > $(LOWEST)/constraints.txt
 	$(call install-torch,$(LOWEST)/bin,--no-compile --no-deps)
-	$(LOWEST)/bin/pip install -q --no-compile -c $(LOWEST)/constraints.txt -e . hypothesis pytest
+	$(LOWEST)/bin/pip install -q --no-compile -c $(LOWEST)/constraints.txt -e ".[dask,mujoco]" \
+		array-api-compat hypothesis pytest sb3-contrib
 	$(LOWEST)/bin/pytest -q -p no:cacheprovider $(LOWEST_TESTS)
 
 # Python 3.13 and the newest release of everything, JAX above all, but without torch.

@@ -2,14 +2,22 @@
 
 import subprocess
 import sys
+from importlib.util import find_spec
 
 import gymnasium as gym
+import numpy as np
 import pytest
 from gymnasium.vector import AutoresetMode, SyncVectorEnv
 from typer.main import get_command
 from typer.testing import CliRunner
 
 from ubf_gym.cli import app
+from ubf_gym.wrappers import shield
+
+
+def needs(package):
+    """Unlike `importorskip`, it lets a package that is installed and broken fail the test."""
+    return pytest.mark.skipif(find_spec(package) is None, reason=f"needs {package}")
 
 
 @pytest.mark.parametrize("command", ["", *get_command(app).commands])
@@ -34,3 +42,34 @@ def test_vector_environments_keep_their_own_autoreset_modes():
 def test_tensorboard_starts():
     pytest.importorskip("tensorboard")
     subprocess.run([sys.executable, "-m", "tensorboard.main", "--version"], check=True)
+
+
+@needs("mujoco")
+def test_a_shield_keeps_a_mujoco_simulator_safe():
+    def safe(sim):
+        return [0.9 - abs(sim.data.qpos[0]), 0.2 - abs(sim.data.qpos[1])]
+
+    def margins(env):
+        env.reset(seed=0)
+        for _ in range(60):
+            env.step(np.float32([3]))
+            yield min(safe(env.unwrapped))
+
+    assert min(margins(gym.make("InvertedPendulum-v5"))) < 0
+    assert min(margins(shield(gym.make("InvertedPendulum-v5"), safe, seconds=5))) >= 0
+
+
+@needs("distributed")
+def test_a_dask_cluster_runs_a_benchmark(tmp_path):
+    from distributed import LocalCluster
+
+    from ubf_gym.benchmarks import BenchmarkConfig, benchmark
+
+    config = BenchmarkConfig(
+        tasks=["SingleIntegrator"], filters=["none"], agents=["random"], episodes=2
+    )
+    with LocalCluster(n_workers=1, host="127.0.0.1", dashboard_address=None) as cluster:
+        rows = benchmark(config, tmp_path / "dask", scheduler=cluster.scheduler_address)["rows"]
+    expected = benchmark(config, tmp_path / "here", workers=1)["rows"]
+    assert rows
+    np.testing.assert_equal([r["metrics"] for r in rows], [r["metrics"] for r in expected])
