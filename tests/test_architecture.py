@@ -39,6 +39,13 @@ def test_a_private_name_stays_in_its_file():
                 assert not any(re.match("_[^_]", name.name) for name in node.names), path
 
 
+def test_no_import_depends_on_the_private_parts_of_jax():
+    for path, tree in SOURCES.items():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                assert "jax._src" not in ast.unparse(node), path
+
+
 def test_every_package_is_installed():
     listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
     assert set(listed) == {".".join(["ubf_gym", *path.parent.parts]) for path in SOURCES}

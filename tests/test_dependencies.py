@@ -1,16 +1,20 @@
-"""What the lower bounds in pyproject.toml are there for, where no other test would notice."""
+"""What the lower bounds in pyproject.toml are there for, and what we use of JAX's private parts."""
 
+import os
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from importlib.util import find_spec
 
 import gymnasium as gym
+import jax
 import numpy as np
 import pytest
 from gymnasium.vector import AutoresetMode, SyncVectorEnv
 from typer.main import get_command
 from typer.testing import CliRunner
 
+from ubf_gym import Model, SafetyWarning, validation
 from ubf_gym.cli import app
 from ubf_gym.wrappers import shield
 
@@ -73,3 +77,55 @@ def test_a_dask_cluster_runs_a_benchmark(tmp_path):
     expected = benchmark(config, tmp_path / "here", workers=1)["rows"]
     assert rows
     np.testing.assert_equal([r["metrics"] for r in rows], [r["metrics"] for r in expected])
+
+
+def model_that_reads(index):
+    return Model(lambda x, u: u + x[index], state_dim=1, input_dim=1, dt=0.1)
+
+
+def test_jax_checks_indices_in_this_thread_alone():
+    with pytest.raises(ValueError, match="out of bounds"):
+        model_that_reads(1)
+    with validation.tracing("a test"), ThreadPoolExecutor(1) as other:
+        assert not other.submit(lambda: jax.config.jax_check_static_indices).result()
+
+
+def test_indices_are_checked_without_the_private_switch(monkeypatch):
+    monkeypatch.delattr(jax, "_src")
+    with validation.tracing("a test"):
+        model_that_reads(0)
+        assert jax.config.jax_check_static_indices
+    with pytest.raises(ValueError, match="out of bounds"):
+        model_that_reads(1)
+    assert not jax.config.jax_check_static_indices
+
+
+def test_a_jax_that_cannot_check_indices_is_announced(monkeypatch):
+    monkeypatch.delattr(jax, "_src")
+    monkeypatch.delattr(type(jax.config), "jax_check_static_indices")
+    with pytest.warns(SafetyWarning, match="cannot check indices"):
+        model_that_reads(0)
+
+
+FORKS = """
+import os, jax
+{}
+from ubf_gym.runtime.forking import xla_is_stranded
+
+for _ in range(2):
+    if not os.fork():
+        os._exit(xla_is_stranded())
+    print(os.waitstatus_to_exitcode(os.wait()[1]))
+    jax.devices()
+"""
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@pytest.mark.parametrize(
+    ("change", "stranded"),
+    [("", ["0", "1"]), ("del jax._src.xla_bridge.backends_are_initialized", ["1", "1"])],
+    ids=["JAX tells", "JAX no longer tells"],
+)
+def test_a_fork_knows_if_xla_has_started_or_assumes_so(change, stranded):
+    command = [sys.executable, "-c", FORKS.format(change)]
+    assert subprocess.check_output(command, text=True).split() == stranded

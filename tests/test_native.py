@@ -1,18 +1,21 @@
 import os
+import shutil
 import stat
 import subprocess
 import sys
 import warnings
+from dataclasses import fields, replace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from systems import ROOT
 
 from ubf_gym import BackendWarning
 from ubf_gym.runtime.host import on_host
-from ubf_gym.runtime.native import cache
+from ubf_gym.runtime.native import cache, kernel, target
 from ubf_gym.runtime.program import Program, Table
 
 SPECIAL = [np.nan, np.inf, -np.inf, 0.0, 1.0, -1.0]
@@ -117,7 +120,7 @@ KERNEL = """
 from ubf_gym.runtime.native import kernel
 from ubf_gym.runtime.program import Program, Table
 compile, count = kernel._machine_code, []
-kernel._machine_code = lambda source: count.append(1) or compile(source)
+kernel._machine_code = lambda *given: count.append(1) or compile(*given)
 table = Table(0.0)
 table.run(Program(lambda a: a + {}, 0.0, "native"))
 print(table.view, len(count))
@@ -139,6 +142,49 @@ def test_the_cache_across_processes(tmp_path):
     assert run(1, 2) == [["1.0", "0"], ["2.0", "1"]]  # a hit, and other content
     file.write_bytes(file.read_bytes()[:-100])
     assert run(1) == [["1.0", "1"]]
+
+
+@pytest.mark.parametrize(
+    ("file", "old", "new"),
+    [("kernel.py", "return any(", "return False and any("), ("target.py", "jit=True", "jit=1")],
+)
+def test_an_edit_to_the_compiler_is_a_miss(file, old, new, tmp_path):
+    def compilations():
+        command = [sys.executable, "-B", "-c", KERNEL.format(1)]
+        environment = os.environ | {"UBF_GYM_CACHE": str(tmp_path / "cache")}
+        return int(subprocess.check_output(command, cwd=tmp_path, env=environment).split()[1])
+
+    shutil.copytree(ROOT / "ubf_gym", tmp_path / "ubf_gym")
+    assert (compilations(), compilations()) == (1, 0)
+    path = tmp_path / "ubf_gym" / "runtime" / "native" / file
+    path.write_text(path.read_text().replace(old, new))
+    assert compilations() == 1
+
+
+def test_every_option_and_version_is_in_the_key(monkeypatch):
+    options = target.options()
+    changed = [replace(options, **{field.name: None}) for field in fields(options)]
+    keys = [kernel._key("", each) for each in (options, *changed)]
+    for module, name in (kernel.llvmlite, "__version__"), (kernel.llvm, "llvm_version_info"):
+        monkeypatch.setattr(module, name, "another")
+        keys.append(kernel._key("", options))
+    assert len(set(keys)) == len(keys)
+
+
+def test_other_options_compile_other_code(tmp_path, monkeypatch):
+    monkeypatch.setenv("UBF_GYM_CACHE", str(tmp_path))
+    monkeypatch.setattr(kernel, "_kernels", {})
+    usual = target.options()
+    for options in usual, replace(usual, speed_level=0):
+        monkeypatch.setattr(target, "options", lambda options=options: options)
+        assert on("native", jnp.add, np.ones((1, 8))).tolist() == [[2] * 4]
+    first, second = (cache.load(file.name) for file in (tmp_path / "kernels").iterdir())
+    assert first != second
+
+
+def test_a_compiler_that_cannot_be_read_shares_no_code():
+    assert cache.fingerprint(kernel.__spec__) == cache.fingerprint(kernel.__spec__)
+    assert cache.fingerprint(None) != cache.fingerprint(None)
 
 
 class TestCache:

@@ -2,8 +2,10 @@
 
 import math
 import numbers
+import threading
+import warnings
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import jax
@@ -101,11 +103,53 @@ def probe(name: str, function: Callable[..., Any], shape: tuple[int, ...], *exam
     result(name, traced, shape)
 
 
+class _OptionOn:
+    """Keeps an option of JAX on, for the whole process, until the last thread has left."""
+
+    def __init__(self, name: str) -> None:
+        self.name, self._lock, self._users, self._before = name, threading.Lock(), 0, False
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._before = getattr(jax.config, self.name)
+                jax.config.update(self.name, True)
+            self._users += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                jax.config.update(self.name, self._before)
+
+
+_INDEX_CHECK = _OptionOn("jax_check_static_indices")
+
+
+def _checked_indices() -> AbstractContextManager[Any]:
+    """Make x[9] an error for a shorter x, where JAX would read its last element.
+
+    The private switch comes first, since the public option also affects the user's other threads.
+    """
+    try:
+        return jax._src.config.check_static_indices(True)
+    except (AttributeError, TypeError):
+        if hasattr(jax.config, _INDEX_CHECK.name):
+            return _INDEX_CHECK
+    warnings.warn(
+        f"JAX {jax.__version__} cannot check indices, so one that is out of bounds in a model or "
+        "a constraint would read another element. Check yours, or install an earlier JAX.",
+        SafetyWarning,
+        stacklevel=1,
+    )
+    return nullcontext()
+
+
 @contextmanager
 def tracing(name: str) -> Iterator[None]:
     """Explain what goes wrong while a user's function is traced."""
     try:
-        with jax._src.config.check_static_indices(True):
+        with _checked_indices():
             yield
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise TypeError(

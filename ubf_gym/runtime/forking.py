@@ -5,7 +5,7 @@ import threading
 from functools import cached_property
 from typing import Any, TypeVar
 
-from jax._src.xla_bridge import backends_are_initialized  # JAX has no public way to ask
+import jax
 
 T = TypeVar("T")
 
@@ -27,11 +27,19 @@ class built_once(cached_property[T]):
             return vars(instance)[self.attrname]
 
 
+def _xla_may_be_running() -> bool:
+    """JAX has no public way to ask. Without its private one, an error is better than a hang."""
+    try:
+        return jax._src.xla_bridge.backends_are_initialized()
+    except (AttributeError, TypeError):
+        return True
+
+
 def _before_fork() -> None:
     global _xla_was_running
     no_fork.acquire()
     # Asked in the parent, since the question takes a lock that a child may inherit held.
-    _xla_was_running = _xla_is_stranded or backends_are_initialized()
+    _xla_was_running = _xla_is_stranded or _xla_may_be_running()
 
 
 def _in_child() -> None:

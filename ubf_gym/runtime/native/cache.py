@@ -9,6 +9,7 @@ import os
 import tempfile
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import platformdirs
 
@@ -24,6 +25,18 @@ def private_directory(name: str) -> Path:
     if os.name == "posix" and (status.st_uid != os.getuid() or status.st_mode & 0o022):
         raise PermissionError(directory)
     return directory
+
+
+def fingerprint(*specs: Any) -> str:
+    """A digest of the files of the modules with these `__spec__`s. Take it as they are imported.
+
+    If one cannot be read it is random, so that no other process's code is taken for this one's.
+    """
+    try:
+        content = b"".join(spec.loader.get_data(spec.origin) for spec in specs)
+    except (AttributeError, OSError):
+        content = os.urandom(_DIGEST_SIZE)
+    return hashlib.sha256(content).hexdigest()
 
 
 def _seal(key: str, code: bytes) -> bytes:

@@ -7,6 +7,7 @@ import os
 import re
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from functools import cache
 from time import perf_counter
 
@@ -47,6 +48,8 @@ _SLICE_SECONDS, _FIRST_SLICE, _LARGEST_SLICE = 0.1, 16, 16_384
 """Python hears Ctrl-C only between slices of a batch. Their rows may cost more than the last."""
 _VECTOR_SHIFT = re.compile(r"= (?:shl|lshr|ashr) [a-z ]*<\d+ x i(\d+)> .*, <(i\d+ [^>]*)>$", re.M)
 """The width of the lanes, and the constant distance of each."""
+_OWN_CODE = disk.fingerprint(__spec__, target.__spec__)
+"""Part of the key, for what is no option: the choice of passes, and `_shifts_too_far`."""
 
 _POINTER, _INT = ctypes.c_void_p, ctypes.c_int64
 _serial = itertools.count()
@@ -134,29 +137,33 @@ def _shifts_too_far(optimised: str) -> bool:
     )
 
 
-def _machine_code(source: str, vectorise: bool = True) -> bytes:
-    machine, module = target.machine(), llvm.parse_assembly(source)
-    module.triple, module.data_layout = target.host()[0], str(machine.target_data)
+def _machine_code(source: str, options: target.Options) -> bytes:
+    machine, module = target.machine(options), llvm.parse_assembly(source)
+    module.triple, module.data_layout = options.triple, str(machine.target_data)
     module.verify()
-    options = llvm.create_pipeline_tuning_options(speed_level=2)
-    options.loop_unrolling = options.loop_vectorization = False
-    options.slp_vectorization = vectorise
-    passes = llvm.create_pass_builder(machine, options)
+    tuning = llvm.create_pipeline_tuning_options(speed_level=options.speed_level)
+    tuning.loop_unrolling = options.loop_unrolling
+    tuning.loop_vectorization = options.loop_vectorization
+    tuning.slp_vectorization = options.slp_vectorization
+    passes = llvm.create_pass_builder(machine, tuning)
     passes.getModulePassManager().run(module, passes)
-    if vectorise and _shifts_too_far(str(module.get_function("row"))):
-        return _machine_code(source, vectorise=False)
+    if options.slp_vectorization and _shifts_too_far(str(module.get_function("row"))):
+        return _machine_code(source, replace(options, slp_vectorization=False))
     return machine.emit_object(module)
+
+
+def _key(source: str, options: target.Options) -> str:
+    compiler = llvmlite.__version__, llvm.llvm_version_info, _OWN_CODE
+    return hashlib.sha256(repr((compiler, options, source)).encode()).hexdigest()
 
 
 def compile_kernel(source: str, hosts: Sequence[Host]) -> Kernel:
     """The kernel for the IR from `lower`: compiled once per process, and once per machine."""
     source += _ROWS
     with no_fork, declining_failures():
-        key = hashlib.sha256(
-            repr((llvmlite.__version__, target.host(), source)).encode()
-        ).hexdigest()
-        if key not in _kernels:
+        options = target.options()
+        if (key := _key(source, options)) not in _kernels:
             if (code := disk.load(key)) is None:
-                disk.store(key, code := _machine_code(source))
+                disk.store(key, code := _machine_code(source, options))
             _kernels[key] = Kernel(code)
     return _CallingKernel(_kernels[key], hosts) if hosts else _kernels[key]

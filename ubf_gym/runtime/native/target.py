@@ -1,6 +1,7 @@
-"""The processor that code is compiled for, which is the one that runs it."""
+"""The processor that code is compiled for, which is the one that runs it, and the options."""
 
 import re
+from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
@@ -23,20 +24,44 @@ def has_avx512() -> bool:
     return "+avx512f" in host()[2]
 
 
-def _addressing() -> dict[str, str]:
-    """Constants are read relative to the code, which saves an instruction for each."""
-    return {"codemodel": "small", "reloc": "pic"} if re.match("x86_64.*linux", host()[0]) else {}
+@dataclass(frozen=True)
+class Options:
+    """All that the compiler reads besides the IR. The cache's key is made of the same object."""
+
+    triple: str
+    cpu: str
+    features: str
+    code_model: str = "jitdefault"
+    relocation: str = "default"
+    speed_level: int = 2
+    loop_unrolling: bool = False
+    loop_vectorization: bool = False
+    slp_vectorization: bool = True
 
 
-def machine() -> Any:
-    triple, cpu, features = host()
-    target = llvm.Target.from_triple(triple)
-    return target.create_target_machine(
-        cpu=cpu, features=features, opt=2, jit=True, **_addressing()
+def _is_x86_linux() -> bool:
+    return bool(re.match("x86_64.*linux", host()[0]))
+
+
+def options() -> Options:
+    if _is_x86_linux():
+        # Constants are read relative to the code, which saves an instruction for each.
+        return Options(*host(), code_model="small", relocation="pic")
+    return Options(*host())
+
+
+def machine(options: Options) -> Any:
+    return llvm.Target.from_triple(options.triple).create_target_machine(
+        cpu=options.cpu,
+        features=options.features,
+        opt=options.speed_level,
+        reloc=options.relocation,
+        codemodel=options.code_model,
+        jit=True,
     )
 
 
 @cache
 def linker() -> Any:
     """JITLink keeps code and its constants within reach of each other."""
-    return llvm.create_lljit_compiler(machine(), use_jit_link=bool(_addressing()))
+    return llvm.create_lljit_compiler(machine(options()), use_jit_link=_is_x86_linux())
