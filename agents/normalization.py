@@ -84,5 +84,9 @@ class Normalized(gym.ObservationWrapper[Any, Any, Any]):
         """The filter's, if there is one."""
         return self.env.get_wrapper_attr("guarantee")
 
+    @property
+    def evidence(self) -> str:
+        return self.env.get_wrapper_attr("evidence")
+
     def observation(self, observation: Any) -> Any:
         return self._statistics.normalize_obs(observation)

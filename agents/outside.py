@@ -130,7 +130,7 @@ class Watched(gym.Wrapper[Any, Any, Any, Any]):
         self._filled: set[str] = set()
         if ours and not isinstance(env.unwrapped, TaskEnv):
             # `InputRate` reads the state only if it has a specification to judge it by.
-            judges = any(layer.driver.sensors is not None for layer in ours)
+            judges = any(layer.driver.judges for layer in ours)
             self._filled = {"is_success"} if judges else {"is_success", "cost"}
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:

@@ -8,11 +8,16 @@ from ubf_gym.filters.result import SafetyWarning
 from ubf_gym.systems.point import Field
 
 UNCERTIFIED, OFF_MODEL, OFF_CLOCK, VIOLATION, AMBIGUOUS_ANGLE = (1 << bit for bit in range(5))
-OF_A_STEP = UNCERTIFIED, OFF_CLOCK, OFF_MODEL, VIOLATION, AMBIGUOUS_ANGLE
 OWN_CLOCK, ALTERED_INPUT, NO_MODE, NO_CORRECTION, REFUTED = (1 << bit for bit in range(5, 10))
+FORESIGHT, OFF_CHEAP_TWIN = (1 << bit for bit in range(10, 12))
+OF_A_STEP = UNCERTIFIED, OFF_CLOCK, OFF_MODEL, VIOLATION, AMBIGUOUS_ANGLE, REFUTED
 CLOCK_TOLERANCE = 0.01
 """The share of dt by which a clock may be off in a step: enough for one in float32."""
 MODEL_REMEDY = "Correct the model, or declare its error with disturbance= and noise=."
+RAN_OUT = (
+    "From now on the guarantee is 'horizon', because a backup has left its sampled terminal set for "
+    "good, and the kept plan is about to run out. Find the backup again, with start= near here."
+)
 WRAPPED_ANGLE = (
     "The specification fails on the state as it was read, and holds once its angles are in "
     "[−π, π], where the filter keeps them. Make sure that the constraints mean that range."

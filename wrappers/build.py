@@ -15,7 +15,8 @@ from ubf_gym.filters.safety_filter import SafetyFilter
 from ubf_gym.systems.inputs import Inputs
 from ubf_gym.validation import Numbers
 from ubf_gym.wrappers import guards
-from ubf_gym.wrappers.driver import Driver, Interface
+from ubf_gym.wrappers.driver import Interface
+from ubf_gym.wrappers.guard_driver import GuardDriver
 from ubf_gym.wrappers.guards import Nominal
 from ubf_gym.wrappers.inner.sensors import Reader, Sensors
 from ubf_gym.wrappers.inner.stack import AnyEnv, Stack
@@ -41,7 +42,7 @@ def unfiltered(
     time: Reader | None = None,
     status_codes: bool = False,
     **unknown: object,
-) -> Driver:
+) -> GuardDriver:
     """For `InputRate`."""
     validation.options("option of InputRate", unknown, _keywords(unfiltered))
     stack, readers = Stack(env), {"state": state, "params": params, "time": time}
@@ -66,7 +67,7 @@ def unfiltered(
         sensors = _task_sensors(stack, task, {})
     limit = validation.bounds("rate_limit", rate_limit, len(shown.initial_input))
     guard = guards.unfiltered(shown.inputs, dt, limit, stack.task, nominal)
-    return Driver(guard, stack, sensors, shown, referee)
+    return GuardDriver(guard, stack, sensors, shown, referee)
 
 
 def baseline(
@@ -75,7 +76,7 @@ def baseline(
     nominal: Nominal | None = None,
     status_codes: bool = False,
     **settings: Any,
-) -> Driver:
+) -> GuardDriver:
     """For `CLFCBFFilter`."""
     validation.options("option of CLFCBFFilter", settings, _keywords(guards.baseline, baseline))
     stack = Stack(env)
@@ -83,7 +84,7 @@ def baseline(
     task = _built_in(stack, "CLFCBFFilter needs their CLF and input polytope; use UBFSafetyFilter")
     stack.refuse_sticky_actions()
     guard = guards.baseline(shown.inputs, task, nominal, **settings)
-    return Driver(guard, stack, _task_sensors(stack, task, {}), shown)
+    return GuardDriver(guard, stack, _task_sensors(stack, task, {}), shown)
 
 
 def filtered(
@@ -99,7 +100,7 @@ def filtered(
     penalty: float = PENALTY,
     status_codes: bool = False,
     **options: Any,
-) -> Driver:
+) -> GuardDriver:
     """For `UBFSafetyFilter` and its vector form."""
     valid = _keywords(filtered, SafetyFilter, task_filter)
     validation.options("option of UBFSafetyFilter", options, valid)
@@ -112,7 +113,7 @@ def filtered(
     if safety is None:
         task = _built_in(stack, "use shield(env, safe), or pass a SafetyFilter with its model")
         guard = guards.filtered(shown.inputs, task, takes_input, nominal, options)
-        return Driver(guard, stack, _task_sensors(stack, task, readers), shown)
+        return GuardDriver(guard, stack, _task_sensors(stack, task, readers), shown)
     _check_fit(safety, shown.inputs, options)
     if not takes_input and np.isinf(safety.rate_limit).any():
         raise ValueError("The filter has no rate_limit to scale actions by: pass action='input'.")
@@ -122,7 +123,7 @@ def filtered(
         raise ValueError("Discrete actions take no rate_limit and no stability: leave them out.")
     sensors = _own_sensors(stack, safety, readers)
     guard = guards.filtered(shown.inputs, safety, takes_input, nominal, {})
-    return Driver(guard, stack, sensors, shown, _referee(safety))
+    return GuardDriver(guard, stack, sensors, shown, _referee(safety))
 
 
 def interface(

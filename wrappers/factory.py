@@ -11,7 +11,7 @@ from ubf_gym import validation
 from ubf_gym.envs.env import TaskEnv
 from ubf_gym.envs.vector import TaskVectorEnv
 from ubf_gym.wrappers import build
-from ubf_gym.wrappers.driver import Driver
+from ubf_gym.wrappers.guard_driver import GuardDriver
 from ubf_gym.wrappers.naming import canonical, load, task_name
 from ubf_gym.wrappers.options import check_filter_options, plain
 from ubf_gym.wrappers.single import CLFCBFFilter, InputRate, UBFSafetyFilter
@@ -41,7 +41,7 @@ FILTERS = {
     "ubf": Preset(UBFSafetyFilter, {}, "Rollout UBF"),
     "ubf-stable": Preset(UBFSafetyFilter, {"stability": True}, "Rollout UBF with stability"),
 }
-_DRIVERS: dict[object, Callable[..., Driver]] = {
+_DRIVERS: dict[object, Callable[..., GuardDriver]] = {
     InputRate: build.unfiltered,
     CLFCBFFilter: build.baseline,
     UBFSafetyFilter: build.filtered,

@@ -115,6 +115,7 @@ class Guard(Shared):
                 alarms.OFF_CLOCK: late,
                 alarms.VIOLATION: cost > 0,
                 alarms.AMBIGUOUS_ANGLE: audit.ambiguous,
+                alarms.REFUTED: self.filter.is_running_out(episode.state),
             }
         )
         point = z._replace(u=outcome.u)

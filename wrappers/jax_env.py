@@ -21,6 +21,7 @@ from ubf_gym.validation import Numbers
 from ubf_gym.wrappers import factory
 from ubf_gym.wrappers.driver import RESET_ATTEMPTS
 from ubf_gym.wrappers.guard import Episode
+from ubf_gym.wrappers.guard_driver import GuardDriver
 from ubf_gym.wrappers.info import Reporter
 from ubf_gym.wrappers.naming import task_name
 from ubf_gym.wrappers.single import CLFCBFFilter, RateWrapper
@@ -113,6 +114,7 @@ class JaxEnv(Shared):
 
     def __init__(self, settings: Settings, wrapper: RateWrapper, limit: float) -> None:
         driver, self._settings, self._limit = wrapper.driver, settings, limit
+        assert isinstance(driver, GuardDriver)
         self._guard, self._interface = driver.guard, driver.interface
         spaces: Any = wrapper.observation_space, wrapper.action_space
         self.observation_space, self.action_space = (

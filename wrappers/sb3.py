@@ -133,6 +133,14 @@ class VecShield(VecEnvWrapper):
         """The weakest of the copies'."""
         return min(self.get_attr("guarantee"), key=GUARANTEES.index)
 
+    @property
+    def evidence(self) -> str:
+        return "sampled" if self.guarantee == "forever" else "none"
+
+    def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
+        """SB3 would set it on the outermost wrapper of each copy, which is now the shield."""
+        self.venv.env_method("set_wrapper_attr", attr_name, value, indices=indices)
+
     def reset(self) -> VecEnvObs:
         return self.venv.reset()
 

@@ -10,15 +10,14 @@ from gymnasium.utils import RecordConstructorArgs
 
 from ubf_gym.barriers.constraint import Constraint
 from ubf_gym.barriers.tree import Alpha
-from ubf_gym.envs.env import TaskEnv
 from ubf_gym.filters.safety_filter import SafetyFilter
 from ubf_gym.runtime.sharing import Portable
 from ubf_gym.validation import Numbers
 from ubf_gym.wrappers import build
 from ubf_gym.wrappers.build import PENALTY
 from ubf_gym.wrappers.driver import RESET_ATTEMPTS, Driver
+from ubf_gym.wrappers.guard_driver import GuardDriver
 from ubf_gym.wrappers.guards import Nominal, UBFGuard
-from ubf_gym.wrappers.info import is_costly
 from ubf_gym.wrappers.inner import protocol
 from ubf_gym.wrappers.inner.protocol import Info
 from ubf_gym.wrappers.inner.sensors import Reader, recordable
@@ -36,9 +35,8 @@ class RateWrapper(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
         RecordConstructorArgs.__init__(self, _disable_deepcopy=True, **recordable(env, settings))
         gym.Wrapper.__init__(self, env)
         self.driver = driver = make(env, **settings)
-        self._running = self._ended = False
+        self._running = False
         self._autoreset = driver.stack.autoreset()
-        self._task_env = env.unwrapped if isinstance(env.unwrapped, TaskEnv) else None
         self.action_space = driver.action_space
         if driver.observer is not None:
             self.observation_space = driver.observer.space
@@ -55,13 +53,18 @@ class RateWrapper(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
 
     @property
     def backend(self) -> str:
-        """The back end that each step runs on: "native" or "xla"."""
-        return self.driver.guard.deciding.backend
+        """The back end that each step runs on: "native" or "xla", or for a shield "python"."""
+        return self.driver.backend
 
     @property
     def guarantee(self) -> str:
         """ "forever", "horizon" or "none". `docs/method.md` says what each rests on."""
         return self.driver.guarantee
+
+    @property
+    def evidence(self) -> str:
+        """What "forever" rests on: "proved", "sampled" or "claimed". Otherwise it is "none"."""
+        return self.driver.evidence
 
     @property
     def compute_reward(self) -> Callable[..., Any]:
@@ -76,11 +79,10 @@ class RateWrapper(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
         driver, self._running = self.driver, False
         for attempt in range(RESET_ATTEMPTS):
             observation, inner = protocol.reset(self.env, None if attempt else seed, options)
-            driver.sense(driver.read(observation, driver.look(), inner))
-            if not driver.begin([...]):
-                self._running, self._ended = True, False
+            if driver.start(observation, inner):
+                self._running = True
                 return driver.observation(observation), inner | driver.info(inner)
-        raise driver.refusal(...)
+        raise driver.refusal()
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, Info]:
         if not self._running:
@@ -88,24 +90,11 @@ class RateWrapper(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
         if self._autoreset is not None and self._autoreset.autoreset:
             observation, info = self.reset()
             return observation, 0.0, False, False, info
-        driver, episode = self.driver, self.driver.table.view
-        if driver.refresh():
-            self._begin_where_it_stands()
+        driver = self.driver
+        self._catch_up()
         u = driver.decide(action)
-        if self._task_env is not None and self._task_env.render_mode:
-            limit = driver.guard.filter.actuator.rate_limit
-            self._task_env.show_actions(
-                episode.proposed / limit, episode.outcome.result.rate / limit
-            )
         observation, reward, terminated, truncated, inner = protocol.step(self.env, u)
-        after_end, self._ended = self._ended, bool(terminated or truncated)
-        gauges, cost = driver.look(), inner.get("cost", 0.0)
-        costly = cost > 0 if type(cost) is float else is_costly(cost)
-        driver.close_step(
-            driver.read(observation, gauges, inner), gauges, costly, self._ended, False
-        )
-        if int(episode.trouble) & ~driver.alarms.spent:
-            driver.sound_alarms(self._ended, after_end)
+        driver.observe(observation, inner, bool(terminated or truncated))
         info = inner | driver.info(inner)
         reward = driver.penalties.reward(float(reward), info["correction"], info["cost"])
         return driver.observation(observation), reward, bool(terminated), bool(truncated), info
@@ -119,15 +108,13 @@ class RateWrapper(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
     def _masks(self) -> np.ndarray:
         if not self._running:
             raise gym.error.ResetNeeded(_NO_EPISODE)
-        self.driver.refresh()
+        self._catch_up()
         return self.driver.masks()
 
-    def _begin_where_it_stands(self) -> None:
-        """Follow a reset that was made behind the wrapper."""
-        self._ended = False
-        if self.driver.begin([...]):
+    def _catch_up(self) -> None:
+        if not self.driver.catch_up():
             self._running = False
-            raise self.driver.refusal(...)
+            raise self.driver.refusal()
 
 
 class UBFSafetyFilter(RateWrapper):
@@ -152,6 +139,8 @@ class UBFSafetyFilter(RateWrapper):
         **options: For a built-in task, `stability=True`, the number of `manoeuvres`, or any
             option of `SafetyFilter`.
     """
+
+    driver: GuardDriver
 
     def __init__(
         self,

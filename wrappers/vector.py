@@ -14,7 +14,8 @@ from ubf_gym.filters.safety_filter import SafetyFilter
 from ubf_gym.validation import Numbers
 from ubf_gym.wrappers import build
 from ubf_gym.wrappers.alarms import NO_MODE
-from ubf_gym.wrappers.driver import RESET_ATTEMPTS, Driver, UncertifiedStart
+from ubf_gym.wrappers.driver import RESET_ATTEMPTS, UncertifiedStart
+from ubf_gym.wrappers.guard_driver import GuardDriver
 from ubf_gym.wrappers.info import are_costly
 from ubf_gym.wrappers.inner import batches, protocol, same_step
 from ubf_gym.wrappers.inner.protocol import Info, Transition
@@ -27,9 +28,9 @@ _NO_MASKS = (
 
 
 class VectorRateWrapper(gym.vector.VectorWrapper):
-    """Runs a `Driver` around a vector environment, in any of Gymnasium's autoreset modes."""
+    """Runs a `GuardDriver` around a vector environment, in any of Gymnasium's autoreset modes."""
 
-    def __init__(self, env: gym.vector.VectorEnv, driver: Driver) -> None:
+    def __init__(self, env: gym.vector.VectorEnv, driver: GuardDriver) -> None:
         super().__init__(env)
         self.driver, self._mode = driver, driver.stack.autoreset_mode()
         if self._mode is not None:
@@ -47,12 +48,17 @@ class VectorRateWrapper(gym.vector.VectorWrapper):
     @property
     def backend(self) -> str:
         """The back end that each step runs on: "native" or "xla"."""
-        return self.driver.guard.deciding.backend
+        return self.driver.backend
 
     @property
     def guarantee(self) -> str:
         """As for a single environment."""
         return self.driver.guarantee
+
+    @property
+    def evidence(self) -> str:
+        """As for a single environment."""
+        return self.driver.evidence
 
     @property
     def action_masks(self) -> Callable[[], np.ndarray]:

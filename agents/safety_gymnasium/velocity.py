@@ -97,7 +97,8 @@ def _make(
     env = gym.wrappers.TimeLimit(robot(), EPISODE_STEPS)
     if not shielded:
         return env
-    return shield(env, below_the_limit, backup=_backup(robot), advance=advance, penalty=penalty)
+    options: dict[str, Any] = {"advance": advance, "penalty": penalty, "max_twin_steps": 20_000}
+    return shield(env, below_the_limit, backup=_backup(robot), **options)
 
 
 half_cheetah, hopper, swimmer = (partial(_make, robot) for robot in (HalfCheetah, Hopper, Swimmer))

@@ -1,7 +1,7 @@
 """A backup as users write it, and as a filter holds it."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from jax import Array
@@ -16,6 +16,8 @@ from ubf_gym.systems.point import Bound, Function, Point
 
 MOST_STEPS = 100_000
 """The longest horizon. Compiled code cannot be interrupted, and one step rolls out many times."""
+EVIDENCE = "none", "claimed", "sampled", "proved"
+"""For a terminal set, from the weakest to the strongest."""
 
 
 class Backup(Shared):
@@ -32,6 +34,10 @@ class Backup(Shared):
         invariant: Declare that `terminal` alone proves safety: where it is at least 0, the backup
             never lowers it and the specification holds. A rollout then ends as soon as it is
             decided, which is faster. Otherwise it always runs the whole horizon.
+
+    Attributes:
+        evidence: For the terminal set: "claimed" if you wrote it, "sampled" if it was derived,
+            "proved" for a task's that holds by construction, and "none" if there is none.
     """
 
     def __init__(
@@ -49,6 +55,12 @@ class Backup(Shared):
         self.terminal, self.invariant = terminal, validation.flag("invariant", invariant)
         if terminal is None and self.invariant:
             raise ValueError("invariant=True describes a terminal set: give one.")
+        self.evidence = "none" if terminal is None else "claimed"
+
+    def with_evidence(self, evidence: str) -> Self:
+        if self.terminal is not None:
+            self.evidence = evidence
+        return self
 
     def bound(self, problem: Problem) -> "Fallback":
         """For filters: the backup with its functions bound."""

@@ -56,7 +56,10 @@ class Law:
 
 @dataclass(eq=False)
 class Given(Shared):
-    """A user's policy: a function of the observation, or an object with SB3's `predict`."""
+    """A user's policy: a function of the observation, or an object with SB3's `predict`.
+
+    A model that lives under `VecNormalize` is shown what it would see there.
+    """
 
     policy: Any
     name: str = "your policy"
@@ -64,6 +67,8 @@ class Given(Shared):
     def __call__(self, box: Sandbox) -> np.ndarray:
         observation = box.simulator.observation
         if hasattr(self.policy, "predict"):
+            if scaling := getattr(self.policy, "get_vec_normalize_env", lambda: None)():
+                observation = scaling.normalize_obs(observation)
             action = self.policy.predict(observation, deterministic=True)[0]
         else:
             action = self.policy(observation)
@@ -92,8 +97,10 @@ class Basin(NamedTuple):
     rests: np.ndarray
     """Some states in which the policy was seen to settle."""
 
-    def holds(self, vector: np.ndarray, margins: Margins) -> bool:
-        size = math.hypot(*self.matrix.dot(self.chart(vector)).tolist())
+    def size(self, vector: np.ndarray) -> float:
+        return math.hypot(*self.matrix.dot(self.chart(vector)).tolist())
+
+    def holds(self, size: float, margins: Margins) -> bool:
         if not size <= self.levels[-1]:
             return False
         slopes = self.slopes[bisect.bisect_left(self.levels, size)]
@@ -103,9 +110,59 @@ class Basin(NamedTuple):
         return True
 
 
+WINDOW = 8
+"""The steps over which a speed is taken."""
+
+
+class Rest(NamedTuple):
+    """How a policy was seen to come to rest. A speed is the weighted move in `WINDOW` steps.
+
+    Attributes:
+        weights: One over the spread of each component that bears on a constraint, and else 0.
+        angles: The components that are angles.
+        steps: How long the policy took to get slow.
+        slow: A speed at which it has all but stopped.
+        still: The most that was left of the speed in the end.
+    """
+
+    weights: np.ndarray
+    angles: list[int]
+    steps: int
+    slow: float
+    still: float
+
+    def distances(self, start: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        return np.linalg.norm(Chart(start, self.angles)(ends) * self.weights, axis=-1)
+
+
+class Region(NamedTuple):
+    """The offsets from a basin's centre at which it was sampled, where its size ignores them.
+
+    From a state of some size, the policy was seen to travel at most `reach` times (size + wobble).
+    """
+
+    low: np.ndarray
+    high: np.ndarray
+    reach: float
+
+
 class Course(NamedTuple):
-    """Follow a policy into its basin within the horizon or, without one, safely for that long."""
+    """Follow a policy into its basin within the horizon or, without one, safely for that long.
+
+    `backups/terminal.py` says what `rest` and `region` add to that.
+    """
 
     policy: Policy
     horizon: int
     basin: Basin | None
+    rest: Rest | None = None
+    region: Region | None = None
+
+    def without_basin(self, least: int = 0) -> "Course":
+        """For when a terminal set cannot be trusted: look ahead as far as stopping takes."""
+        steps = self.rest.steps if self.rest else self.horizon
+        return Course(self.policy, max(least, int(np.clip(steps, *LOOK_AHEAD))), None, self.rest)
+
+
+LOOK_AHEAD = 20, 45
+"""The horizon of such a course. Its rollouts go further for as long as they are slowing down."""

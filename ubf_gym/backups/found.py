@@ -1,6 +1,6 @@
 """What `find_backup` returns: backups as numbers, which can be printed, saved and loaded."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
@@ -12,8 +12,9 @@ from jax import Array
 
 from ubf_gym import storage
 from ubf_gym.backups.backup import Backup
-from ubf_gym.backups.course import Basin, Chart, Course, Given, Law
+from ubf_gym.backups.course import Basin, Chart, Course, Given, Law, Region, Rest
 from ubf_gym.backups.level_set import Extent, LevelSet, Norm
+from ubf_gym.backups.probes import Probes
 from ubf_gym.barriers.constraint import from_tree
 from ubf_gym.runtime.sharing import Shared
 from ubf_gym.systems.point import Point
@@ -38,25 +39,40 @@ class Origin(NamedTuple):
 
 @dataclass(eq=False)
 class FoundBackup(Shared):
-    """Pass it as `backup=`: to `shield` if it was found on a simulator, else to `SafetyFilter`."""
+    """Pass it as `backup=`: to `shield` if it was found on a simulator, else to `SafetyFilter`.
+
+    Attributes:
+        policy: The user's own, if the search was given one.
+        doubt: Why no terminal set was trusted, if there is a reason beyond their cost.
+        probes: How the system moved while the terminal sets were sampled.
+        identity: That of the twin on which they were audited.
+    """
 
     courses: list[Course]
     origin: Origin
     policy: Any = None
-    """The user's own, if the search was given one."""
+    doubt: str = ""
+    probes: Probes | None = None
+    identity: str = ""
 
     @property
     def guarantee(self) -> str:
         """ "forever" if every backup has a terminal set, and else "horizon"."""
         return "forever" if all(course.basin for course in self.courses) else "horizon"
 
+    @property
+    def evidence(self) -> str:
+        """For the terminal sets. A search only ever samples them."""
+        return "sampled" if self.guarantee == "forever" else "none"
+
     def __str__(self) -> str:
-        return "; ".join(
+        text = "; ".join(
             f"{policy.name}, into a sampled terminal set within {horizon} steps"
             if basin
             else f"{policy.name}, safe for {horizon} steps"
-            for policy, horizon, basin in self.courses
+            for policy, horizon, basin, *_ in self.courses
         )
+        return f"{text}. No terminal set is trusted, because {self.doubt}" if self.doubt else text
 
     def __repr__(self) -> str:
         return f"FoundBackup({self})"
@@ -69,14 +85,15 @@ class FoundBackup(Shared):
 
     @cached_property
     def _backups(self) -> list[Backup]:
+        # A model's filter keeps no region, so it always rolls to rest where the place is free.
         return [
             Backup(
                 partial(_rate, policy, self.origin) if isinstance(policy, Law) else self.policy,
-                horizon,
+                max(horizon, rest.steps) if rest and not basin else horizon,
                 basin and from_tree(_level_set(basin)),
-                invariant=basin is not None,
-            )
-            for policy, horizon, basin in self.courses
+                invariant=basin is not None and region is None,
+            ).with_evidence("sampled")
+            for policy, horizon, basin, rest, region in self.courses
         ]
 
     def save(self, path: str | Path) -> None:
@@ -84,14 +101,17 @@ class FoundBackup(Shared):
         if Path(path).exists():
             storage.read(Path(path), KIND)  # only a backup is ever replaced
         courses = [
-            {
-                "law": _plain(vars(policy)) if isinstance(policy, Law) else None,
-                "horizon": horizon,
-                "basin": basin and _plain(basin._asdict()),
-            }
-            for policy, horizon, basin in self.courses
+            {"law": _plain(vars(policy)) if isinstance(policy, Law) else None, "horizon": horizon}
+            | {name: _plain(x) for name, x in zip(_RECORDS, records, strict=True)}
+            for policy, horizon, *records in self.courses
         ]
-        storage.write(Path(path), KIND, {"origin": self.origin._asdict(), "courses": courses})
+        audit = {"doubt": self.doubt, "probes": _plain(self.probes), "identity": self.identity}
+        storage.write(Path(path), KIND, {"origin": _plain(self.origin), "courses": courses} | audit)
+
+
+_RECORDS = {"basin": Basin, "rest": Rest, "region": Region}
+_ARRAYS = {"bias", "gain", "matrix", "inverse", "rests", "weights", "low", "high"}
+_ARRAYS |= {"spread", "states", "inputs", "outcomes"}
 
 
 def load_backup(path: str | Path, policy: Any = None) -> FoundBackup:
@@ -102,12 +122,15 @@ def load_backup(path: str | Path, policy: Any = None) -> FoundBackup:
         needs_policy = courses[0]["law"] is None
         found = [
             Course(
-                Law(**_arrays(one["law"], "bias", "gain")) if one["law"] else Given(policy),
+                _record(Law, one["law"]) or Given(policy),
                 int(one["horizon"]),
-                one["basin"] and Basin(**_arrays(one["basin"], "matrix", "inverse", "rests")),
+                *(_record(kind, one.get(name)) for name, kind in _RECORDS.items()),
             )
             for one in courses
         ]
+        # The audit's findings are optional. A shield audits a backup that comes without them.
+        doubt, identity = str(content.get("doubt", "")), str(content.get("identity", ""))
+        probes = _record(Probes, content.get("probes"))
     except (KeyError, IndexError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is damaged ({error!r}). Find the backup again.") from None
     if needs_policy != (policy is not None):
@@ -116,20 +139,28 @@ def load_backup(path: str | Path, policy: Any = None) -> FoundBackup:
             if needs_policy
             else f"{path} holds its own policy: leave out policy=."
         )
-    return FoundBackup(found, origin, policy)
+    return FoundBackup(found, origin, policy, doubt, probes, identity)
 
 
-def _plain(fields: dict[str, Any]) -> dict[str, Any]:
-    center, angles = fields["chart"]
-    own = {key: value for key, value in fields.items() if not key.startswith("_")}
-    lists = {key: value.tolist() for key, value in own.items() if isinstance(value, np.ndarray)}
-    return own | lists | {"chart": [center.tolist(), angles]}
+def _plain(value: Any) -> Any:
+    """Records and arrays as JSON takes them. A chart is a pair."""
+    if isinstance(value, np.ndarray):
+        return np.nan_to_num(value, posinf=1e300, neginf=-1e300).tolist()
+    if isinstance(value, Chart):
+        return list(map(_plain, value))
+    if isinstance(fields := getattr(value, "_asdict", lambda: value)(), dict):
+        return {key: _plain(x) for key, x in fields.items() if not key.startswith("_")}
+    return value
 
 
-def _arrays(fields: dict[str, Any], *names: str) -> dict[str, Any]:
-    center, angles = fields["chart"]
-    chart = Chart(np.array(center, float), list(map(int, angles)))
-    return fields | {name: np.array(fields[name], float) for name in names} | {"chart": chart}
+def _record(kind: Callable[..., Any], fields: dict[str, Any] | None) -> Any:
+    if fields is None:
+        return None
+    fields = {key: np.array(x, float) if key in _ARRAYS else x for key, x in fields.items()}
+    if "chart" in fields:
+        center, angles = fields["chart"]
+        fields["chart"] = Chart(np.array(center, float), list(map(int, angles)))
+    return kind(**fields)
 
 
 def _rate(law: Law, origin: Origin, x: Array, u: Array) -> Array:

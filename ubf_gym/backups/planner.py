@@ -1,5 +1,6 @@
 """Rollouts on a twin: check an input by finding a plan after it, and keep the plan that passed."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -7,18 +8,24 @@ import numpy as np
 
 from ubf_gym.backups.course import Course
 from ubf_gym.backups.slopes import Slopes
+from ubf_gym.backups.terminal import FORESEEN, Arrival, Evidence, Fate, Horizon
 from ubf_gym.systems.sandbox import Margins, Sandbox
 
 MANOEUVRES = 200
 """How many random plans are tried when no backup passes and the kept plan is running out."""
-LAST_STEPS, LAST_MANOEUVRES = 2, 3000
-"""With no more safe steps left than that, it goes on, with a new random input in each step."""
+LAST_STEPS = 2
+"""With no more safe steps left than that, it goes on for as long as its work may, with a new random
+input in each step."""
 CHEAP_SLOPE = 3
 """A slope is worth its finite differences only for a violation within this many steps."""
 MENDS = 12
 """How often a plan's failing step is moved along its slope, before random plans are tried."""
-FURTHER = 4
-"""A rollout that ends while closing in on a limit goes on, to at most this many horizons."""
+MOST_STEPS = 5000
+"""The twin's steps in one decision, by default."""
+RESERVE = 50
+"""Those of them that are kept for first steps, each of which follows a plan or stands for one."""
+BROKE = "a backup broke the constraint from inside its sampled terminal set"
+RESTLESS = "the agent has come where a backup does not come to rest as it did in the search"
 
 
 class Rollout(NamedTuple):
@@ -29,11 +36,22 @@ class Rollout(NamedTuple):
     course: Course
     barrier: float
     """The lowest margin on the way, that of a violation included."""
-    passes: bool
-    lasts: bool
-    """Whether it ends in a basin, or with the episode."""
+    fate: Fate
     fatal: tuple[np.ndarray, int] | None
     """The further input that broke a constraint, and that constraint's number."""
+
+    @property
+    def passes(self) -> bool:
+        return self.fate is not Fate.FAILS
+
+    @property
+    def lasts(self) -> bool:
+        return self.fate in (Fate.LASTS, Fate.ENDS)
+
+    @property
+    def is_known(self) -> bool:
+        """Whether it lasts, and has steps enough left to be followed as it is."""
+        return self.lasts and len(self.inputs) >= (1 if self.fate is Fate.ENDS else FORESEEN)
 
     @property
     def first(self) -> np.ndarray:
@@ -50,80 +68,117 @@ class Attempt(NamedTuple):
 
 
 class Planner:
-    """Answers for one state at a time, the `origin`. `kept` is the plan from there."""
+    """Answers for one state at a time, the `origin`. `kept` is the plan from there.
 
-    def __init__(self, box: Sandbox, courses: Sequence[Course]) -> None:
-        self.box, self.courses = box, courses
+    Args:
+        box: The twin.
+        courses: The backups.
+        most: The twin's steps in one decision.
+        insists: Refuse an input after which no backup comes to rest, and keep the terminal sets.
+
+    Attributes:
+        steps: How many the twin has taken.
+        doubt: Why the terminal sets are no longer trusted, once they are not.
+        heeds_endings: Whether a plan may stop where the episode ends.
+    """
+
+    def __init__(
+        self,
+        box: Sandbox,
+        courses: Sequence[Course],
+        most: int = MOST_STEPS,
+        insists: bool = False,
+    ) -> None:
+        self.box, self.courses, self._most, self._insists = box, courses, most, insists
         self.kept: Rollout | None = None
         self.attempts: list[Attempt] = []
-        self.steps = 0
-        """How many the twin has taken."""
-        self.is_refuted = False
-        """Whether a backup has broken a constraint from inside its basin."""
+        self.steps, self.doubt, self.heeds_endings = 0, "", True
+        self._evidence = [Evidence(course) for course in courses]
         self._origin: Any = None
+        self._limit = most - RESERVE
         self._random, self._slopes = np.random.default_rng(0), Slopes()
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_origin": None}
 
-    def move_to(self, origin: Any) -> None:
+    def move_to(self, origin: Any, anew: bool = True) -> None:
+        """Unless `anew`, the decision is the same one still, and so is the bound on its work."""
         self._origin, self.attempts = origin, []
+        if anew:
+            self._limit = self.steps + self._most - RESERVE
         self._slopes.begin_decision()
+
+    def has_room(self, steps: int = 0) -> bool:
+        """Whether so many steps would leave half of the work for falling back."""
+        return self.steps + steps < self._limit - self._most // 2
+
+    def rewind(self) -> None:
+        self.box.load(self._origin)
+
+    def withdraw(self, doubt: str) -> None:
+        """Do without the terminal sets from now on."""
+        if any(course.basin for course in self.courses):
+            self.courses = [course.without_basin() for course in self.courses]
+            self.doubt, self.attempts = doubt, []
+            if self.kept:
+                self.kept = self.kept._replace(fate=Fate.SAFE, course=self.courses[0])
 
     def replan(self) -> Rollout:
         """Drop the kept plan, and find one from the origin."""
         self.kept, self._random, self._slopes = None, np.random.default_rng(0), Slopes()
-        rollouts = []
-        for course in self.courses:
-            rollouts.append(self._roll([], course)[0])
-            if rollouts[-1].passes:
-                self.kept = rollouts[-1]
-                break
-        return max(rollouts, key=_merit)
+        best = self._best([]).rollout
+        self.kept = best if best.passes else None
+        return best
 
-    def check(self, u: np.ndarray) -> int:
-        """Try an input that fits. Returns the number of its attempt."""
-        for number, earlier in enumerate(self.attempts):
+    def check(self, u: np.ndarray) -> Attempt:
+        """Try an input that fits."""
+        for earlier in self.attempts:
             if earlier.u.tobytes() == u.tobytes():
-                return number
-        rest = self._rest(u)
-        if rest is not None and rest.lasts and (followed := self._along(rest)) is not None:
-            return followed
-        attempts = []
-        for course in self.courses:
-            rollout, margins, vector = self._roll([u], course)
-            attempts.append(Attempt(u, margins, vector, rollout))
-            if rollout.passes or not rollout.inputs:
-                break
-        return self._note(max(attempts, key=lambda attempt: _merit(attempt.rollout)))
-
-    def fall_back(self) -> int:
-        """The attempt that follows the kept plan, or a better one if that is running out."""
+                return earlier
         kept = self.kept
-        if kept is not None and kept.lasts and not kept.inputs:
-            kept = self._roll([], kept.course, beyond_basin=True)[0]
-            self.is_refuted |= not kept.passes
+        is_next = kept and kept.is_known and kept.inputs[0].tobytes() == u.tobytes()
+        attempt = (self._along(kept) if kept and is_next else None) or self._best([u])
+        self.attempts.append(attempt)
+        return attempt
+
+    def fall_back(self) -> Attempt:
+        """The attempt that follows the kept plan, or a better one if that is running out."""
+        if self.kept is not None and self.kept.lasts and not self.kept.is_known:
+            self.kept = self.tested(self.kept) or self.kept
+        kept = self.kept
         if kept is None or not (kept.lasts or len(kept.inputs) >= kept.course.horizon):
             kept = self._rescue(kept)
         if not kept.inputs:
             return self.check(kept.first)
-        if not kept.lasts and self.attempts[number := self.check(kept.inputs[0])].rollout.passes:
-            return number
-        # Steps that were seen to be safe count, unless all that is left is to fail slowly.
-        followed = self._along(kept._replace(passes=kept.passes or self.kept is not None))
-        return self.check(self._rescue(None).first) if followed is None else followed
+        if not kept.lasts and (attempt := self.check(kept.inputs[0])).rollout.passes:
+            return attempt
+        if not kept.passes and self.kept is not None:
+            # Steps that were seen to be safe count, unless all that is left is to fail slowly.
+            kept = kept._replace(fate=Fate.SAFE)
+        return self._along(kept) or self.check(self._rescue(None).first)
 
-    def commit(self, number: int) -> Attempt:
+    def tested(self, plan: Rollout) -> Rollout | None:
+        """A plan that ends in its basin, taken on to rest. If that fails, the basins are dropped."""
+        if plan.course.basin is None:
+            return None
+        ending = Arrival(self._evidence_for(plan.course), len(plan.inputs), is_test=True)
+        longer = self._roll(plan.inputs, plan.course, ending).rollout
+        if longer.lasts and not ending.is_contradicted:
+            return longer._replace(barrier=plan.barrier)
+        self.withdraw(BROKE if longer.fatal else RESTLESS)
+        return None
+
+    def commit(self, attempt: Attempt) -> None:
         """Keep the rest of an attempt's plan, for the state that it leads to."""
-        rollout = self.attempts[number].rollout
+        rollout = attempt.rollout
         rest = rollout._replace(inputs=rollout.inputs[1:], margins=rollout.margins[1:])
         self.kept = rest if rollout.passes else None
-        return self.attempts[number]
 
-    def slope(self, number: int) -> np.ndarray:
+    def slope(self, attempt: Attempt) -> np.ndarray:
         """Of the margin that an attempt broke, in its input. NaN where bisection is as good."""
-        u, _, _, rollout = self.attempts[number]
-        if len(u) == 1 or rollout.fatal is None or len(rollout.inputs) >= CHEAP_SLOPE:
+        u, _, _, rollout = attempt
+        is_cheap = len(rollout.inputs) < CHEAP_SLOPE and self.has_room(CHEAP_SLOPE * len(u))
+        if len(u) == 1 or rollout.fatal is None or not is_cheap:
             return np.full(len(u), np.nan)
         key = rollout.fatal[1], len(rollout.inputs)
         return self._slopes.get(key, lambda: self._measure(self._origin, rollout, 0))
@@ -134,7 +189,7 @@ class Planner:
         box, (u, *later) = self.box, [*rollout.inputs, rollout.fatal[0]][step:]
         slope = np.zeros(len(u))
         nudges = 0.01 * np.minimum(np.minimum(box.high - box.low, box.stride), 1 + np.abs(u))
-        for i, nudge in enumerate(np.where(u + nudges > box.high, -nudges, nudges)):
+        for i, nudge in enumerate(np.where(u + nudges > box.high, -nudges, nudges).tolist()):
             nudged = u.copy()
             nudged[i] += nudge
             box.load(start)
@@ -146,31 +201,30 @@ class Planner:
             slope[i] = (margins[rollout.fatal[1]] - rollout.barrier) / nudge if nudge else 0.0
         return slope
 
-    def _rest(self, u: np.ndarray) -> Rollout | None:
-        """The kept plan, if it begins with this input."""
-        kept = self.kept
-        return kept if kept and kept.inputs and kept.inputs[0].tobytes() == u.tobytes() else None
-
-    def _note(self, attempt: Attempt) -> int:
-        self.attempts.append(attempt)
-        return len(self.attempts) - 1
-
-    def _along(self, plan: Rollout) -> int | None:
+    def _along(self, plan: Rollout) -> Attempt | None:
         """Take a plan's first step again. If the environment has changed since, drop the plan."""
-        self.box.load(self._origin)
+        self.rewind()
         margins, _ = self.box.step(plan.inputs[0])
         self.steps += 1
         if margins != plan.margins[0]:
             self.kept = None
             return None
-        return self._note(
-            Attempt(plan.inputs[0], margins, self.box.simulator.vector().copy(), plan)
-        )
+        return Attempt(plan.inputs[0], margins, self.box.simulator.vector().copy(), plan)
+
+    def _best(self, lead: list[np.ndarray]) -> Attempt:
+        """The first course that passes after the lead, or else the one that gets furthest."""
+        attempts = []
+        for course in self.courses:
+            attempts.append(self._roll(lead, course))
+            rollout = attempts[-1].rollout
+            if rollout.passes or (lead and not rollout.inputs):
+                break
+        return max(attempts, key=lambda attempt: _merit(attempt.rollout))
 
     def _rescue(self, best: Rollout | None) -> Rollout:
         """A plan that passes, or else the longest. Any will do, since it is checked."""
         for course in self.courses:
-            if (rollout := self._mended(self._roll([], course)[0])).passes:
+            if (rollout := self._mended(self._roll([], course).rollout)).passes:
                 return rollout
             if best is None or _is_longer(rollout, best):
                 best = rollout
@@ -181,9 +235,9 @@ class Planner:
         """Move each input that breaks a constraint up its slope, twice as far as needed."""
         box = self.box
         for _ in range(0 if box.is_discrete else MENDS):
-            if rollout.fatal is None:
+            if rollout.fatal is None or not self.has_room(len(rollout.inputs) + len(box.low)):
                 break
-            box.load(self._origin)
+            self.rewind()
             for u in rollout.inputs:
                 box.step(u)
             self.steps += len(rollout.inputs)
@@ -193,7 +247,7 @@ class Planner:
             if not 0 < slope @ slope < np.inf:
                 break
             wanted = u - 2 * rollout.barrier * slope / (slope @ slope)
-            mended = self._roll([*rollout.inputs, wanted], rollout.course)[0]
+            mended = self._roll([*rollout.inputs, wanted], rollout.course, fits=False).rollout
             if _merit(mended) <= _merit(rollout):
                 break
             rollout = mended
@@ -203,9 +257,10 @@ class Planner:
         """Hold a random input, and then take a course."""
         box, random = self.box, self._random
         low, high = np.maximum(box.low, -1e3), np.minimum(box.high, 1e3)
-        for number in range(MANOEUVRES + LAST_MANOEUVRES):
+        for number in range(self._most):
             is_last_resort = number >= MANOEUVRES
-            if is_last_resort and (self.kept is None or len(self.kept.inputs) > LAST_STEPS):
+            is_urgent = self.kept is not None and len(self.kept.inputs) <= LAST_STEPS
+            if self.steps >= self._limit or (is_last_resort and not is_urgent):
                 break
             course = self.courses[number % len(self.courses)]
             # Every other one branches off the best so far.
@@ -215,45 +270,69 @@ class Planner:
             if is_last_resort:
                 shares = random.uniform(-0.3, 1.3, (min(course.horizon, 4), len(low)))
                 held = list(low + np.clip(shares, 0, 1) * (high - low))
-            rollout = self._roll(known[: random.integers(len(known) + 1)] + held, course)[0]
-            if rollout.passes:
+            lead = known[: random.integers(len(known) + 1)] + held
+            if (rollout := self._roll(lead, course, fits=False).rollout).passes:
                 return rollout
             if _is_longer(rollout, best):
                 best = rollout
         return best
 
-    def _roll(
-        self, lead: list[np.ndarray], course: Course, beyond_basin: bool = False
-    ) -> tuple[Rollout, Margins, np.ndarray]:
-        """Apply the lead, and then the course. Also gives the state after the first step.
+    def _evidence_for(self, course: Course) -> Evidence:
+        return next(one for one in self._evidence if one.course is course)
 
-        `beyond_basin` says that the origin lies in the basin, so that being safe is enough.
-        """
-        box, (policy, horizon, basin) = self.box, course
-        box.load(self._origin)
+    def _roll(
+        self,
+        lead: list[np.ndarray],
+        course: Course,
+        ending: Arrival | Horizon | None = None,
+        fits: bool = True,
+    ) -> Attempt:
+        """Apply the lead, and then the course. Unless the lead `fits`, it is made to."""
+        box, policy = self.box, course.policy
+        if ending is None and course.basin:
+            ending = Arrival(self._evidence_for(course), len(lead))
+        ending = ending or Horizon(course, len(lead))
+        self.rewind()
         inputs: list[np.ndarray] = []
         seen: list[Margins] = []
-        barrier, passes, lasts, fatal = np.inf, basin is None or beyond_basin, beyond_basin, None
-        least_steps = horizon + max(len(lead), 1)
-        for step in range(least_steps + (0 if basin else (FURTHER - 1) * horizon)):
-            if step >= least_steps and not _is_closing_in(seen[-2], seen[-1], horizon):
-                break
-            u = box.fit(lead[step] if step < len(lead) else policy(box))
+        barrier, fate, fatal = math.inf, None, None
+        while fate is None:
+            if len(inputs) >= len(lead):
+                u = box.fit(policy(box))
+            else:
+                u = lead[len(inputs)] if fits else box.fit(lead[len(inputs)])
             margins, ended = box.step(u)
             self.steps += 1
-            if not step:
-                after = margins, box.simulator.vector().copy()
-            barrier = min(barrier, least := min(margins))
-            if not least >= 0:
-                passes, lasts, fatal = False, False, (u, margins.index(least))
+            if not inputs:
+                first = u, margins, box.simulator.vector().copy()
+            if not (least := min(margins)) >= 0:
+                barrier, fate, fatal = least, Fate.FAILS, (u, margins.index(least))
                 break
+            # How far it goes beyond the basin depends on earlier episodes, so that does not count.
+            if least < barrier and not ending.has_arrived:
+                barrier = least
             inputs.append(u)
             seen.append(margins)
-            if ended or (basin and step + 1 >= len(lead) and basin.holds(box.vector(), margins)):
-                passes = lasts = True
-                break
-        barrier = barrier if passes or fatal else -1e-9
-        return Rollout(inputs, seen, course, barrier, passes, lasts, fatal), *after
+            fate = Fate.ENDS if ended and self.heeds_endings else ending(box, seen)
+            if fate is None and self.steps >= self._limit:
+                fate = Fate.FAILS
+        if fatal and isinstance(ending, Arrival) and ending.has_arrived:
+            ending.evidence.is_closed = True
+        if fate is not Fate.FAILS and (
+            (fate is Fate.RESTLESS and self._insists) or self._blew_up()
+        ):
+            fate = Fate.FAILS
+        barrier = -1e-9 if fate is Fate.FAILS and not fatal else barrier
+        return Attempt(*first, Rollout(inputs, seen, course, barrier, fate, fatal))
+
+    def _blew_up(self) -> bool:
+        """Whether a number in the state has ceased to be one, which flat margins do not show."""
+        vector = self.box.simulator.vector()
+        if math.isfinite(vector.dot(vector)):
+            return False
+        lost = ~np.isfinite(vector)
+        self.rewind()
+        return bool((lost & np.isfinite(self.box.simulator.vector())).any())
 
 
 def _merit(rollout: Rollout) -> tuple[bool, int, float]:
@@ -262,8 +341,3 @@ def _merit(rollout: Rollout) -> tuple[bool, int, float]:
 
 def _is_longer(rollout: Rollout, best: Rollout) -> bool:
     return len(rollout.inputs) > len(best.inputs) or not (best.inputs or best.fatal)
-
-
-def _is_closing_in(before: Margins, now: Margins, steps: int) -> bool:
-    """Whether some margin, falling as in the latest step, would be gone within so many more."""
-    return any(new + steps * (new - old) < 0 for old, new in zip(before, now, strict=True))

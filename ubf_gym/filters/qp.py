@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 SWEEPS, RELAXATION = 100, 1.4
@@ -52,3 +53,24 @@ def blend(cuts: Array, count: Array, low: Array, high: Array) -> Array:
 
     first = jnp.asarray(0), jnp.zeros_like(cuts[:, 0]), jnp.asarray(True)
     return jax.lax.while_loop(lambda state: (state[0] < SWEEPS) & state[2], sweep, first)[1] @ cuts
+
+
+def solve_cuts(cuts: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """`blend` and then `solve_in_box`, in NumPy, where a loop can end as soon as it is done."""
+    slopes, weights = cuts[:, :-1], np.zeros(len(cuts))
+    for _ in range(SWEEPS if len(cuts) > 1 else 0):
+        old = weights.copy()
+        for row, cut in enumerate(cuts):
+            v = np.minimum(np.maximum(weights.dot(slopes), low), high)
+            weights[row] = max(weights[row] - RELAXATION * (cut[:-1].dot(v) + cut[-1]), 0.0)
+        if np.abs(weights - old).max() <= 1e-4:
+            break
+    blended = weights.dot(cuts) if len(cuts) > 1 else cuts[0]
+    p, q, multiplier, v = blended[:-1], blended[-1], 0.0, np.zeros(len(low))
+    for _ in range(len(p)):
+        free = p[np.where(p > 0, v < high, v > low)]
+        if (lack := -(p.dot(v) + q)) <= 1e-15 or not free.dot(free) > 1e-200:
+            break
+        multiplier += lack / free.dot(free)
+        v = np.minimum(np.maximum(multiplier * p, low), high)
+    return v

@@ -47,7 +47,7 @@ class Filter(Shared, ABC, Generic[State]):
     protects = True
     has_barrier = False
     reads_time = False
-    guarantee = "none"
+    guarantee = evidence = "none"
     advice = ""
     """What to tell the user at the first uncertified step."""
 
@@ -67,6 +67,10 @@ class Filter(Shared, ABC, Generic[State]):
 
     def audit(self, outcome: Outcome, z: Point) -> Audit:
         return Audit()
+
+    def is_running_out(self, state: State) -> Field:
+        """Whether the kept plan is at its last steps, which its terminal set was to rule out."""
+        return False
 
     def describe(self, z: Point) -> str:
         """A point, to be set into a sentence."""

@@ -9,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ubf_gym.backups.backup import EVIDENCE
 from ubf_gym.backups.sizing import Sizing
+from ubf_gym.backups.terminal import FORESEEN
 from ubf_gym.barriers import tree
 from ubf_gym.barriers.blame import violated
 from ubf_gym.filters import diagnosis
@@ -92,6 +94,19 @@ class UBFFilter(Filter[FilterState]):
             return "none"
         lasts = all(sizing.backup.lasts for sizing in self.sizings)
         return "forever" if lasts and not self.design.options.uncertain else "horizon"
+
+    @property
+    def evidence(self) -> str:  # type: ignore[override]
+        return min((backup.evidence for backup in self.design.given_backups), key=EVIDENCE.index)
+
+    def is_running_out(self, state: FilterState) -> Field:
+        """Only a rollout that goes the whole horizon leaves a plan that is long as a rule."""
+        is_whole = np.array([x.is_sampled and not x.backup.invariant for x in self.sizings])
+        if self.guarantee != "forever" or not is_whole.any():
+            return False
+        certificate = state.certificate
+        is_short = certificate.certified & (certificate.plan.steps < FORESEEN)
+        return is_short & jnp.asarray(is_whole)[certificate.plan.backup]
 
     # The step
 

@@ -112,7 +112,7 @@ class _Walk:
             with suppress(ValueError):  # not assigned yet
                 yield cell.cell_contents
         if not _in_library(function.__globals__.get("__name__")):
-            names = _names_in(function.__code__)
+            names = names_in(function.__code__)
             if _LOOKUPS.intersection(names):
                 raise _Unknowable
             self._names.update(names)
@@ -149,14 +149,14 @@ def _operators(kind: type) -> list[str]:
 
 
 @functools.lru_cache(maxsize=4096)
-def _names_in(code: CodeType) -> list[str]:
-    nested = (name for c in code.co_consts if isinstance(c, CodeType) for name in _names_in(c))
+def names_in(code: CodeType) -> list[str]:
+    nested = (name for c in code.co_consts if isinstance(c, CodeType) for name in names_in(c))
     return sorted({*code.co_names, *nested})
 
 
 def captured(function: FunctionType) -> list[Any]:
     """What a function closes over, names among its globals, or has as defaults."""
-    values = [function.__globals__.get(name) for name in _names_in(function.__code__)]
+    values = [function.__globals__.get(name) for name in names_in(function.__code__)]
     for cell in function.__closure__ or ():
         with suppress(ValueError):  # not assigned yet
             values.append(cell.cell_contents)

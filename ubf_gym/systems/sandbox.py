@@ -11,25 +11,45 @@ Margins = list[float]
 """The value of each constraint: all are at least 0 where it is safe."""
 
 
+Leaves = dict[Any, Any]
+"""All the numbers and texts that a simulator holds, each under the path that leads to it."""
+
+
 class Simulator(Protocol):
     """`Twin` says what each of these does. A snapshot means nothing to anyone but its maker."""
 
     observation: Any
-    seconds: float
 
-    def draw(self, seed: int) -> Any: ...
+    @property
+    def seconds(self) -> float: ...
+
+    @property
+    def is_random(self) -> bool: ...
+
+    @property
+    def by_sight(self) -> bool: ...
+
+    def draw(self, seed: int, anew: bool = True) -> Any: ...
 
     def save(self) -> Any: ...
 
     def load(self, snapshot: Any) -> None: ...
 
-    def step(self, action: Any) -> tuple[Margins, bool]: ...
+    def step(self, action: Any, exact: bool = False) -> tuple[Margins, bool]: ...
+
+    def allowed(self) -> np.ndarray | None: ...
 
     def vector(self) -> np.ndarray: ...
 
     def place(self, vector: np.ndarray) -> None: ...
 
-    def isolated(self) -> AbstractContextManager[None]: ...
+    def leaves(self) -> Leaves: ...
+
+    def alter(self, leaves: Leaves) -> None: ...
+
+    def spell(self, path: Any) -> str: ...
+
+    def constants(self) -> list[float]: ...
 
     def experimenting(self) -> AbstractContextManager[None]: ...
 
@@ -60,27 +80,44 @@ class Sandbox:
         self.dt, self.rate_limit = actuator.dt, actuator.rate_limit
         self.stride = actuator.dt * actuator.rate_limit
         """The most that each input can change in a step."""
+        self.scale = actuator.dt * actuator.scale
+        """The unit in which changes of the input are compared."""
         self.is_limited = bool(np.isfinite(self.stride).any())
         self.with_input = with_input or self.is_limited
         self.u = self._initial = initial
+
+    def reach(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The lowest and the highest input that can follow this one."""
+        return np.maximum(self.low, u - self.stride), np.minimum(self.high, u + self.stride)
 
     def fit(self, wanted: np.ndarray) -> np.ndarray:
         """The nearest input that can be applied now."""
         if self.is_limited:
             wanted = np.minimum(np.maximum(wanted, self.u - self.stride), self.u + self.stride)
         clipped = np.minimum(np.maximum(wanted, self.low), self.high)
-        return (np.rint(clipped) if self.is_discrete else clipped).astype(self.dtype)
+        if not self.is_discrete:
+            return clipped.astype(self.dtype)
+        if (mask := self.allowed()) is not None:
+            actions = self.low + np.flatnonzero(mask)
+            clipped = actions[[np.abs(actions - clipped).argmin()]]
+        return np.rint(clipped).astype(self.dtype)
 
-    def step(self, u: np.ndarray) -> tuple[Margins, bool]:
+    def allowed(self) -> np.ndarray | None:
+        """The simulator's own mask, unless it is for other actions or leaves none."""
+        mask = self.simulator.allowed()
+        fits = mask is not None and len(mask) == self.high[0] - self.low[0] + 1 and mask.any()
+        return mask if fits else None
+
+    def step(self, u: np.ndarray, exact: bool = False) -> tuple[Margins, bool]:
         """Apply an input that fits. Returns the margins, and whether the episode has ended."""
         self.u = u
         if len(self._shape) == 1:
-            return self.simulator.step(u)
-        return self.simulator.step(int(u[0]) if self.is_discrete else u.reshape(self._shape))
+            return self.simulator.step(u, exact)
+        return self.simulator.step(int(u[0]) if self.is_discrete else u.reshape(self._shape), exact)
 
-    def draw(self, seed: int) -> tuple[Any, np.ndarray]:
+    def draw(self, seed: int, anew: bool = True) -> tuple[Any, np.ndarray]:
         self.u = self._initial
-        return self.simulator.draw(seed), self.u
+        return self.simulator.draw(seed, anew), self.u
 
     def save(self) -> tuple[Any, np.ndarray]:
         return self.simulator.save(), self.u

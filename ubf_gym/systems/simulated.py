@@ -8,7 +8,7 @@ import numpy as np
 
 from ubf_gym.runtime.program import Program, Table
 from ubf_gym.systems.point import Field, Function, Point
-from ubf_gym.systems.sandbox import Margins
+from ubf_gym.systems.sandbox import Leaves, Margins
 from ubf_gym.systems.system import System
 
 
@@ -22,6 +22,7 @@ class Simulated:
 
     observation = None
     seconds = 5e-6
+    is_random = by_sight = False
 
     def __init__(
         self,
@@ -41,7 +42,7 @@ class Simulated:
         if self._step.backend == "xla":
             self.seconds = 2e-4
 
-    def draw(self, seed: int) -> tuple[np.ndarray, float]:
+    def draw(self, seed: int, anew: bool = True) -> tuple[np.ndarray, float]:
         self.load((self._start(np.random.default_rng(seed)), 0.0))
         return self.save()
 
@@ -51,7 +52,7 @@ class Simulated:
     def load(self, snapshot: tuple[np.ndarray, float]) -> None:
         self._z.x[:], self._z.t[()] = snapshot
 
-    def step(self, action: np.ndarray) -> tuple[Margins, bool]:
+    def step(self, action: np.ndarray, exact: bool = False) -> tuple[Margins, bool]:
         self._z.u[:] = action
         self._table.run(self._step)
         value = float(self._table.view.value)
@@ -63,7 +64,20 @@ class Simulated:
     def place(self, vector: np.ndarray) -> None:
         self._z.x[:] = vector
 
-    def isolated(self) -> AbstractContextManager[None]:
-        return nullcontext()
+    def allowed(self) -> None:
+        return None
 
-    experimenting = isolated
+    def leaves(self) -> Leaves:
+        return {"t": float(self._z.t)} | {f"x[{i}]": x for i, x in enumerate(self._z.x.tolist())}
+
+    def alter(self, leaves: Leaves) -> None:
+        self._z.t[()], *self._z.x[:] = (self.leaves() | leaves).values()
+
+    def spell(self, path: str) -> str:
+        return path
+
+    def constants(self) -> list[float]:
+        return []
+
+    def experimenting(self) -> AbstractContextManager[None]:
+        return nullcontext()

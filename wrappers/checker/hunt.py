@@ -1,4 +1,4 @@
-"""Hunt for a violation on the real environment, and record what the filter expected on the way."""
+"""Hunt for a violation on the real environment."""
 
 import itertools
 from dataclasses import dataclass
@@ -11,7 +11,8 @@ from ubf_gym.filters.result import Status
 from ubf_gym.systems.point import Point
 from ubf_gym.wrappers import alarms
 from ubf_gym.wrappers.checker.verdict import Verdict
-from ubf_gym.wrappers.single import RateWrapper
+from ubf_gym.wrappers.inner.protocol import Info
+from ubf_gym.wrappers.single import RateWrapper, UBFSafetyFilter
 
 EPISODE_STEPS = 500
 
@@ -43,20 +44,15 @@ class Hunt:
     def __init__(
         self, env: RateWrapper, steps: int, seed: int, random: np.random.Generator
     ) -> None:
-        self._env, self._driver, self._random = env, env.driver, random
-        self.visited: list[Point] = []
-        self.lost: list[Point] = []
-        """The points that uncertified steps led to."""
+        self._env, self._random = env, random
+        self.steps = self.uncertified = 0
         self.counterexample: Counterexample | None = None
-        self.moves: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
-        """For each step: how far the state was to move, the error of that, and its allowance."""
-        self._advances: list[float] = []
-        while len(self.visited) < steps and self.counterexample is None:
+        while self.steps < steps and self.counterexample is None:
             seed += 1
-            self._episode(seed, min(EPISODE_STEPS, steps - len(self.visited)))
+            self._episode(seed, min(EPISODE_STEPS, steps - self.steps))
 
     def _action(self, full_scale: bool) -> Any:
-        space, random = self._driver.action_space, self._random
+        space, random = self._env.action_space, self._random
         if isinstance(space, spaces.Discrete):
             return int(space.start + random.integers(space.n))
         assert isinstance(space, spaces.Box)
@@ -65,20 +61,61 @@ class Hunt:
         return (low + share * (high - low)).round(3).tolist()
 
     def _episode(self, seed: int, steps: int) -> None:
-        driver, random, actions = self._driver, self._random, []
+        random, actions = self._random, []
         hold, full_scale = random.choice([3, 15, 60]), random.random() < 0.7
         self._env.reset(seed=seed)
+        before = self.uncertified
         for step in range(steps):
             if not step or random.random() < 1 / hold:
                 action = self._action(full_scale)
             actions.append(action)
-            self.visited.append(before := driver.point())
-            _, _, terminated, truncated, info = self._env.step(action)
-            self._record(before, terminated or truncated)
+            ended, info = self._step(action)
+            self.steps, self.uncertified = self.steps + 1, before + int(info["episode_uncertified"])
             if info["cost"]:
                 self.counterexample = Counterexample(seed, actions)
-            if info["cost"] or terminated or truncated:
+            if info["cost"] or ended:
                 return
+
+    def _step(self, action: Any) -> tuple[bool, Info]:
+        _, _, terminated, truncated, info = self._env.step(action)
+        return terminated or truncated, info
+
+    def status_verdict(self, ruled_out: bool, advice: str = "") -> Verdict:
+        """`ruled_out`: whether the guarantee says that there are no such steps."""
+        text = f"{self.uncertified} of {self.steps} steps had no certified action. {advice}"
+        return (
+            Verdict("fault" if ruled_out else "warning", text.strip())
+            if self.uncertified
+            else Verdict("ok", text.strip())
+        )
+
+    def safety_verdict(self) -> Verdict:
+        if self.counterexample is None:
+            return Verdict("ok", f"None in {self.steps} steps of random and held actions.")
+        length = len(self.counterexample.actions)
+        return Verdict("fault", f"The specification broke in step {length} of an episode.")
+
+
+class ModelHunt(Hunt):
+    """It also records what the filter expected on the way."""
+
+    def __init__(
+        self, env: UBFSafetyFilter, steps: int, seed: int, random: np.random.Generator
+    ) -> None:
+        self._driver = env.driver
+        self.visited: list[Point] = []
+        self.lost: list[Point] = []
+        """The points that uncertified steps led to."""
+        self.moves: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+        """For each step: how far the state was to move, the error of that, and its allowance."""
+        self._advances: list[float] = []
+        super().__init__(env, steps, seed, random)
+
+    def _step(self, action: Any) -> tuple[bool, Info]:
+        self.visited.append(before := self._driver.point())
+        ended, info = super()._step(action)
+        self._record(before, ended)
+        return ended, info
 
     def _record(self, before: Point, ended: bool) -> None:
         episode, dt = self._driver.table.view, self._driver.guard.filter.actuator.dt
@@ -110,14 +147,3 @@ class Hunt:
             "environment has a clock of its own, pass time= to read it."
         )
         return {"time": Verdict("warning", text)}
-
-    def status_verdict(self, ruled_out: bool, advice: str = "") -> Verdict:
-        """`ruled_out`: whether the guarantee says that there are no such steps."""
-        text = f"{len(self.lost)} of {len(self.visited)} steps had no certified action. {advice}"
-        return Verdict("ok" if not self.lost else "fault" if ruled_out else "warning", text.strip())
-
-    def safety_verdict(self) -> Verdict:
-        if self.counterexample is None:
-            return Verdict("ok", f"None in {len(self.visited)} steps of random and held actions.")
-        length = len(self.counterexample.actions)
-        return Verdict("fault", f"The specification broke in step {length} of an episode.")

@@ -16,15 +16,16 @@ from ubf_gym.systems.point import Point
 from ubf_gym.validation import Numbers
 from ubf_gym.wrappers import alarms
 from ubf_gym.wrappers.checker.back_ends import back_end_verdicts
-from ubf_gym.wrappers.checker.hunt import Counterexample, Hunt
+from ubf_gym.wrappers.checker.hunt import Counterexample, Hunt, ModelHunt
 from ubf_gym.wrappers.checker.model_error import model_verdict
 from ubf_gym.wrappers.checker.samples import Samples
 from ubf_gym.wrappers.checker.terminal_sets import backup_verdicts
 from ubf_gym.wrappers.checker.verdict import Verdict
 from ubf_gym.wrappers.driver import Driver, UncertifiedStart
-from ubf_gym.wrappers.shielding import KNOWS_THE_FUTURE, Shield
+from ubf_gym.wrappers.guard_driver import GuardDriver
+from ubf_gym.wrappers.shielding import Shield
 from ubf_gym.wrappers.single import UBFSafetyFilter
-from ubf_gym.wrappers.twin_driver import OFF_TWIN, REFUTED
+from ubf_gym.wrappers.twin_driver import KNOWS_THE_FUTURE, lowered
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -89,7 +90,7 @@ def check_filter(env: gym.Env[Any, Any], *, steps: int = 20_000, seed: int = 0) 
     try:
         with _quiet(driver):
             env.reset(seed=seed)
-            hunt = Hunt(env, steps, seed, random)
+            hunt = ModelHunt(env, steps, seed, random)
     except UncertifiedStart as error:
         samples = _samples(driver, filter, [driver.point()], random)
         return CheckReport(
@@ -121,17 +122,16 @@ def _check_shield(env: Shield, steps: int, seed: int, random: np.random.Generato
             hunt = Hunt(env, steps, seed, random)
     except UncertifiedStart as error:
         return CheckReport({"start": Verdict("fault", str(error))}, None, None)
-    _, errors, allowed = map(np.array, zip(*hunt.moves, strict=True))
     twin = Verdict("ok", f"It is {driver.twin.kind}, and foresaw every step.")
-    if not (np.abs(errors) <= allowed).all():
-        twin = Verdict("fault", OFF_TWIN)
+    if driver.mismatch:
+        twin = Verdict("fault", driver.mismatch)
     elif driver.twin.is_random:
         twin = Verdict("warning", KNOWS_THE_FUTURE)
     lasts = env.backup.guarantee == "forever"
     backup = Verdict("ok" if lasts else "warning", f"It follows {env.backup}.")
     verdicts = {
         "twin": twin,
-        "backup": Verdict("fault", REFUTED) if driver.planner.is_refuted else backup,
+        "backup": Verdict("fault", lowered(doubt)) if (doubt := driver.planner.doubt) else backup,
         "uncertified": hunt.status_verdict(lasts),
         "violation": hunt.safety_verdict(),
     }
@@ -139,7 +139,7 @@ def _check_shield(env: Shield, steps: int, seed: int, random: np.random.Generato
 
 
 def _samples(
-    driver: Driver, filter: UBFFilter, visited: list[Point], random: np.random.Generator
+    driver: GuardDriver, filter: UBFFilter, visited: list[Point], random: np.random.Generator
 ) -> Samples:
     exact, task = filter.design.problem.spec, driver.stack.task
     if task is not None and not driver.guard.judges:
@@ -156,4 +156,6 @@ def _quiet(driver: Driver) -> Iterator[None]:
             warnings.simplefilter("ignore", SafetyWarning)
             yield
     finally:
-        driver.alarms.spent, driver.stale = spent, []
+        driver.alarms.spent = spent
+        if isinstance(driver, GuardDriver):
+            driver.stale = []

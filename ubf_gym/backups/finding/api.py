@@ -25,6 +25,7 @@ def find_backup(
     seed: int = 0,
     seconds: float = SECONDS,
     progress: bool | None = None,
+    steps: int | None = None,
     **details: Any,
 ) -> FoundBackup:
     """Search for backups, and derive their terminal sets and horizons by sampling.
@@ -41,21 +42,27 @@ def find_backup(
         guarantee: "forever" or "horizon" accepts no other kind. By default a terminal set is
             preferred, unless a horizon is far cheaper and did as well on every sample.
         seed: Seeds the search.
-        seconds: Its time budget.
-        progress: Whether to show a progress bar. By default only on a terminal.
+        seconds: A deadline. If it cuts the search short, a warning says so.
+        progress: Whether to show progress. By default it is shown once 3 s have passed.
+        steps: The budget, in steps of the system. With the seed it decides the result. By default
+            it goes by the size of the system, and grows if nothing is found.
         **details: For a model: `start`, one or more typical states; `action_space`, the inputs
             that can be applied; `params`. Without the first two, it derives them from `spec`.
             For an environment: `snapshot`, `advance`, `dt` and `initial_input`, as for `shield`.
     """
-    request = Request.of(guarantee, seed, seconds, progress)
+    request = Request.of(guarantee, seed, seconds, progress, steps)
     if isinstance(system, gym.Env):
         validation.options(
             "option of find_backup", details, ["snapshot", "advance", "dt", "initial_input"]
         )
         if isinstance(spec, Constraint):
             raise TypeError("An environment takes a plain function `safe(sim)`, not a Constraint.")
-        box = simulators.sandbox(system, spec, rate_limit, policy is not None, **details)
-        return simulators.find(box, spec, policy, request)
+        with request.deadline as deadline:
+            observed = policy is not None
+            box = simulators.sandbox(
+                system, spec, rate_limit, observed, **details, deadline=deadline
+            )
+            return simulators.find(box, policy, request)
     validation.instance("system", system, Model, "give a Model or a Gymnasium environment")
     validation.options("option of find_backup", details, ["start", "action_space", "params"])
     assert isinstance(system, Model)

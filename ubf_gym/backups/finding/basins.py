@@ -13,10 +13,10 @@ CAUTION = 1.3
 """Slopes are raised by this factor, and taken from a set that is larger by it."""
 FEW = 20
 """After this many runs slopes are doubled as well. The surcharge fades with more."""
-LEVELS, RESTS = 8, 50
+LEVELS, RESTS, CHALLENGES = 8, 50, 1500
 
 
-class _Shape(NamedTuple):
+class Shape(NamedTuple):
     chart: Chart
     matrix: np.ndarray
     inverse: np.ndarray
@@ -30,7 +30,7 @@ class _Shape(NamedTuple):
 class _Losses:
     """For each level and constraint, the state that lost most margin for its size."""
 
-    def __init__(self, shape: _Shape, levels: np.ndarray, constraints: int) -> None:
+    def __init__(self, shape: Shape, levels: np.ndarray, constraints: int) -> None:
         self._shape, self.levels = shape, levels
         self.ratios = np.zeros((len(levels), constraints))
         self._runs = 0
@@ -54,17 +54,17 @@ class _Losses:
 
 
 def basin_of(
-    lab: Lab, structure: Structure, policy: Policy, runs: Sequence[Run], until: float
+    lab: Lab, policy: Policy, shape: Shape, runs: Sequence[Run], longer: Sequence[Run], until: float
 ) -> Basin | None:
-    """None if the policy does not settle, or its runs do not get where it can be trusted."""
-    if (shape := _shape(lab, structure, policy, runs)) is None:
-        return None
+    """None if its runs do not get where it can be trusted. `longer` are some of them, taken on."""
     safe = [run for run in runs if run.is_safe]
     largest = max(np.quantile([shape.sizes(run.vectors).max() for run in safe], 0.9), 1e-9)
     losses = _Losses(shape, largest * 0.7 ** np.arange(LEVELS, 0, -1), runs[0].margins.shape[1])
-    for run in runs:
+    for run in (*runs, *longer):
         losses.add(run)
-    while lab.used < until:
+    for _ in range(CHALLENGES):
+        if lab.used >= until:
+            break
         losses.add(lab.run(policy, _challenge(lab, shape, losses, safe)))
     basin = losses.basin()
     return basin if np.isfinite([arrival(basin, run) for run in safe]).mean() >= 0.5 else None
@@ -73,7 +73,7 @@ def basin_of(
 def arrival(basin: Basin, run: Run) -> float:
     """The steps that a run takes to enter a basin or to end safely, or infinity."""
     for step, (vector, margins) in enumerate(zip(run.vectors, run.margins.tolist(), strict=True)):
-        if basin.holds(vector, margins):
+        if basin.holds(basin.size(vector), margins):
             return step + 1
     return len(run.vectors) if run.ended else np.inf
 
@@ -85,8 +85,8 @@ def settling(basin: Basin, run: Run) -> float:
     return inside.argmax() + 1.0 if inside.any() else np.inf
 
 
-def _shape(lab: Lab, structure: Structure, policy: Policy, runs: Sequence[Run]) -> _Shape | None:
-    """Where safe runs settle, and the covariance of their way there.
+def shape_of(lab: Lab, structure: Structure, policy: Policy, runs: Sequence[Run]) -> Shape | None:
+    """Where safe runs settle, and the covariance of their way there. None if they do not.
 
     For a linear system that is a Gramian, whose ellipsoids no trajectory leaves.
     """
@@ -98,32 +98,32 @@ def _shape(lab: Lab, structure: Structure, policy: Policy, runs: Sequence[Run]) 
     if np.mean([lab.drifts(run) for run in whole]) > 0.2:
         return None
     ends = np.array([run.vectors[-1] for run in whole])
-    apart = [np.abs(Chart(end, structure.angles)(ends) @ lab.weights.T).sum() for end in ends]
+    apart = [np.abs(lab.weigh(Chart(end, structure.angles)(ends))).sum() for end in ends]
     central = whole[int(np.argmin(apart))]
     chart = Chart(central.vectors[-1], structure.angles)
     if len(central.vectors) >= lab.length:  # it has not come to rest, so it may be circling
         tail = chart(central.vectors[len(central.vectors) // 2 :])
         chart = (
             Chart(chart.center + tail.mean(axis=0), structure.angles)
-            if _circles(tail @ lab.weights.T)
+            if _circles(lab.weigh(tail))
             else chart
         )
     rest = Sample(central.start.snapshot, chart.center, False)
     lab.go(rest)
     u = np.clip(policy(lab.box), lab.low, lab.high) if lab.can_place else structure.idle
     neutral = structure.neutral(structure.slopes(rest, u))
-    paths = [chart(run.vectors) @ lab.weights.T for run in whole]
+    paths = [lab.weigh(chart(run.vectors)) for run in whole]
     held = without(structure.basis, _free(neutral, paths)).T / lab.scale
     ways = np.vstack([chart(run.vectors) @ held.T for run in whole])
     if not held.size:  # it rests wherever it is
-        return _Shape(
+        return Shape(
             chart, np.zeros((1, len(lab.scale))), np.zeros((len(lab.scale), 1)), 1.0, ends[:RESTS]
         )
     moments = ways.T @ ways / len(whole)
     root = np.linalg.cholesky(moments + (1e-5 * np.trace(moments) + 1e-8) * np.eye(len(held)))
     matrix, inverse = np.linalg.solve(root, held), (held * lab.scale**2).T @ root
     rests = (ends - chart(ends) @ (inverse @ matrix).T)[:RESTS]
-    shape = _Shape(chart, matrix, inverse, 0.0, rests)
+    shape = Shape(chart, matrix, inverse, 0.0, rests)
     tails = [shape.sizes(run.vectors)[-max(len(run.vectors) // 10, 1) :].max() for run in whole]
     return shape._replace(wobble=float(np.quantile(tails, 0.25)) + 1e-6)
 
@@ -145,7 +145,7 @@ def _free(neutral: np.ndarray, paths: Sequence[np.ndarray]) -> np.ndarray:
     return directions[:, spread > 20 * np.median(late, axis=0)]
 
 
-def _challenge(lab: Lab, shape: _Shape, losses: _Losses, runs: Sequence[Run]) -> Sample:
+def _challenge(lab: Lab, shape: Shape, losses: _Losses, runs: Sequence[Run]) -> Sample:
     """A state round a level: after a jolt, near the one that lost most, or in any direction."""
     random, kind = lab.random, lab.random.integers(3) if lab.can_place else 0
     run, level = runs[int(random.integers(len(runs)))], int(LEVELS * random.random() ** 0.4)

@@ -7,13 +7,13 @@ import numpy as np
 
 from ubf_gym.backups.course import Chart, Law
 from ubf_gym.backups.finding.lab import Lab
-from ubf_gym.backups.finding.structure import Rest, Structure, without
+from ubf_gym.backups.finding.structure import Equilibrium, Structure, without
 
 LEAK = 0.9995
 """Riccati's equation has no solution if a mode neither decays nor obeys. This lets it decay."""
 
 
-def constants(lab: Lab, structure: Structure, rests: Sequence[Rest]) -> Iterator[Law]:
+def constants(lab: Lab, structure: Structure, rests: Sequence[Equilibrium]) -> Iterator[Law]:
     idle, size = structure.idle, len(lab.scale)
     inputs = [idle, *(rest.u for rest in rests)]
     if lab.box.is_discrete:
@@ -26,32 +26,26 @@ def constants(lab: Lab, structure: Structure, rests: Sequence[Rest]) -> Iterator
         (held / np.maximum(structure.reach, 1e-9)).round(2), axis=0, return_index=True
     )[1]
     for u in held[np.sort(firsts)]:
-        name = f"the constant input {u.round(3).tolist()}"
+        name = f"the constant input {u.round(3).tolist()}" if len(u) <= 24 else "a constant input"
         yield Law(name, u, np.zeros((len(u), size)), Chart(np.zeros(size), []))
 
 
-def dampers(lab: Lab, structure: Structure, rests: Sequence[Rest]) -> Iterator[Law]:
-    """Oppose the velocities: the components that an input moves directly."""
-    slopes = rests[0].slopes if rests else structure.slopes(lab.starts[0], structure.idle)
-    a, b = slopes.a - np.eye(len(slopes.a)), slopes.b
-    own = np.isin(np.arange(len(a)), structure.parts) & ~np.isin(
-        np.arange(len(a)), structure.inputs
-    )
-    direct, passed_on = (
-        np.linalg.norm(b, axis=1),
-        np.linalg.norm((a - np.diag(np.diag(a))) @ b, axis=1),
-    )
-    driven = own & (direct > 1e-6) & (passed_on < 0.45 * direct)
+def dampers(lab: Lab, structure: Structure, rests: Sequence[Equilibrium]) -> Iterator[Law]:
+    """Oppose the velocities: the components that an input moves at once, and no further later."""
+    u = rests[0].u if rests else structure.idle
+    b, later = structure.responses(rests[0].sample if rests else lab.starts[0], u)
+    own = np.setdiff1d(structure.parts, structure.inputs)
+    direct, lasting = (np.linalg.norm(response, axis=1) for response in (b, later))
+    driven = np.isin(np.arange(len(b)), own) & (direct > 1e-6) & (lasting < 1.3 * direct)
     if not driven.any() or not np.isfinite(b).all():
         return
     gain = np.zeros(b.T.shape)
     gain[:, driven] = structure.reach[:, None] * np.linalg.pinv(b[driven], 1e-3) / lab.scale[driven]
-    u = rests[0].u if rests else structure.idle
     for strength, name in ((0.9, "hard damping"), (0.3, "gentle damping")):
-        yield Law(name, u, strength * gain, Chart(np.zeros(len(a)), []))
+        yield Law(name, u, strength * gain, Chart(np.zeros(len(b)), []))
 
 
-def regulators(lab: Lab, structure: Structure, rest: Rest, count: int) -> Iterator[Law]:
+def regulators(lab: Lab, structure: Structure, rest: Equilibrium, count: int) -> Iterator[Law]:
     """LQRs of random weights. Every other one leaves the neutral directions to end anywhere."""
     from scipy.linalg import solve_discrete_are  # slow to import
 

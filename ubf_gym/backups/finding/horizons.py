@@ -32,6 +32,7 @@ def shortest(
 def _suffices(lab: Lab, pool: Sequence[Sample], planner: Planner) -> bool:
     box, random, horizon = lab.box, lab.random, planner.courses[0].horizon
     stop, episodes = lab.used + max((1 - lab.used) / 2, 0.02), 0
+    counted = 0
     for attempt in range(10_000):
         if episodes and lab.used >= stop:
             return True
@@ -47,12 +48,12 @@ def _suffices(lab: Lab, pool: Sequence[Sample], planner: Planner) -> bool:
             if not step or random.random() < 1 / hold:
                 wanted = lab.any_input(full_scale)
             box.load(state)
-            number = planner.check(box.fit(wanted))
-            chosen = planner.commit(
-                number if planner.attempts[number].rollout.passes else planner.fall_back()
-            )
+            if not (chosen := planner.check(box.fit(wanted))).rollout.passes:
+                chosen = planner.fall_back()
+            planner.commit(chosen)
             plan = chosen.rollout
-            lab.spent, planner.steps = lab.spent + planner.steps, 0
+            lab.budget.spend(planner.steps - counted)
+            counted = planner.steps
             if not plan.passes or not (plan.lasts or len(plan.inputs) > horizon / 2 + 1):
                 return False
             box.load(state)

@@ -1,20 +1,17 @@
 """Experiments on a sandbox, within a budget."""
 
-import math
-from collections.abc import Callable
-from time import monotonic
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ubf_gym.backups.course import Policy
+from ubf_gym.backups.finding.budget import Budget
 from ubf_gym.systems.sandbox import Margins, Sandbox
 
-MOST_STEPS_PER_SECOND = 8192
-OVERHEAD = 2e-5
-"""The seconds that the search itself spends on a step."""
 STILL = 3e-4
 """A run is cut short once ten steps move it less than this, in units of the state's spread."""
+PLATEAU = 0.2
+"""A margin is flat if more than this share of the steps that move the state leave it as it was."""
 
 
 class Sample(NamedTuple):
@@ -38,37 +35,27 @@ class Run(NamedTuple):
         return bool(self.margins[-1].min() >= 0)
 
 
-def pace(box: Sandbox) -> float:
-    """The steps per second that a search can count on."""
-    return min(MOST_STEPS_PER_SECOND, 1 / (box.simulator.seconds + OVERHEAD))
-
-
 class Lab:
-    """The budget is counted in steps, so that with a seed it decides the result.
-
-    It is a power of two that fits into the seconds, which small changes of load seldom move. The
-    clock only stops a search that overruns.
+    """Experiments, counted in steps, so that the budget and the seed decide what comes of them.
 
     Attributes:
         length: The steps for which a policy is followed to see its fate.
         scale: The spread of each component of the state.
         weights: Maps a move of the state to one that matters for the constraints, in that unit.
+            It is a matrix, or its diagonal.
         can_place: Whether a vector is the whole state. If not, each sample needs its own snapshot.
     """
 
-    def __init__(
-        self, box: Sandbox, seed: int, seconds: float, on_progress: Callable[[float], None]
-    ) -> None:
-        self.box, self.random, self._on_progress = box, np.random.default_rng(seed), on_progress
-        self.budget, self.spent = 2 ** max(int(math.log2(pace(box) * seconds)), 8), 0
-        self._seconds, self._began = seconds, monotonic()
-        self.length = int(np.clip(self.budget**0.5 / 2, 30, 250))
+    def __init__(self, box: Sandbox, seed: int, budget: Budget) -> None:
+        self.box, self.random, self.budget = box, np.random.default_rng(seed), budget
+        self.length = int(np.clip(budget.steps**0.5 / 1.5, 30, 250))
         # An unbounded input is explored within ±1 of where it starts.
         self.low = np.where(box.low > -1e6, box.low, np.minimum(box.high, 0) - 1)
         self.high = np.where(box.high < 1e6, box.high, np.maximum(box.low, 0) + 1)
-        self.starts = [self._draw() for _ in range(int(np.clip(self.budget // 2048, 4, 16)))]
+        self.starts = [self._draw() for _ in range(int(np.clip(budget.steps // 2048, 4, 16)))]
         self.scale = np.ones(len(self.starts[0].vector))
-        self.weights = np.diag(self.scale)
+        self.weights = np.ones(len(self.scale))
+        self._moves, self._unmoved = 0, np.zeros(1)
         self.can_place = self._is_made_up = False
         self._failure: Margins = []
 
@@ -79,9 +66,15 @@ class Lab:
     @property
     def used(self) -> float:
         """The share of the budget that is gone."""
-        share = max(self.spent / self.budget, (monotonic() - self._began) / self._seconds - 0.1)
-        self._on_progress(min(share, 1.0))
-        return share
+        return self.budget.used
+
+    @property
+    def flat_margins(self) -> list[int]:
+        """Those that say nothing of the distance to their edge, as far as walks have shown."""
+        return np.flatnonzero(self._unmoved > PLATEAU * self._moves).tolist()
+
+    def weigh(self, moves: np.ndarray) -> np.ndarray:
+        return moves * self.weights if self.weights.ndim == 1 else moves @ self.weights.T
 
     def go(self, sample: Sample) -> None:
         self.box.load(sample.snapshot)
@@ -97,7 +90,7 @@ class Lab:
         )
 
     def step(self, wanted: np.ndarray) -> tuple[Margins, bool]:
-        self.spent += 1
+        self.budget.spend(1)
         try:
             margins, ended = self.box.step(self.box.fit(wanted))
         except Exception:
@@ -132,8 +125,13 @@ class Lab:
             [],
         )
         self.go(start)
+        before: tuple[bytes, Margins] | None = None
         for step, u in enumerate(inputs):
-            self.step(u)
+            margins, state = self.step(u)[0], self.box.simulator.vector().tobytes()
+            if before and before[0] != state:
+                self._moves += 1
+                self._unmoved = self._unmoved + np.equal(before[1], margins)
+            before = state, margins
             found += [self.here(start)] if step in wanted else []
         return found
 
@@ -147,18 +145,20 @@ class Lab:
             if ended or not min(margins) >= 0:
                 break
             if step % 10 == 0 and step >= 20:
-                moved = (np.array(vectors[-11:-1]) - vectors[-1]) @ self.weights.T
+                moved = self.weigh(np.array(vectors[-11:-1]) - vectors[-1])
                 if np.abs(moved).max(initial=0) < STILL and np.ptp(
                     all_margins[-11:], axis=0
                 ).max() <= STILL * 10 * max(min(margins), 1e-9):
                     break
+        if (np.isfinite(start.vector) > np.isfinite(vectors[-1])).any():
+            all_margins[-1] = [-np.inf] * len(margins)
         return Run(start, np.array(vectors), np.clip(all_margins, -1e12, 1e12), ended)
 
     def drifts(self, run: Run) -> bool:
         """Whether a run keeps moving one way at an undiminished pace, which must end badly."""
         if len(run.vectors) < self.length:
             return False
-        path = run.vectors @ self.weights.T
+        path = self.weigh(run.vectors)
         second, third, last = (part.mean(axis=0) for part in np.array_split(path, 4)[1:])
         before, after = third - second, last - third
         return bool(after @ before > 0.7 * (before @ before) and after @ after > 1e-4)

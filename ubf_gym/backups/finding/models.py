@@ -17,6 +17,7 @@ from ubf_gym.barriers import tree
 from ubf_gym.barriers.constraint import Constraint
 from ubf_gym.barriers.problem import Problem
 from ubf_gym.runtime.program import Program, Table, map_rows
+from ubf_gym.systems import limits
 from ubf_gym.systems.actuator import Actuator
 from ubf_gym.systems.inputs import Inputs
 from ubf_gym.systems.model import Model
@@ -43,6 +44,7 @@ def find(
 ) -> FoundBackup:
     problem = Problem(model, spec, validation.array("params", params))
     system, n = problem.system, model.state_dim
+    limits.require(inputs=model.input_dim, state=n)
     if start is None:
         states, u = np.split(_inside(problem)[None], [n], axis=1)
     else:
@@ -63,9 +65,11 @@ def find(
     simulated = Simulated(system, lambda z: tree.exact(problem.spec, z), problem.example, draw)
     box = Sandbox(simulated, actuator, u[0].shape, np.clip(u[0], actuator.low, actuator.high), True)
     given = None if policy is None else _Steering(problem, policy)
-    courses = search(box, given, system.angles, request, to_rest=True)
+    with request.deadline:
+        courses, doubt, _ = search(box, given, system.angles, request, to_rest=True)
     low, high = (np.clip(side, -1e300, 1e300).tolist() for side in (box.low, box.high))
-    return FoundBackup(courses, Origin("model", n + len(low), 1, low, high, model.dt, []), policy)
+    origin = Origin("model", n + len(low), 1, low, high, model.dt, [])
+    return FoundBackup(courses, origin, policy, doubt)
 
 
 class _Steering:

@@ -33,7 +33,7 @@ class Pool:
             pool += lab.wander(start, int(lab.random.integers(1, lab.length)), keep=3)
             if known <= len(lab.starts) + 3 < len(pool) and may_place:
                 lab.test_placing(pool[len(lab.starts) :])
-            if lab.used > 0.1 and len(pool) == len(lab.starts):
+            if lab.budget.spent > 0.1 * lab.budget.steps and len(pool) == len(lab.starts):
                 raise NoBackup(
                     "Every random input broke the constraint in its first step, from every start. "
                     "It must be at least 0 where it is safe, and hold after a reset."
@@ -46,8 +46,8 @@ class Pool:
         lab, pool, runs = self.lab, self.samples, self.runs[policy]
         while lab.used < until and len(pool) < 400:
             saved = [i for i, run in runs.items() if run.is_safe]
-            direction = lab.random.normal(size=len(lab.weights)) @ lab.weights
-            parent = pool[max(saved, key=lambda i: pool[i].vector @ direction)]
+            places = lab.weigh(np.array([pool[i].vector for i in saved]))
+            parent = pool[saved[(places @ lab.random.normal(size=places.shape[1])).argmax()]]
             if lab.can_place and lab.random.random() < 0.4:  # or from anywhere on a close shave
                 tight = lab.random.integers(runs[saved[0]].margins.shape[1])
                 some = lab.random.choice(saved, 12)
@@ -57,7 +57,7 @@ class Pool:
             for child in lab.wander(parent, int(2 ** lab.random.uniform(0, 4.5))):
                 pool.append(child)
                 runs[len(pool) - 1] = lab.run(policy, child)
-            lab.spent += 1
+            lab.budget.spend(1)
         spread = np.std([pool[i].vector for i, run in runs.items() if run.is_safe], axis=0)
         lab.scale = np.where(spread > 1e-9, spread, lab.scale)
 

@@ -1,15 +1,14 @@
 """Search on a twin. All copies of an environment share one search, across processes too."""
 
 import hashlib
-import inspect
 import math
 import multiprocessing
 import numbers
 import time
-from collections.abc import Callable, Iterator
+import warnings
+from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from pathlib import Path
-from types import CodeType
 from typing import Any
 
 import gymnasium as gym
@@ -17,16 +16,18 @@ import numpy as np
 
 from ubf_gym import validation
 from ubf_gym.backups.course import Given
-from ubf_gym.backups.finding.search import Request, search
+from ubf_gym.backups.finding.search import Request, audited, search
 from ubf_gym.backups.found import FoundBackup, Origin, load_backup
+from ubf_gym.runtime.deadline import Deadline
 from ubf_gym.runtime.native.cache import private_directory
-from ubf_gym.runtime.reachable import captured
 from ubf_gym.systems.inputs import Inputs
 from ubf_gym.systems.sandbox import Sandbox
-from ubf_gym.systems.twins import Advance, Hooks, Safe, make_twin
+from ubf_gym.systems.twins import Advance, Hooks, Safe, Twin, make_twin
 from ubf_gym.validation import Numbers
 
 KEPT_SECONDS = 86_400
+MOST_SHARED = 200_000
+"""Gains with more entries take longer to write than to find."""
 _found: dict[str, tuple[FoundBackup, object]] = {}
 
 
@@ -39,8 +40,10 @@ def sandbox(
     dt: float | None = None,
     initial_input: Numbers | None = None,
     advance: Advance | None = None,
+    deadline: Deadline | None = None,
+    backup: FoundBackup | None = None,
 ) -> Sandbox:
-    """A tested twin behind its actuator. `shield` documents the arguments."""
+    """A tested twin behind its actuator, for a `backup` if there is one. See `shield`."""
     inputs = Inputs(env.action_space)
     if rate_limit is not None and inputs.is_discrete:
         raise ValueError("Discrete actions take no rate_limit: leave it out.")
@@ -49,7 +52,10 @@ def sandbox(
         dt = float(own) if isinstance(own, numbers.Real) and 0 < float(own) < math.inf else 1.0
     actuator = inputs.actuator(dt, validation.rate_limit(rate_limit, len(inputs.box.low)))
     initial = inputs.initial(initial_input)
-    twin = make_twin(env, safe, snapshot, observed=observed, advance=advance)
+    size = backup and backup.origin.state_size - len(initial) * (rate_limit is not None)
+    twin = make_twin(
+        env, safe, snapshot, observed=observed, advance=advance, deadline=deadline, state_size=size
+    )
     return Sandbox(twin, actuator, env.action_space.shape or (), initial)
 
 
@@ -57,7 +63,7 @@ def origin_of(box: Sandbox) -> Origin:
     """The signature is where three seeded episodes are after a few fixed inputs."""
     signature, random = [], np.random.default_rng(0)
     low, high = np.maximum(box.low, -1e3), np.minimum(box.high, 1e3)
-    with box.simulator.isolated():
+    with box.simulator.experimenting():
         for seed in range(3):
             box.draw(seed)
             for _ in range(4):
@@ -73,32 +79,77 @@ def origin_of(box: Sandbox) -> Origin:
     return Origin("simulator", size, len(margins), low.tolist(), high.tolist(), box.dt, signature)
 
 
-def find(box: Sandbox, safe: Safe, policy: Any, request: Request) -> FoundBackup:
+def find(box: Sandbox, policy: Any, request: Request) -> FoundBackup:
     if policy is not None and not (callable(policy) or hasattr(policy, "predict")):
         raise TypeError(
             "The backup must be a function of the observation, an object with `predict`, or what "
             f"find_backup returned, not {type(policy).__name__}."
         )
-    origin = origin_of(box)
-    facts = origin, box.stride.tolist(), request[:3], list(_essence(safe)), policy and id(policy)
+    if _lacks_its_scaling(policy):
+        warnings.warn(_UNSCALED, validation.SafetyWarning, stacklevel=6)
+    origin, identity = origin_of(box), _identity(box)
+    facts = origin, identity, box.stride.tolist(), request.key, policy and id(policy)
     # The key that multiprocessing hands down to its children keeps other programs' searches apart.
     key = hashlib.sha256(
         multiprocessing.current_process().authkey + repr(facts).encode()
     ).hexdigest()
 
     def run() -> FoundBackup:
-        given = None if policy is None else Given(policy)
-        return FoundBackup(search(box, given, None, request), origin, policy)
+        courses, doubt, probes = search(
+            box, None if policy is None else Given(policy), None, request
+        )
+        return FoundBackup(courses, origin, policy, doubt, probes, identity)
 
     if policy is not None:  # it may have learned since, or differ between processes
         key += repr(_conduct(box, Given(policy)))
     if key not in _found:
-        _found[key] = (run() if policy is not None else _once(key, run)), policy
+        is_shared = policy is None and origin.state_size * len(origin.low) <= MOST_SHARED
+        _found[key] = (_once(key, run) if is_shared else run()), policy
     return _found[key][0]
 
 
+def fitted(backup: FoundBackup, box: Sandbox, request: Request) -> FoundBackup:
+    """A backup from elsewhere. Its terminal sets are audited, unless they were on this very twin."""
+    then, now = backup.origin, origin_of(box)
+    if then.source != now.source:
+        raise TypeError("This backup was found on a model: pass it to SafetyFilter.")
+    if not (then[:-1] == now[:-1] and np.allclose(then.signature, now.signature, 1e-4, 1e-6)):
+        raise ValueError(
+            "This backup was found for another environment, constraint or rate limit, so its "
+            "terminal set says nothing here. Leave out backup= to search again."
+        )
+    if backup.guarantee != "forever" or backup.identity == (identity := _identity(box)):
+        return backup
+    if (key := repr((id(backup), identity, request.key))) not in _found:
+        courses, doubt, probes = audited(box, backup.courses, request)
+        _found[key] = FoundBackup(courses, then, backup.policy, doubt, probes, identity), backup
+    return _found[key][0]
+
+
+def _identity(box: Sandbox) -> str:
+    assert isinstance(box.simulator, Twin)
+    return box.simulator.traits.identity
+
+
+_UNSCALED = (
+    "This backup was trained under VecNormalize, and has none now, so it would be shown raw "
+    "observations. Load it with env=VecNormalize.load(path, venv), or pass a function that "
+    "normalises the observation and calls predict."
+)
+
+
+def _lacks_its_scaling(policy: Any) -> bool:
+    """An on-policy SB3 model keeps raw observations only if it was shown others."""
+    if getattr(policy, "get_vec_normalize_env", lambda: True)() is not None:
+        return False
+    seen, raw = policy._last_obs, policy._last_original_obs
+    if not isinstance(raw, np.ndarray) or hasattr(policy, "replay_buffer"):
+        return False
+    return not np.allclose(seen, raw)
+
+
 def _conduct(box: Sandbox, policy: Given) -> list[float]:
-    with box.simulator.isolated():
+    with box.simulator.experimenting():
         box.draw(0)
         return policy(box).tolist()
 
@@ -127,20 +178,3 @@ def _sweep(folder: Path) -> None:
         with suppress(OSError):
             if time.time() - path.stat().st_mtime > KEPT_SECONDS:
                 path.unlink()
-
-
-def _essence(value: object, depth: int = 4) -> Iterator[object]:
-    """A function's code and the numbers that it closes over, alike in every process."""
-    if isinstance(value, numbers.Number | str | np.ndarray):
-        yield np.asarray(value).tolist()
-    elif isinstance(value, CodeType):
-        yield value.co_code, value.co_names
-        yield from _essence(value.co_consts, depth)
-    elif depth and inspect.isfunction(value):
-        yield from _essence((value.__code__, *captured(value)), depth - 1)
-    elif isinstance(value, list | tuple | dict) and depth:
-        for part in value.values() if isinstance(value, dict) else value:
-            yield from _essence(part, depth - isinstance(part, list | dict))
-    elif depth and callable(value):
-        parts = [getattr(value, name, None) for name in ("func", "args", "keywords", "__func__")]
-        yield from _essence([*parts, getattr(value, "__dict__", None)], depth - 1)

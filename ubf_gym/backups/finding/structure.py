@@ -12,6 +12,8 @@ NUDGE = 1e-3
 """The step of a finite difference, in units of the spread. Float32 states allow no less."""
 FLAT = 1e-3
 """A slope below this, in those units, counts as none."""
+MOST_FINE = 150
+"""The longest state whose slopes are taken."""
 NEWTON_STEPS, LONGEST_STRIDE = 7, 1.5
 """Strides are in units of the spread, so that a simulator meets no wild state."""
 
@@ -27,7 +29,7 @@ class Slopes(NamedTuple):
     """Of the margins, in the state."""
 
 
-class Rest(NamedTuple):
+class Equilibrium(NamedTuple):
     """A state and an input in which nothing that matters changes. It may be steady motion."""
 
     sample: Sample
@@ -50,6 +52,8 @@ class Structure:
     """`basis` spans the scaled states that can bear on a constraint, now or later.
 
     It leaves out clocks, derived values, and the position of whatever may move steadily for ever.
+    A structure `is_coarse` if the state cannot be set, or is too long for its slopes to be worth
+    their steps. Everything then counts as bearing, and of a long state there is no `basis`.
     """
 
     def __init__(self, lab: Lab, probes: Sequence[Sample], angles: Sequence[int] | None) -> None:
@@ -60,23 +64,30 @@ class Structure:
             (self.idle == lab.low) | (self.idle == lab.high), lab.low + self.reach, self.idle
         )
         self.inputs = list(range(size - len(lab.low), size)) if lab.box.with_input else []
-        self.angles = list(angles or ())
+        self.angles, self.parts = list(angles or ()), np.arange(size)
+        is_long = size > MOST_FINE or 100 * size > lab.budget.steps
+        self.is_coarse = is_long or lab.box.simulator.by_sight
+        if self.is_coarse:
+            self.basis, lab.weights = np.eye(0 if is_long else size), 1 / lab.scale
+            return
         if angles is None:
             self.angles = [
                 i for i in range(size - len(self.inputs)) if self._is_angle(i, probes[:3])
             ]
-        self.parts = np.arange(size)
         found = [self.slopes(probe, self.idle) for probe in probes]
         found = [one for one in found if np.isfinite(one.a.sum() + one.c.sum())]
         bears = np.isin(self.parts, self.inputs)
         for one in found:
             bears |= (np.abs(one.c) > 1e-9).any(axis=0)
+        if lab.flat_margins and found:  # those show no slope, so all but a clock may bear on them
+            moves = np.array([one.move for one in found])
+            bears |= (np.ptp(moves, axis=0) > 1e-9) | (len(moves) < 2)
         for one in found * size:
             bears |= (np.abs(one.a[bears]) > 1e-9).any(axis=0)
         if bears.sum() > len(self.inputs):
             self.parts = np.flatnonzero(bears)
         self.basis = np.eye(size)[:, self.parts]
-        if bears.sum() > len(self.inputs):
+        if bears.sum() > len(self.inputs) and not lab.flat_margins:
             rows = [_normalised(one.c) for one in found]
             rows += [
                 _normalised(self.basis.T @ (one.a - np.eye(size)), whole=True) for one in found
@@ -121,12 +132,30 @@ class Structure:
         a, b = (slope[:size] / lab.scale[:, None] for slope in (by_state, by_input))
         return Slopes(here[:size] / lab.scale, here[size:], np.eye(size) + a, b, by_state[size:])
 
+    def responses(self, sample: Sample, u: np.ndarray) -> np.ndarray:
+        """What one step's change of each input does to the state, at once and a step later."""
+        lab = self._lab
+
+        def after(first: np.ndarray) -> np.ndarray:
+            lab.go(sample)
+            lab.box.u = u
+            return np.array([(lab.step(one), lab.box.vector().copy())[1] for one in (first, u)])
+
+        nudges = (
+            np.minimum(0.01 * self.reach, lab.box.stride / 2) if not lab.box.is_discrete else 1.0
+        )
+        u = np.floor(u) if lab.box.is_discrete else u
+        nudges = np.where(u + nudges > lab.high, -nudges, nudges) * np.ones(len(u))
+        plain = after(u)
+        changes = np.stack([after(u + nudge) - plain for nudge in np.diag(nudges)], axis=-1)
+        return changes * self.reach / np.where(nudges == 0, 1.0, nudges) / lab.scale[:, None]
+
     def neutral(self, slopes: Slopes) -> np.ndarray:
         """The directions, within `basis`, along which a state of rest stays one."""
         change = self.basis.T @ (slopes.a - np.eye(len(slopes.a))) @ self.basis
         return null_space(_normalised(change, whole=True))
 
-    def rest_near(self, sample: Sample) -> Rest | None:
+    def rest_near(self, sample: Sample) -> Equilibrium | None:
         """A safe equilibrium, by Newton's method with the shortest steps."""
         lab, basis, u = self._lab, self.basis, self.idle
         for _ in range(NEWTON_STEPS):
@@ -141,8 +170,8 @@ class Structure:
                 vector = sample.vector.copy()
                 vector[self.inputs] = u[: len(self.inputs)]
                 return (
-                    Rest(sample._replace(vector=vector), u, slopes)
-                    if slopes.margins.min() > 0
+                    Equilibrium(sample._replace(vector=vector), u, slopes)
+                    if slopes.margins.min() >= 0
                     else None
                 )
             change = np.linalg.lstsq(basis.T @ both, -move, rcond=1e-6)[0]

@@ -39,6 +39,7 @@ class TaskBackup(Backup):
 
         horizon = math.ceil(task.backup_seconds / task.dt - 1e-9)
         super().__init__(own, horizon, task.terminal(), invariant=True)
+        self.evidence = task.evidence
         others = Manoeuvres(other, np.array([task.gains, *gains]), task.is_slow, daring)
         self._manoeuvres, self._aligned = others if len(gains) else None, task.aligned
 

@@ -109,6 +109,7 @@ class Quadrotor(Task):
     top_acceleration = input_limit + GRAVITY
     top_speed = TOP_SPEED + top_acceleration * dt / 2
     backup_seconds = 3.0
+    evidence = "sampled"
     gains = BACKUP
     flow = (2.0, 40.0)
     stability_decay = 0.4

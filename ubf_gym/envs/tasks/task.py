@@ -221,6 +221,9 @@ class Task(Shared, ABC):
 
     # What `filtering.py` builds the filter from
 
+    evidence = "proved"
+    """For the terminal set. That is so where the backup is linear near rest."""
+
     @property
     def backup_rate_limit(self) -> np.ndarray:
         return self.gains.effort * np.array(self.rate_limit)

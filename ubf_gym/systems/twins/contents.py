@@ -1,8 +1,13 @@
 """List and compare all that an environment holds, leaf by leaf."""
 
+import enum
+import logging
 import types
+import weakref
 from collections import deque
 from collections.abc import Callable, Iterable
+from contextlib import suppress
+from functools import cache
 from operator import getitem
 from typing import Any
 
@@ -11,9 +16,10 @@ import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
 from ubf_gym.systems.twins.copying import Dice, is_window, read_dice
+from ubf_gym.systems.twins.muffling import is_outlet
 
 Path = tuple[tuple[Callable[..., Any], Any], ...]
-"""The way to a leaf, as steps of (`getattr`, name) or (`getitem`, key)."""
+"""The way to a leaf, as steps of (`getattr`, name), (`getitem`, key) or (`peek`, name)."""
 
 Contents = dict[Path, Any]
 
@@ -24,42 +30,103 @@ DICE = (read_dice, "state")
 """The same for a generator's state."""
 
 NUMBERS = (int, float, np.number, np.bool_)
-_OPAQUE = (type, types.ModuleType, types.FunctionType, types.MethodType, EnvSpec)
+DESCRIPTIONS = {"metadata", "_ezpickle_args", "_ezpickle_kwargs", "_saved_kwargs", "_cached_spec"}
+"""Gymnasium's own attributes that hold no state."""
+_SKIPPED = DESCRIPTIONS | {"render_mode"}
+_OPAQUE = (
+    type,
+    types.ModuleType,
+    types.MethodType,
+    EnvSpec,
+    gym.Wrapper,
+    gym.Space,
+    logging.Logger,
+)
+_VALUES = {"builtins", "datetime", "decimal", "fractions", "itertools"}
+"""Modules whose objects, such as dates and iterators, show their state only to pickle."""
+_ENGINE_STATE = (
+    *("time", "qpos", "qvel", "act", "history", "ctrl", "qfrc_applied", "xfrc_applied"),
+    *("eq_active", "mocap_pos", "mocap_quat", "userdata", "plugin_state"),
+)
 
 
-def contents(roots: Iterable[Any]) -> Contents:
-    """The leaves under each root. A sequence of numbers is one leaf, whatever its type."""
+def peek(holder: Any, name: str) -> Any:
+    """An attribute that is not in `vars`: a slot, a closure's cell, or a field of an engine."""
+    return getattr(holder, name)
+
+
+def contents(roots: Iterable[Any], met: list[Any] | None = None) -> Contents:
+    """The leaves under each root. A sequence of numbers is one leaf, whatever its type.
+
+    `met` gains every object on the way.
+    """
     roots = list(roots)
     found: Contents = {}
     seen = {id(root) for root in roots}
 
     def visit(value: Any, path: Path, root: bool = False) -> None:
+        if type(value) in weakref.ProxyTypes or isinstance(value, weakref.ref):
+            return
         if value is None or isinstance(value, (*NUMBERS, str, bytes)):
             found[path] = value
-        elif isinstance(value, np.ndarray) and not value.dtype.hasobject:
-            found[path] = value.copy()
+            return
+        if met is not None:
+            met.append(value)
+        if isinstance(value, np.ndarray) and not value.dtype.hasobject:
+            found[path] = np.array(value)
         elif isinstance(value, Dice):
             found[*path, DICE] = read_dice(value)
         elif isinstance(value, list | tuple | deque) and all(isinstance(x, NUMBERS) for x in value):
             found[path] = np.array(value)
-        elif is_window(type(value)):
+        elif isinstance(value, enum.Enum):
+            found[path] = value.name
+        elif is_window(type(value)) or is_outlet(value):
             found[path] = None
-        elif root or not (id(value) in seen or isinstance(value, (*_OPAQUE, gym.Wrapper))):
+        elif root or not (id(value) in seen or isinstance(value, _OPAQUE)):
             if not isinstance(value, tuple):  # equal tuples may or may not be one object
                 seen.add(id(value))
-            if isinstance(value, list | tuple | deque | dict):
+            if isinstance(value, list | tuple | deque | dict | set):
                 found[*path, LENGTH] = len(value)
-                for key, item in value.items() if isinstance(value, dict) else enumerate(value):
-                    if isinstance(key, (*NUMBERS, str, tuple)):
-                        visit(item, (*path, (getitem, key)))
-            else:
-                for name, item in getattr(value, "__dict__", {}).items():
-                    if name not in ("render_mode", "_cached_spec"):
-                        visit(item, (*path, (getattr, name)))
+            elif (text := _reduced(value)) is not None:
+                found[path] = text
+            for step, item in _parts(value):
+                visit(item, (*path, step))
 
     for index, root in enumerate(roots):
         visit(root, ((getitem, index),), root=True)
     return found
+
+
+def _parts(value: Any) -> Iterable[tuple[tuple[Callable[..., Any], Any], Any]]:
+    if isinstance(value, list | tuple | deque | dict):
+        pairs = value.items() if isinstance(value, dict) else enumerate(value)
+        return [((getitem, key), x) for key, x in pairs if isinstance(key, (*NUMBERS, str, tuple))]
+    held = getattr(value, "__dict__", {}).items()
+    parts = [((getattr, name), item) for name, item in held if name not in _SKIPPED]
+    for name in _tucked_away(type(value)):
+        with suppress(AttributeError, ValueError):  # not set yet
+            parts.append(((peek, name), getattr(value, name)))
+    return parts
+
+
+@cache
+def _tucked_away(kind: type) -> Iterable[str]:
+    if kind is types.FunctionType:
+        return ("__closure__",)
+    if kind is types.CellType:
+        return ("cell_contents",)
+    if kind.__name__ == "MjData":
+        return _ENGINE_STATE
+    slots = (vars(parent).items() for parent in kind.__mro__ if "__slots__" in vars(parent))
+    return [name for own in slots for name, x in own if isinstance(x, types.MemberDescriptorType)]
+
+
+def _reduced(value: Any) -> str | None:
+    if type(value).__module__ in _VALUES and not callable(value):
+        with suppress(Exception):
+            text = repr(value.__reduce__()[1:])
+            return None if " at 0x" in text else text
+    return None
 
 
 def same(a: Any, b: Any) -> bool:
@@ -74,6 +141,9 @@ def same(a: Any, b: Any) -> bool:
             return False
         return a.tobytes() == b.tobytes() or bool(((a == b) | ((a != a) & (b != b))).all())
     if isinstance(a, list | tuple) and isinstance(b, list | tuple):
+        with suppress(ValueError):  # there are arrays in them
+            if a == b:
+                return True
         return len(a) == len(b) and all(map(same, a, b))
     return bool(a == b or (a != a and b != b))
 
@@ -86,4 +156,4 @@ def changes(before: Contents, after: Contents) -> list[Path]:
 def spell(path: Path) -> str:
     """The path as one would write it in Python."""
     steps = (step for step in path[1:] if step not in (LENGTH, DICE))
-    return "sim" + "".join(f".{key}" if get is getattr else f"[{key!r}]" for get, key in steps)
+    return "sim" + "".join(f"[{key!r}]" if get is getitem else f".{key}" for get, key in steps)

@@ -1,17 +1,26 @@
-"""Copy what an environment holds. Like `deepcopy`, but faster, and it follows closures."""
+"""Copy what an environment holds. Like `deepcopy`, but faster; it follows closures and weak
+references, and a copy owns nothing outside itself: it has no window, no file and no `__del__`."""
 
 import copy
+import copyreg
 import enum
+import io
+import logging
 import random
 import types
+import weakref
 from collections import deque
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
+from gymnasium.utils import EzPickle
+
+from ubf_gym.systems.twins.muffling import SINK, is_outlet
 
 Dice = np.random.Generator | np.random.RandomState | random.Random
 
@@ -20,15 +29,39 @@ SHARED: set[type] = {type(None), bool, int, float, str, np.float64}
 
 _IMMUTABLE = (
     *(int, float, complex, str, bytes, range, type, enum.Enum, types.ModuleType),
-    *(np.number, np.bool_, np.dtype, np.ufunc, EnvSpec),
+    *(np.number, np.bool_, np.dtype, np.ufunc, EnvSpec, gym.Space, logging.Logger),
+    *(property, types.CodeType, type(Ellipsis), type(NotImplemented), type(SINK)),
 )
 _HOOKS = ("__deepcopy__", "__reduce__", "__reduce_ex__", "__getstate__", "__new__")
 _GRAPHICS = {"pygame", "pyglet", "glfw", "OpenGL", "matplotlib", "mpl_toolkits", "tkinter"}
+_SHAPES = {"Path", "Bbox", "Rect", "FRect", "Vector2", "Vector3", "Mask"}
+"""What those libraries have that is plain geometry."""
 
 
+@cache
 def is_window(kind: type) -> bool:
+    """Whether it looks as if it only serves to draw. A twin that is not `whole` goes without."""
     graphical = str(getattr(kind, "__module__", "")).partition(".")[0] in _GRAPHICS
-    return graphical or kind.__name__.endswith(("Viewer", "Renderer"))
+    is_named = kind.__name__.endswith(("Viewer", "Renderer"))
+    return is_named or (graphical and kind.__name__ not in _SHAPES)
+
+
+@cache
+def harmless(kind: type) -> type:
+    """The class for a copy, whose end must not close what the original holds."""
+    if getattr(kind, "__del__", _keep_open) is _keep_open:
+        return kind
+    names = {"__module__": kind.__module__, "__qualname__": kind.__qualname__}
+    return type(kind)(kind.__name__, (kind,), names | {"__del__": _keep_open, "__slots__": ()})
+
+
+def _keep_open(self: object) -> None:
+    pass
+
+
+def _disarm(value: Any) -> None:
+    if harmless(type(value)) is not type(value):
+        value.__class__ = harmless(type(value))
 
 
 def names_a_window(name: str) -> bool:
@@ -65,16 +98,16 @@ class Copier:
 
     Args:
         memo: As `deepcopy`'s: by the `id` of an object, what stands for it in the copy.
-        own_spaces: Copy spaces too, as is needed where the environment samples from them.
-        stand_in: What stands for a generator, or for an array in foreign memory. None to copy it.
+        whole: Copy even what looks like a window, where that can be done.
+        stand_in: What stands for a generator, or for a part of a physics engine. None to copy it.
     """
 
-    __slots__ = ("memo", "own_spaces", "stand_in")
+    __slots__ = ("memo", "stand_in", "whole")
 
     def __init__(
-        self, memo: dict[int, Any], own_spaces: bool, stand_in: Callable[[Any], Any] | None = None
+        self, memo: dict[int, Any], whole: bool, stand_in: Callable[[Any], Any] | None = None
     ) -> None:
-        self.memo, self.own_spaces, self.stand_in = memo, own_spaces, stand_in
+        self.memo, self.whole, self.stand_in = memo, whole, stand_in
 
     def __call__(self, value: Any) -> Any:
         kind: type = type(value)
@@ -88,22 +121,72 @@ class Copier:
     def share(self, value: Any) -> Any:
         return value
 
-    def drop(self, value: object) -> None:
+    def window(self, value: Any) -> Any:
+        if self.whole and getattr(value, "figure", None) is None:
+            with suppress(Exception):
+                return self.deep(value)
         return None
 
+    def file(self, value: Any) -> Any:
+        return SINK if is_outlet(value) else self.deep(value)
+
     def deep(self, value: Any) -> Any:
-        return copy.deepcopy(value, self.memo)
+        """By the object's own means. What it holds is copied as everything else is."""
+        if not hasattr(type(value), "__deepcopy__"):
+            reduce = copyreg.dispatch_table.get(type(value))
+            recipe = reduce(value) if reduce else value.__reduce_ex__(4)
+            return value if isinstance(recipe, str) else self._rebuilt(value, *recipe)
+        visited = self.memo.setdefault(id(self.memo), [])  # where `deepcopy` lists the originals
+        known, result = len(visited), copy.deepcopy(value, self.memo)
+        for part in visited[known:]:
+            if not hasattr(type(part), "__deepcopy__"):
+                _disarm(self.memo[id(part)])
+        return result
+
+    def _rebuilt(
+        self,
+        value: Any,
+        make: Callable[..., Any],
+        arguments: tuple[Any, ...],
+        state: Any = None,
+        items: Any = None,
+        pairs: Any = None,
+        setter: Any = None,
+    ) -> Any:
+        """Follow pickle's protocol."""
+        self.memo.setdefault(id(self.memo), []).append((arguments, state))  # their ids stay taken
+        result = self.memo[id(value)] = make(*map(self, arguments))
+        if getattr(make, "__module__", None) == "copyreg":  # no constructor has opened anything
+            _disarm(result)
+        if state is not None:
+            (setter or getattr(type(result), "__setstate__", _set_state))(result, self(state))
+        for item in items or ():
+            result.append(self(item))
+        for key, item in pairs or ():
+            result[self(key)] = self(item)
+        return result
 
     def dice(self, value: Dice) -> Dice:
-        return self.stand_in(value) if self.stand_in else self.deep(value)
+        return self.stand_in(value) if self.stand_in else copy.deepcopy(value)
 
-    def space(self, value: gym.Space) -> gym.Space:
-        return self.instance(value) if self.own_spaces else value
+    def engine(self, value: Any) -> Any:
+        home = self.stand_in(value) if self.stand_in else None
+        return self.deep(value) if home is None else home
+
+    def reference(self, value: Any) -> Any:
+        """A weak reference to what is copied too leads to the copy, and keeps it alive."""
+        if isinstance(value, weakref.ProxyTypes):
+            return self(value.__repr__.__self__)
+        target = self(value())
+        return lambda: target
 
     def array(self, value: np.ndarray) -> np.ndarray:
         base = value.base
-        if value.dtype.hasobject:
-            return self.deep(value)
+        if value.dtype.kind == "O":
+            result = self.memo[id(value)] = np.empty_like(value)
+            for index, item in np.ndenumerate(value):
+                result[index] = self(item)
+            return result
         if base is None:
             return value.copy("K") if value.flags.writeable else value
         if self.stand_in and (view := self.stand_in(value)) is not None:
@@ -129,7 +212,7 @@ class Copier:
         return result
 
     def instance(self, value: Any) -> Any:
-        result = self.memo[id(value)] = object.__new__(type(value))
+        result = self.memo[id(value)] = object.__new__(harmless(type(value)))
         held = vars(value).items()
         vars(result).update({name: x if type(x) in SHARED else self(x) for name, x in held})
         return result
@@ -160,6 +243,14 @@ class Copier:
         return result
 
 
+def _set_state(target: Any, state: Any) -> None:
+    attributes, slots = state if isinstance(state, tuple) else (state, None)
+    if attributes:
+        vars(target).update(attributes)
+    for name, value in (slots or {}).items():
+        object.__setattr__(target, name, value)
+
+
 def same_view(view: np.ndarray, base: np.ndarray, other: np.ndarray) -> np.ndarray:
     """The part of `other` that `view` is of `base`."""
     offset = view.ctypes.data - base.ctypes.data
@@ -186,12 +277,16 @@ def _method(kind: type) -> Callable[[Copier, Any], Any]:
         return Copier.share
     if issubclass(kind, Dice):
         return Copier.dice
-    if issubclass(kind, gym.Space):
-        return Copier.space
-    if issubclass(kind, gym.Env):  # its own way of copying may drop the state, as EzPickle's does
+    if issubclass(kind, (weakref.ref, *weakref.ProxyTypes)):
+        return Copier.reference
+    if issubclass(kind, gym.Env | EzPickle):  # their own way of copying may drop the state
         return Copier.instance
     if is_window(kind):
-        return Copier.drop
+        return Copier.window
+    if issubclass(kind, io.IOBase) or kind.__module__ in ("_csv", "tempfile"):
+        return Copier.file
+    if kind.__module__.startswith("mujoco."):
+        return Copier.engine
     plain = all(getattr(kind, hook, None) is getattr(object, hook, None) for hook in _HOOKS)
     slotted = any(vars(parent).get("__slots__") for parent in kind.__mro__)
     return Copier.instance if plain and kind.__dictoffset__ and not slotted else Copier.deep

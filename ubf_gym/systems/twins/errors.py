@@ -1,14 +1,18 @@
 """The refusal of a twin."""
 
+import textwrap
+
 REMEDY = (
     "Pass snapshot=(save, restore), where save(sim) returns all of the simulator's state and "
-    "restore(sim, state) puts it back. If that cannot be written, fit a model to transitions and "
-    "filter with the fitted model."
+    "restore(sim, state) puts it back, or else filter with a fitted model."
 )
 
 
 class BadTwin(ValueError):
     """No faithful twin can be made. The message gives the cause and the remedy."""
+
+    rehearsal = ""
+    """The traceback, if this was raised in another process."""
 
 
 class Unfaithful(BadTwin):
@@ -16,7 +20,13 @@ class Unfaithful(BadTwin):
 
     def __init__(self, cause: str) -> None:
         super().__init__(cause)
-        self.cause = cause
+        self.cause = brief(cause, 200)
 
     def __str__(self) -> str:
         return f"Cannot make a twin of the environment: {self.cause}. {REMEDY}"
+
+
+def brief(text: object, most: int = 100) -> str:
+    """One line of a user's text, so that a refusal stays short enough to be read."""
+    line = " ".join(str(text).split())
+    return line if len(line) <= most else textwrap.wrap(line, most - 1)[0] + "…"

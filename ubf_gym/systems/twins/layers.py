@@ -8,19 +8,23 @@ from gymnasium.vector import VectorEnv, VectorWrapper
 
 from ubf_gym.systems.twins.errors import BadTwin
 
-_BOOKKEEPERS = (
-    wrappers.TimeLimit,
+_RECORDERS = (
     wrappers.OrderEnforcing,
     wrappers.PassiveEnvChecker,
-    wrappers.RecordEpisodeStatistics,
     wrappers.RecordVideo,
     wrappers.RenderCollection,
     wrappers.HumanRendering,
     wrappers.AddWhiteNoise,
     wrappers.ObstructView,
+)
+"""They hand a step on as it is."""
+_BOOKKEEPERS = (
+    wrappers.TimeLimit,
+    wrappers.RecordEpisodeStatistics,
     wrappers.NormalizeReward,
     gym.RewardWrapper,
 )
+"""They leave the motion alone, but a wrapper round them may act on what they report."""
 
 
 def unwrap(env: gym.Env | VectorEnv) -> list[Any]:
@@ -28,8 +32,11 @@ def unwrap(env: gym.Env | VectorEnv) -> list[Any]:
     return [env, *unwrap(env.env)] if isinstance(env, gym.Wrapper | VectorWrapper) else [env]
 
 
-def needed(env: gym.Env, observed: bool) -> list[gym.Env]:
-    """The layers that bear on the motion, and with `observed` on the observation."""
+def needed(env: gym.Env, observed: bool, whole: bool = False) -> list[gym.Env]:
+    """The layers that bear on the motion, and with `observed` on the observation.
+
+    With `whole`, all that can bear on anything.
+    """
     *around, sim = unwrap(env)
     kept = []
     for layer in around:
@@ -38,11 +45,25 @@ def needed(env: gym.Env, observed: bool) -> list[gym.Env]:
                 "An Autoreset wrapper lies inside the shield, where it would start episodes that "
                 "the shield does not see. Put Autoreset outside the shield."
             )
-        if _keeps_books(layer) or (only_observes(layer) and not observed):
+        is_idle = keeps_books(layer) or (only_observes(layer) and not observed)
+        if only_records(layer) or (is_idle and not whole):
             continue
         kept.append(layer)
-        observed |= not _has_stock_step(layer)  # it may act on what it observes
+        whole |= not (only_observes(layer) or _only_acts(layer))  # it may act on all that it sees
     return [*kept, sim]
+
+
+def time_limit(env: gym.Env) -> float:
+    """The steps after which an episode is cut, if no wrapper makes them hard to count."""
+    limit = float("inf")
+    for layer in unwrap(env):
+        if isinstance(layer, wrappers.TimeLimit):
+            limit = min(limit, vars(layer)["_max_episode_steps"])
+    return limit
+
+
+def only_records(layer: gym.Env) -> bool:
+    return isinstance(layer, _RECORDERS) and _has_stock_step(layer)
 
 
 def only_observes(layer: gym.Env) -> bool:
@@ -50,12 +71,27 @@ def only_observes(layer: gym.Env) -> bool:
     return isinstance(layer, observers) and _has_stock_step(layer)
 
 
-def _keeps_books(layer: gym.Env) -> bool:
-    # A subclass with a `step` of its own may do anything.
+def keeps_books(layer: gym.Env) -> bool:
     if type(layer).step.__module__ == "stable_baselines3.common.monitor":
         return True
     return isinstance(layer, _BOOKKEEPERS) and _has_stock_step(layer)
 
 
+def steps_as_stock(sim: gym.Env) -> bool:
+    """Whether a step runs only Gymnasium's own code. Any other may do anything, however rarely."""
+    stock = [kind for kind in type(sim).__mro__ if kind.__module__.startswith("gymnasium.envs.")]
+    others = (vars(x) for x in (sim, *type(sim).__mro__) if x not in (*stock, *gym.Env.__mro__))
+    code = {name for kind in stock for name, x in vars(kind).items() if hasattr(x, "__get__")}
+    code -= {"__init__", "reset", "reset_model", "render", "close", "__dict__", "__weakref__"}
+    own = (names for names in others if names.get("__module__") != gym.utils.EzPickle.__module__)
+    return "step" in code and all(code.isdisjoint(names) for names in own)
+
+
+def _only_acts(layer: gym.Env) -> bool:
+    is_stock = type(layer).__module__.startswith("gymnasium.")
+    return isinstance(layer, gym.ActionWrapper) and is_stock
+
+
 def _has_stock_step(layer: gym.Env) -> bool:
+    """A subclass with a `step` of its own may do anything."""
     return type(layer).step.__module__.startswith("gymnasium.")

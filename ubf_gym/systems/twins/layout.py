@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ubf_gym.systems.twins.contents import LENGTH, Contents, Path, changes
+from ubf_gym.systems.twins.contents import LENGTH, Contents, Path, changes, peek
 
 Fields = tuple[tuple[Path, tuple[int, ...]], ...]
 """The path and shape of each part of the vector."""
@@ -18,8 +18,11 @@ LARGEST = 512
 """An array with more entries is taken for an image, a map or a log."""
 
 
-def moving_floats(episodes: Sequence[Sequence[Contents]]) -> Fields:
-    """The leaves that changed in a step and were always there, in one shape."""
+def moving_floats(episodes: Sequence[Sequence[Contents]], largest: float = LARGEST) -> Fields:
+    """The leaves that changed in a step and were always there, in one shape.
+
+    Saved backups hold gains for this vector, so what it consists of is part of their format.
+    """
     samples = [sample for episode in episodes for sample in episode]
     moved = {path for episode in episodes for a, b in pairwise(episode) for path in changes(a, b)}
     histories = {path[:-1] for path in moved if path[-1] == LENGTH}
@@ -30,7 +33,8 @@ def moving_floats(episodes: Sequence[Sequence[Contents]]) -> Fields:
         if (
             {"f"} <= kinds <= {"f", "i", "u"}
             and all(leaf.shape == shape for leaf in leaves)
-            and math.prod(shape) <= LARGEST
+            and math.prod(shape) <= largest
+            and all(get is not peek for get, _ in path)
             and not any(path[:depth] in histories for depth in range(len(path)))
         ):
             fields.append((path, shape))
@@ -63,23 +67,27 @@ class Layout:
         written: set[int] = set()
         for path, view in self._views:
             try:
-                _put(roots, path, view, written)
+                put(roots, path, view, written)
             except (AttributeError, LookupError, TypeError):
                 continue  # as in `read`
 
 
-def _put(holder: Any, path: Path, value: np.ndarray, written: set[int]) -> Any:
+def put(holder: Any, path: Path, value: np.ndarray, written: set[int]) -> Any:
     """`holder` with `value` at `path`: itself if it can be changed, and otherwise a new one."""
     if not path:
         return _like(holder, value, written)
+    if path[0] == LENGTH:
+        return _resized(holder, int(value))
     get, key = path[0]
     old = get(holder, key)
-    new = _put(old, path[1:], value, written)
+    new = put(old, path[1:], value, written)
     if new is old:
         return holder
     if isinstance(holder, tuple):
         return _refill(holder, [*holder[:key], new, *holder[key + 1 :]])
-    if get is not getattr:
+    if get is peek:
+        object.__setattr__(holder, key, new)
+    elif get is not getattr:
         holder[key] = new
     elif hasattr(holder, "__dataclass_params__") and holder.__dataclass_params__.frozen:
         holder = copy.copy(holder)
@@ -95,11 +103,21 @@ def _like(old: Any, value: np.ndarray, written: set[int]) -> Any:
     if not isinstance(old, np.ndarray):
         return type(old)(value) if isinstance(old, np.floating) else value.tolist()
     # In place, for the sake of its views, unless two fields happen to be one array just now.
-    fits = old.dtype.kind == "f" and old.shape == value.shape and old.flags.writeable
+    fits = (
+        old.dtype.kind in ("f", value.dtype.kind)
+        and old.shape == value.shape
+        and old.flags.writeable
+    )
     if not fits or id(old) in written:
         return value.copy()
     written.add(id(old))
     old[...] = value
+    return old
+
+
+def _resized(old: Any, length: int) -> Any:
+    """A log as it would be later on: its last entry is repeated."""
+    old.extend([old[-1]] * (length - len(old)))
     return old
 
 

@@ -1,22 +1,48 @@
 """Choose the kind of twin, and hand one out only when it has passed the probe."""
 
+import gc
+import math
+import mmap
 import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
 from functools import partial
+from itertools import pairwise
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import gymnasium as gym
+import numpy as np
 
 from ubf_gym import validation
-from ubf_gym.systems.twins import layers, probe
-from ubf_gym.systems.twins.ambient import Quiet, seeded
+from ubf_gym.runtime.deadline import Deadline
+from ubf_gym.systems import limits
+from ubf_gym.systems.twins import layers, probe, sight
 from ubf_gym.systems.twins.contents import Contents, changes, contents, spell
 from ubf_gym.systems.twins.copying import names_a_window
-from ubf_gym.systems.twins.errors import BadTwin, Unfaithful
+from ubf_gym.systems.twins.errors import BadTwin, Unfaithful, brief
+from ubf_gym.systems.twins.layout import LARGEST
 from ubf_gym.systems.twins.margins import Margins, Safe
+from ubf_gym.systems.twins.muffling import Muffler, is_outlet
+from ubf_gym.systems.twins.rehearsal import NoFork, Tick, rehearse
 from ubf_gym.systems.twins.replica import Replica, Traits
 from ubf_gym.systems.twins.restoring import Hooks, RestoredReplica, sources
 from ubf_gym.systems.twins.twin import Advance, Builder, Twin
 
+SHARE = 0.2
+"""Of the deadline, after which the twin is not tested further before it is used."""
 _ADVANCE = "advance(sim, action) -> (terminated, info)"
+_passed: dict[str, Traits] = {}
+"""By identity, so that many copies of an environment take one examination."""
+_unforkable: set[type] = set()
+
+
+class _Verdict(NamedTuple):
+    traits: Traits
+    observed: bool
+    margins: int
 
 
 def make_twin(
@@ -26,8 +52,10 @@ def make_twin(
     *,
     observed: bool = False,
     advance: Advance | None = None,
+    deadline: Deadline | None = None,
+    state_size: int | None = None,
 ) -> Twin:
-    """A tested twin of `env`, which is left as it was, with its random streams.
+    """A tested twin of `env`, which is left as it was, and so is the world.
 
     Args:
         env: The environment, with its wrappers. It need not have been reset.
@@ -37,6 +65,8 @@ def make_twin(
             state and `restore(sim, state)` puts it back. Its bound methods will do too.
         observed: Keep `twin.observation`, for a policy to act on.
         advance: `advance(sim, action) -> (terminated, info)`, to run in place of `step`.
+        deadline: Cuts the test short on a slow simulator, and shows its progress.
+        state_size: The length of the vector that a saved backup was found on.
 
     Raises:
         BadTwin: With the cause and the remedy.
@@ -47,99 +77,224 @@ def make_twin(
             f"The action space must be a Box or Discrete, not {env.action_space}. "
             "Convert it with an ActionWrapper."
         )
+    limits.require(inputs=math.prod(env.action_space.shape or ()))
     observed = validation.flag("observed", observed)
     if advance is not None and not callable(advance):
         raise BadTwin(f"advance must be a function, {_ADVANCE}, not {advance!r}.")
     if advance is not None and observed:
         raise BadTwin("advance= gives no observation for your backup to act on: leave one out.")
     margins = Margins(safe)
-    with Quiet(), seeded(0):
+    with Muffler():
         margins.refuse_closure(env.unwrapped)
-        if snapshot is None:
-            return _tested(env, margins, _builder(env.unwrapped), observed, advance)
-        for source in sources(snapshot, env.unwrapped):
-            try:
-                return _tested(
-                    env, margins, partial(RestoredReplica, snapshot, source), observed, advance
-                )
-            except Unfaithful as error:
-                failure = error
+    exam = _Exam(env, margins, _builder(env.unwrapped), observed, advance, deadline or Deadline(50))
+    exam, verdict = (exam, exam.rehearsed()) if snapshot is None else _restored(exam, snapshot)
+    traits, margins.size = verdict.traits, verdict.margins
+    if snapshot is None:
+        _passed[traits.identity] = traits
+    if traits.written:
+        warnings.warn(_writes(traits.written), validation.SafetyWarning, stacklevel=7)
+    twins = (
+        Twin(env, margins, exam.build, verdict.observed, traits._replace(fields=fields), advance)
+        for fields in (traits.fields, *traits.rivals)
+    )
+    first = next(twins)
+    fitting = (x for x in (first, *twins) if len(x.replica.layout.buffer) == state_size)
+    return first if state_size is None else next(fitting, first)
+
+
+def _writes(files: tuple[str, ...]) -> str:
+    return (
+        f"The environment fails unless it may write {brief(', '.join(files))}, so its twin writes "
+        "that file too, many times a step. If that does harm, keep its content in an attribute, "
+        "or in a file that each step makes with tempfile."
+    )
+
+
+def _builder(sim: gym.Env) -> Builder:
+    if "mujoco" in sys.modules:
+        from ubf_gym.systems.twins import physics
+
+        if physics.engine_names(sim):
+            return physics.MujocoReplica
+    return Replica
+
+
+def _restored(exam: "_Exam", snapshot: Hooks) -> tuple["_Exam", _Verdict]:
+    for source in sources(snapshot, exam.env.unwrapped):
+        try:
+            own = replace(exam, build=partial(RestoredReplica, snapshot, source))
+            return own, own.verdict(own.tick)
+        except Unfaithful as error:
+            failure = error
     raise BadTwin(
         f"snapshot= does not restore the environment: {failure.cause}. Make save return all that "
         "a step reads and changes, or else filter with a fitted model."
     ) from failure
 
 
-def _builder(sim: gym.Env) -> Builder:
-    module = sys.modules.get("gymnasium.envs.mujoco.mujoco_env")  # to import it needs MuJoCo
-    if module and isinstance(sim, module.MujocoEnv):
-        from ubf_gym.systems.twins.physics import MujocoReplica
+@dataclass(frozen=True)
+class _Exam:
+    """In a fork the twin is held against the real environment, and otherwise against a replica."""
 
-        return MujocoReplica
-    return Replica
+    env: gym.Env
+    margins: Margins
+    build: Builder
+    observed: bool
+    advance: Advance | None
+    deadline: Deadline
+    is_forked: bool = False
 
+    def tick(self, done: float) -> None:
+        self.deadline.report("Testing the twin", done)
 
-def _tested(
-    env: gym.Env, margins: Margins, build: Builder, observed: bool, advance: Advance | None
-) -> Twin:
-    try:
-        reference = build(env, observed, Traits())
-        put_back = reference.borrow()
+    def rehearsed(self) -> _Verdict:
+        twin = Twin(self.env, self.margins, self.build, self.observed, Traits(whole=True))
+        held = [*twin.parts, *(variable.get() for variable in twin.ambient.outlets)]
+        # What is written to mapped memory shows outside a fork too.
+        shares_memory = any(_is_mapped(part) for part in held)
         try:
-            traits = _probe(reference, margins, build, observed, advance)
-        finally:
-            put_back()
-    except BadTwin:
-        raise
-    except Exception as error:
-        raise Unfaithful(f"running a copy of it failed with {error!r}") from error
-    by_sight = not (traits.fields or reference.model())
-    if by_sight and len(layers.needed(env, True)) > len(reference.real):
-        # The observation will serve as the vector, so it must be the one that the caller sees.
-        return _tested(env, margins, build, True, advance)
-    return Twin(env, margins, build, observed, traits, advance)
+            if type(self.env.unwrapped) not in _unforkable:
+                own = replace(self, is_forked=not shares_memory)
+                return rehearse(own.verdict, self.tick, set(_descriptors(held)))
+        except NoFork:
+            _unforkable.add(type(self.env.unwrapped))
+        except BadTwin as error:
+            raise error from (RuntimeError(error.rehearsal) if error.rehearsal else None)
+        return self.verdict(self.tick)
 
-
-def _probe(
-    reference: Replica, margins: Margins, build: Builder, observed: bool, advance: Advance | None
-) -> Traits:
-    copied = not isinstance(reference, RestoredReplica)
-    before = contents(reference.real)
-    reference.follow()
-    if copied:
-        _demand_equal(before, contents(reference.own), "a copy loses or alters {}")
-    traits = probe.survey(reference, margins)
-    may_be_bare = traits.bare and reference.model() and not (observed or margins.needs_info)
-    for bare in (True, False) if may_be_bare else (False,):
-        traits = traits._replace(bare=bare)
+    def verdict(self, tick: Tick) -> _Verdict:
+        """Of the cheapest and most harmless twin that passes."""
+        muffler = Muffler()
         try:
-            seconds = probe.examine(
-                Twin(reference.top, margins, build, observed, traits), reference
-            )
-            break
-        except Unfaithful:
-            if not bare:
+            try:
+                return self._attempt(Traits(), muffler, tick)
+            except BadTwin as first:
+                try:
+                    return self._attempt(Traits(whole=True), muffler, tick)
+                except BadTwin:
+                    raise first from first.__cause__
+        except BadTwin:
+            if not muffler.dropped:
                 raise
-    if advance is not None:
-        traits = traits._replace(bare=False)
-        seconds = _examine_advance(
-            Twin(reference.top, margins, build, observed, traits, advance), reference
-        )
-    if copied:
-        _demand_equal(before, contents(reference.real), "running a copy changes the real {}")
-    return traits._replace(seconds=seconds)
+        files = tuple(sorted(muffler.missed or muffler.dropped))
+        with _preserved(muffler.dropped):
+            return self._attempt(Traits(written=files), Muffler(guards_files=False), tick)
+
+    def _attempt(self, traits: Traits, muffler: Muffler, tick: Tick) -> _Verdict:
+        def has_time(done: float) -> bool:
+            tick(done)
+            return self.deadline.elapsed < SHARE * self.deadline.seconds
+
+        twin = Twin(self.env, self.margins, self.build, self.observed, traits)
+        twin.muffler, muffler.missed = muffler, set()
+        try:
+            with twin.experimenting(), _guarded(twin.replica):
+                verdict = self._probe(twin, has_time)
+        except (BadTwin, limits.TooLarge):
+            raise
+        except Exception as error:
+            raise Unfaithful(f"running a copy of it failed with {brief(repr(error))}") from error
+        if muffler.missed:
+            raise Unfaithful(f"it reads back what it writes to {min(muffler.missed)}")
+        return verdict or replace(self, observed=True)._attempt(traits, muffler, tick)
+
+    def _probe(self, first: Twin, has_time: probe.Patience) -> _Verdict | None:
+        """None if the twin has to keep the observation."""
+        replica, copied = first.replica, not isinstance(first.replica, RestoredReplica)
+        before = contents(replica.real)
+        replica.follow()
+        if copied:
+            kept = {path: x for path, x in contents(replica.own).items() if path in before}
+            _demand_equal(before, kept, "a copy loses or alters {}")
+        traits, large = probe.survey(first, self.margins, has_time)
+        if copied:
+            _demand_equal(before, contents(replica.real), "running a copy changes the real {}")
+        if not (traits.fields or replica.engine):
+            # The observation will serve as the vector, so it must be the one that the caller sees.
+            if len(layers.needed(self.env, True, traits.whole)) > len(replica.real):
+                return None
+            if (seen := sight.size(self.env.observation_space)) > LARGEST:
+                traits = traits._replace(fields=large)
+                limits.require(state=0 if large else seen)
+        is_stock = layers.steps_as_stock(self.env.unwrapped)
+        needs_step = self.observed or self.margins.needs_info or self.advance is not None
+        may_be_bare = replica.engine and is_stock and not (needs_step or traits.whole)
+        traits = traits._replace(bare=traits.bare and may_be_bare)
+        twin = Twin(self.env, self.margins, self.build, self.observed, traits, self.advance)
+        limits.require(state=len(twin.replica.layout.buffer), margins=self.margins.size)
+        twin.muffler = first.muffler
+        traits = traits._replace(identity=twin.identify())
+        known = _passed.get(traits.identity) if copied else None
+        traits = known or self._examined(first, traits, has_time)
+        return _Verdict(traits, self.observed, self.margins.size)
+
+    def _examined(self, first: Twin, traits: Traits, has_time: probe.Patience) -> Traits:
+        reference = _spliced(first.replica.real) if self.is_forked else first.replica.top
+
+        def examine(traits: Traits, advance: Advance | None) -> Traits:
+            twin = Twin(reference, self.margins, self.build, self.observed, traits, advance)
+            twin.muffler = first.muffler
+            return probe.examine(twin, reference, layers.time_limit(self.env), has_time)
+
+        if traits.bare:
+            with suppress(Unfaithful):
+                return examine(traits, None)
+        traits = examine(traits._replace(bare=False), None)
+        if self.advance is None:
+            return traits
+        try:  # the twin has passed without it, so any fault is that function's
+            return examine(traits, self.advance)
+        except Exception as error:
+            cause = error.cause.partition(". Some")[0] if isinstance(error, Unfaithful) else error
+            raise BadTwin(
+                f"advance= does not do what the environment's step does: {brief(cause)}. It must "
+                f"be {_ADVANCE}, and do the work of the wrappers inside the shield too."
+            ) from error
 
 
-def _examine_advance(twin: Twin, reference: Replica) -> float:
-    """The twin has passed without `advance`, so any fault is that function's."""
+def _spliced(stack: list[gym.Env]) -> gym.Env:
+    """The real layers without those that the twin goes without. Only for a fork."""
+    for outer, inner in pairwise(stack):
+        vars(outer)["env"] = inner
+    vars(stack[-1])["render_mode"] = None
+    return stack[0]
+
+
+@contextmanager
+def _guarded(replica: Replica) -> Iterator[None]:
+    put_back = replica.borrow()
     try:
-        return probe.examine(twin, reference)
-    except Exception as error:
-        cause = error.cause.partition(". Some")[0] if isinstance(error, Unfaithful) else repr(error)
-        raise BadTwin(
-            f"advance= does not do what the environment's step does: {cause}. It must be "
-            f"{_ADVANCE}, and do the work of the wrappers inside the shield too."
-        ) from error
+        yield
+    finally:
+        put_back()
+
+
+@contextmanager
+def _preserved(names: set[str]) -> Iterator[None]:
+    """Leave these files as they are now."""
+    before = {path: path.read_bytes() if path.is_file() else None for path in map(Path, names)}
+    try:
+        yield
+    finally:
+        for path, content in before.items():
+            if content is not None:
+                path.write_bytes(content)
+            elif path.is_file():
+                path.unlink()
+
+
+def _is_mapped(value: Any) -> bool:
+    while isinstance(value, np.ndarray):
+        value = value.base if value.flags.writeable else None
+    return isinstance(value, mmap.mmap | memoryview)
+
+
+def _descriptors(held: list[Any]) -> Iterator[int]:
+    """Of the files that the twin is given a sink for. A CSV writer holds its file's `write`."""
+    for outlet in filter(is_outlet, held):
+        for file in (outlet, *(getattr(x, "__self__", None) for x in gc.get_referents(outlet))):
+            with suppress(AttributeError, OSError, ValueError):
+                yield file.fileno()  # type: ignore[union-attr]
 
 
 def _demand_equal(a: Contents, b: Contents, complaint: str) -> None:

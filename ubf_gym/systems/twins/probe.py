@@ -1,24 +1,31 @@
 """Learn an environment's ways from a reference instance, and test a twin against it."""
 
 import copy
+import math
 import time
-from collections.abc import Iterable, Iterator
-from itertools import islice, pairwise
+from collections.abc import Callable, Iterator
+from itertools import count, islice, pairwise
 from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
 
-from ubf_gym.systems.twins.ambient import Streams
-from ubf_gym.systems.twins.contents import DICE, Contents, changes, contents, same
+from ubf_gym.systems.twins.contents import DICE, Contents, changes, contents, peek, same
 from ubf_gym.systems.twins.copying import detach
-from ubf_gym.systems.twins.errors import BadTwin, Unfaithful
-from ubf_gym.systems.twins.layout import moving_floats
+from ubf_gym.systems.twins.errors import BadTwin, Unfaithful, brief
+from ubf_gym.systems.twins.layout import Fields, moving_floats
 from ubf_gym.systems.twins.margins import Info, Margins
-from ubf_gym.systems.twins.replica import Replica, Traits
+from ubf_gym.systems.twins.replica import Traits
 from ubf_gym.systems.twins.twin import Twin, without_cost
 
-EPISODES = 3
+SURVEYED_EPISODES, SURVEYED_STEPS, FEWEST_STEPS = 3, 10, 3
+SHORT_EPISODES, AHEAD = 10, 10
+"""So many episodes end after one forecast, of so many steps. Those after them are whole."""
+STEPS = 1200
+"""Of the whole examination."""
+
+Patience = Callable[[float], bool]
+"""Takes the share of the work that is done, and says whether there is time for more."""
 
 
 class Outcome(NamedTuple):
@@ -28,86 +35,123 @@ class Outcome(NamedTuple):
     observation: Contents
 
 
-def survey(reference: Replica, margins: Margins) -> Traits:
-    """Watch what steps change. `bare` only says that nothing speaks against it."""
+class Survey(NamedTuple):
+    traits: Traits
+    """`bare` only says that nothing speaks against it."""
+    large: Fields
+    """The floats that move, in arrays of any size."""
+
+
+def survey(twin: Twin, margins: Margins, has_time: Patience) -> Survey:
+    """Watch what steps change, on the twin's replica. Call it while that is `experimenting`."""
+    reference, ambient = twin.replica, twin.ambient
     actions = _actions(reference.top.action_space)
-    reference.seed_spaces(0)
-    spaces = contents(reference.spaces())
-    episodes, times = [], []
-    changed, own_model, global_streams = set(), False, False
-    for seed in range(EPISODES):
-        reference.reset(seed)
-        streams, model = Streams.now(), reference.model()
-        before, ended = contents(reference.own), False
+    episodes, times, changed, carried = [], [], set(), {}
+    for seed in range(SURVEYED_EPISODES):
+        twin.draw(seed, anew=not seed)
+        shared, before, ended = ambient.read(ambient.cells), twin.leaves(), False
         episode = [contents(reference.roots(reference.own))]
-        deadline = time.perf_counter() + 0.08
-        while not ended and len(episode) <= 10:
-            action, start = next(actions), time.perf_counter()
-            _, ended, info = _step(reference, action)
+        while not ended and len(episode) <= SURVEYED_STEPS:
+            action, start = _fitting(twin, next(actions)), time.perf_counter()
+            _, ended, info = _step(reference.step, action)
             times.append(time.perf_counter() - start)
             _judge(margins, reference.sim, info)
             episode.append(contents(reference.roots(reference.own)))
-            ended |= len(episode) > 3 and time.perf_counter() > deadline
+            ended |= not has_time(0.0) and len(episode) > FEWEST_STEPS
         episodes.append(episode)
-        changed.update(changes(before, contents(reference.own)))
-        global_streams |= not same(streams, Streams.now())
-        own_model |= model != reference.model()
-    is_random = global_streams or any(path[-1] == DICE for path in changed)
-    still = not (changed or own_model or is_random or len(reference.own) > 1)
-    return Traits(
-        fields=moving_floats(episodes),
-        own_spaces=bool(changes(spaces, contents(reference.spaces()))),
-        own_model=own_model,
-        bare=still and not any(changes(a, b) for each in episodes for a, b in pairwise(each)),
-        global_streams=global_streams,
+        changed.update(changes(before, twin.leaves()))
+        changed.update(path for pair in pairwise(episode) for path in changes(*pair))
+        carried.update(ambient.moved(shared))
+        if not has_time(0.0):
+            break
+    draws = [ambient.cells[name].is_random for name in carried]
+    is_random = any(draws) or any(path[-1] == DICE for path in changed)
+    still = all(path[-1][0] is peek for path in changed) and not carried
+    shorter = range(FEWEST_STEPS + 1, SURVEYED_STEPS + 1)
+    fields = moving_floats(episodes)
+    rivals = {moving_floats([one[:n] for one in episodes]) for n in shorter if has_time(0.0)}
+    traits = twin.traits._replace(
+        fields=fields,
+        rivals=tuple(rivals - {fields}),
+        bare=still and len(reference.own) == 1,
+        carried=tuple(dict.fromkeys([*twin.traits.carried, *carried])),
         is_random=is_random,
+        oldest=max(map(len, episodes)) - 1,
         seconds=float(np.median(times)),
     )
+    return Survey(traits, moving_floats(episodes, math.inf))
 
 
-def examine(twin: Twin, reference: Replica) -> float:
-    """Demand that the twin foretells the reference. Returns the seconds that its step takes.
+def examine(twin: Twin, reference: gym.Env, limit: float, has_time: Patience) -> Traits:
+    """Demand that the twin foretells the reference, over many resets and whole episodes.
 
-    The twin moves first, and strays, so any state that the two share spoils the forecast.
+    The twin moves first, and strays, so any state that the two share spoils the forecast. No
+    episode lasts more than `limit` steps.
     """
-    actions = _actions(twin.inputs)
-    ahead = int(np.clip(0.01 / twin.seconds, 2, 5))
-    gap = int(np.clip(0.003 / twin.seconds, 1, 12))
+    actions, oldest = _actions(twin.inputs), twin.traits.oldest
     times: list[float] = []
-    for seed in range(EPISODES, 2 * EPISODES):
-        twin.saw(*reference.reset(seed))
-        for visit in range(3 if twin.seconds < 1e-3 else 2):
-            plan = list(islice(actions, ahead))
-            with twin.isolated():
-                start = twin.capture()
-                twin.load(start)
-                first = list(_forecast(twin, plan, times))
-                if not visit:
-                    twin.draw(seed + EPISODES)
-                    twin.step(next(actions))
-                twin.load(start)
-                second = list(_forecast(twin, plan, times))
-            actual = list(_follow(twin, reference, plan))
-            _compare(twin, first, actual, "from the same state")
-            _compare(twin, second, actual, "when a snapshot is loaded again")
-            if actual[-1].ending or list(_follow(twin, reference, islice(actions, gap)))[-1].ending:
+    for episode in count():
+        twin.saw(*reference.reset(seed=SURVEYED_EPISODES + episode), is_reset=True)
+        age = 0
+        while True:
+            wanted = list(islice(actions, int(min(AHEAD if times else 2, limit - age))))
+            plan, forecasts = _forecasts(twin, wanted, times, strays=not age and episode < 3)
+            actual = list(_follow(twin, reference, plan, len(forecasts[0])))
+            for forecast, when in zip(forecasts, _WHEN, strict=False):
+                _compare(twin, forecast, actual, when)
+            age += len(actual)
+            oldest, done = max(oldest, age), (len(times) + episode) / STEPS
+            if done >= 1 or not has_time(done):
+                return twin.traits._replace(seconds=float(np.median(times)), oldest=oldest)
+            is_over = len(actual) < len(wanted) or actual[-1].ending or age >= limit
+            if is_over or (episode < SHORT_EPISODES and age >= AHEAD):
                 break
-    return float(np.median(times))
+    raise AssertionError
+
+
+_WHEN = "from the same state", "when a snapshot is loaded again"
+
+
+def _forecasts(
+    twin: Twin, wanted: list[Any], times: list[float], strays: bool
+) -> tuple[list[Any], list[list[Outcome]]]:
+    """The actions that the environment allows in place of the wanted ones, and what comes of them."""
+    while True:
+        twin.is_surprised, plan = False, list(wanted)
+        with twin.isolated() if not strays else twin.experimenting():
+            twin.load(start := twin.capture())
+            forecasts = [list(_forecast(twin, plan, times))]
+            if strays:
+                twin.draw(len(times))
+                twin.step(_fitting(twin, plan[-1]))
+                twin.load(start)
+                forecasts.append(list(_forecast(twin, plan, times)))
+        if not twin.is_surprised:
+            return plan, forecasts
 
 
 def _forecast(twin: Twin, plan: list[Any], times: list[float]) -> Iterator[Outcome]:
-    for action in plan:
-        start = time.perf_counter()
-        margins, ended = twin.step(action)
+    """It stops before a step that the simulator cannot take."""
+    for number, action in enumerate(plan):
+        plan[number], start = _fitting(twin, action), time.perf_counter()
+        try:
+            margins, ended = twin.step(plan[number])
+        except (LookupError, ArithmeticError, ValueError, AssertionError) as error:
+            # Random actions heed no constraint, and may lead where the simulator never worked.
+            if isinstance(error, BadTwin) or len(times) < SURVEYED_STEPS:
+                raise
+            return
         times.append(time.perf_counter() - start)
+        if ended and math.isinf(margins[0]):
+            return
         yield Outcome(margins, twin.vector().copy(), ended, contents([twin.observation]))
         if ended:
             return
 
 
-def _follow(twin: Twin, reference: Replica, plan: Iterable[Any]) -> Iterator[Outcome]:
-    for action in plan:
-        observation, ended, info = _step(reference, action)
+def _follow(twin: Twin, reference: gym.Env, plan: list[Any], steps: int) -> Iterator[Outcome]:
+    for action in plan[:steps]:
+        observation, ended, info = _step(reference.step, action)
         margins = twin.saw(observation, info)
         yield Outcome(margins, twin.real_vector(), ended, contents([observation]))
         if ended:
@@ -118,17 +162,23 @@ def _compare(twin: Twin, forecast: list[Outcome], actual: list[Outcome], when: s
     names = ["margins", "state", *["ending"] * twin.sees_endings, *["observation"] * twin.observes]
     for foretold, seen in zip(forecast, actual, strict=False):
         for name in names:
-            a, b = getattr(foretold, name), getattr(seen, name)
-            if not same(a, b):
-                values = "" if name == "observation" else f" ({a} against {b})"
+            if not same(getattr(foretold, name), getattr(seen, name)):
                 raise Unfaithful(
-                    f"{when}, the twin and the environment differ in their {name}{values}. Some "
-                    "state is not copied, or is shared through a class, a module or a handle"
+                    f"{when}, the twin and the environment differ in their {name}. Some state is "
+                    "not copied, or is shared through a handle or a reference to the real one"
                 )
 
 
-def _step(reference: Replica, action: Any) -> tuple[Any, bool, Info]:
-    observation, _, terminated, truncated, info = without_cost(reference.step(detach(action)))
+def _fitting(twin: Twin, action: Any) -> Any:
+    """The action, or one that the environment's mask allows in its place."""
+    if not isinstance(twin.inputs, gym.spaces.Discrete) or (mask := twin.allowed()) is None:
+        return action
+    allowed = twin.inputs.start + np.flatnonzero(mask)
+    return action if action in allowed or not len(allowed) else int(allowed[action % len(allowed)])
+
+
+def _step(step: Callable[[Any], tuple[Any, ...]], action: Any) -> tuple[Any, bool, Info]:
+    observation, _, terminated, truncated, info = without_cost(step(detach(action)))
     return observation, bool(terminated or truncated), info
 
 
@@ -138,10 +188,10 @@ def _judge(margins: Margins, sim: gym.Env, info: Info) -> None:
     except BadTwin:
         raise
     except Exception as error:
-        keys = f" The step's info has the keys {list(info)}." if margins.needs_info else ""
+        keys = f" The step's info has the keys {brief(list(info))}." if margins.needs_info else ""
         raise BadTwin(
-            f"Calling safe failed with {error!r}. It must work on the unwrapped environment, "
-            f"a {type(sim).__name__}, after any step.{keys}"
+            f"Calling safe failed with {brief(repr(error))}. It must work on the unwrapped "
+            f"environment, a {type(sim).__name__}, after any step.{keys}"
         ) from error
 
 

@@ -9,34 +9,56 @@ import gymnasium as gym
 import numpy as np
 
 from ubf_gym.systems.twins import layers
-from ubf_gym.systems.twins.copying import SHARED, Copier, Dice, names_a_window, read_dice, set_dice
-from ubf_gym.systems.twins.errors import Unfaithful
-from ubf_gym.systems.twins.layout import Fields, Layout
+from ubf_gym.systems.twins.contents import DESCRIPTIONS, Contents, same
+from ubf_gym.systems.twins.copying import (
+    SHARED,
+    Copier,
+    Dice,
+    harmless,
+    names_a_window,
+    read_dice,
+    set_dice,
+)
+from ubf_gym.systems.twins.errors import Unfaithful, brief
+from ubf_gym.systems.twins.layout import Fields, Layout, put
 
 Stack = Sequence[gym.Env]
 """Wrappers from the outside in, then the simulator."""
 
-_DESCRIPTIONS = {"metadata", "_ezpickle_args", "_ezpickle_kwargs"}
-"""Gymnasium's own attributes that hold no state."""
-
 
 class Traits(NamedTuple):
-    """What the probe finds out. The defaults are slow, and right for any environment."""
+    """What the probe finds out, and what the twin learns later.
+
+    Attributes:
+        fields: The floats of the state's vector.
+        rivals: Those that a shorter survey gives, on which a saved backup may have been found.
+        bare: A step is nothing but MuJoCo's.
+        whole: Nothing is left out to save time: no wrapper, nor what looks like a window.
+        written: The files that steps need to write, if holding those back did not work.
+        carried: The names of the ambient cells that it changes, which snapshots therefore hold.
+        is_random: A step draws random numbers.
+        oldest: The most steps that an episode was seen to last.
+        seconds: The rough wall time of a step.
+        identity: A digest of its code and settings.
+    """
 
     fields: Fields = ()
-    own_spaces: bool = True  # it samples from its spaces
-    own_model: bool = True  # a step changes its MuJoCo model
-    bare: bool = False  # a step is nothing but MuJoCo's
-    global_streams: bool = True  # a step draws from `np.random` or `random`
-    is_random: bool = True
+    rivals: tuple[Fields, ...] = ()
+    bare: bool = False
+    whole: bool = False
+    written: tuple[str, ...] = ()
+    carried: tuple[str, ...] = ()
+    is_random: bool = False
+    oldest: int = 0
     seconds: float = 0.0
+    identity: str = ""
 
 
 class Frozen(NamedTuple):
     """Attributes at rest. Where they referred to a layer, they refer to the replica's."""
 
     attributes: list[tuple[dict[str, Any], list[tuple[str, Any]]]]  # by layer: shared, and not
-    dice: list[tuple[Dice, Any]]  # the replica's generators, and the states to give them
+    dice: list[tuple[Dice, Dice, Any]]  # each generator, the replica's own, and its state
     kept: dict[int, Any]  # by id, what belongs to the replica and is not copied again
 
 
@@ -46,16 +68,19 @@ class Replica:
     kind = "a copy of the environment's attributes"
     borrows = False
     """Whether it runs on the real simulator."""
+    engine = False
+    """Whether a physics engine holds the start of the vector."""
 
     def __init__(self, env: gym.Env, observed: bool, traits: Traits) -> None:
         self.traits = traits
-        self.real = layers.needed(env, observed)
+        self.real = layers.needed(env, observed, traits.whole)
         self.own = self.blanks()
         self.top, self.sim = self.own[0], self.own[-1]
         self.step: Callable[[Any], tuple[Any, ...]] = self.top.step
         self.layout = Layout(traits.fields)
         self._dice: dict[tuple[int, type], Dice] = {}
-        self._acting = [i for i, layer in enumerate(self.real) if not layers.only_observes(layer)]
+        idle = [layers.only_observes(layer) or layers.keeps_books(layer) for layer in self.real]
+        self._acting = [i for i, is_idle in enumerate(idle) if not is_idle]
         self._own_roots = [self.own[i] for i in self._acting]
         self._kept = {id(layer): layer for layer in self.own}
         self._homes = dict(self._kept)
@@ -64,7 +89,7 @@ class Replica:
             home = self._homes[id(layer)] = own.get(id(layer), home)
 
     def blanks(self) -> list[gym.Env]:
-        return [object.__new__(type(layer)) for layer in self.real]
+        return [object.__new__(harmless(type(layer))) for layer in self.real]
 
     def save(self, stack: Stack) -> Any:
         """The state of `real` or of `own`."""
@@ -101,21 +126,33 @@ class Replica:
         """Silences what a simulator says outside Python's warnings."""
         return nullcontext()
 
-    def model(self) -> bytes:
-        """All that the physics engine's model holds, if there is one."""
-        return b""
+    def has_diverged(self) -> bool:
+        """Whether the simulator has given up since the latest load, and hides that."""
+        return False
 
-    def spaces(self) -> list[gym.Space]:
-        own = self.own[:-1] if self.borrows else self.own
-        held = (value for layer in own for value in vars(layer).values())
-        return [value for value in held if isinstance(value, gym.Space)]
+    def has_drawn(self, state: Any) -> bool:
+        """Whether the generators that a state was saved from have moved on since."""
+        return any(not same(read_dice(dice), then) for dice, _, then in state.dice)
 
-    def seed_spaces(self, seed: int) -> None:
-        for offset, space in enumerate(self.spaces()):
-            space.seed(seed + offset)
+    def restarted(self) -> None:
+        """Note that the real environment was reset."""
 
-    def foreign_view(self, array: np.ndarray, stack: Stack) -> np.ndarray | None:
-        """The replica's counterpart of a view into a physics engine's memory, if it is one."""
+    def holdings(self) -> list[Any]:
+        """The roots of all that the replica holds."""
+        return list(self.own)
+
+    def alter(self, leaves: Contents) -> None:
+        """Set some of the leaves of `holdings`."""
+        roots = self.holdings()
+        for path, value in leaves.items():
+            put(roots, path, np.asarray(value), set())
+        self.take_back(roots)
+
+    def take_back(self, holdings: list[Any]) -> None:
+        """Where they were only a copy."""
+
+    def counterpart(self, value: Any, stack: Stack) -> Any:
+        """The replica's counterpart of a view into a physics engine's memory, or else None."""
         return None
 
     def freeze(self, stack: Stack, homes: dict[int, Any]) -> Frozen:
@@ -123,24 +160,24 @@ class Replica:
         frozen = Frozen([], [], self._kept | {id(home): home for home in homes.values()})
 
         def stand_in(value: Any) -> Any:
-            if isinstance(value, np.ndarray):
-                home: Any = self.foreign_view(value, stack)
+            if not isinstance(value, Dice):
+                home = self.counterpart(value, stack)
             else:
                 # To set a generator's state is ten times faster than to make one.
                 key = (len(frozen.dice), type(getattr(value, "bit_generator", value)))
                 if key not in self._dice:
                     self._dice[key] = copy.deepcopy(value)
                 home = self._dice[key]
-                frozen.dice.append((home, read_dice(value)))
+                frozen.dice.append((value, home, read_dice(value)))
             if home is not None:
                 frozen.kept[id(home)] = home
             return home
 
-        copier = Copier(self._homes | homes, self.traits.own_spaces, stand_in)
+        copier = Copier(self._homes | homes, self.traits.whole, stand_in)
         for layer in stack:
             shared, mutable = vars(layer).copy(), []
             for name, value in shared.items():
-                if type(value) not in SHARED and name not in _DESCRIPTIONS:
+                if type(value) not in SHARED and name not in DESCRIPTIONS:
                     shared[name] = held = _copy_attribute(copier, layer, name, value)
                     if held is not value and held is not None and id(held) not in frozen.kept:
                         mutable.append((name, held))
@@ -150,12 +187,12 @@ class Replica:
         return frozen
 
     def thaw(self, frozen: Frozen) -> None:
-        copier = Copier(frozen.kept.copy(), self.traits.own_spaces)
+        copier = Copier(frozen.kept.copy(), self.traits.whole)
         for layer, (shared, mutable) in zip(self.own, frozen.attributes, strict=False):
             layer.__dict__ = attributes = shared.copy()
             for name, value in mutable:
                 attributes[name] = copier(value)
-        for dice, state in frozen.dice:
+        for _, dice, state in frozen.dice:
             set_dice(dice, state)
 
 
@@ -166,5 +203,6 @@ def _copy_attribute(copier: Copier, layer: gym.Env, name: str, value: Any) -> An
         if names_a_window(name):
             return None
         raise Unfaithful(
-            f"{type(layer).__name__}.{name}, a {type(value).__name__}, cannot be copied ({error})"
+            f"{type(layer).__name__}.{name}, a {type(value).__name__}, cannot be copied "
+            f"({brief(error)})"
         ) from error

@@ -10,8 +10,10 @@ from typing import Any, Literal, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from ubf_gym.systems.twins.copying import Dice, detach, read_dice, set_dice
+from ubf_gym.systems.twins.contents import same
+from ubf_gym.systems.twins.copying import Dice, detach, harmless, read_dice, set_dice
 from ubf_gym.systems.twins.errors import BadTwin, Unfaithful
+from ubf_gym.systems.twins.muffling import files_allowed
 from ubf_gym.systems.twins.replica import Frozen, Replica, Stack, Traits
 
 Hooks = tuple[Callable[..., Any], Callable[..., Any]]
@@ -52,9 +54,7 @@ class RestoredReplica(Replica):
         self._plain = (float, bool) if apart else (float, int, str, np.number)
         super().__init__(env, observed, traits)
         if source == "a copy":
-            self.traits = traits._replace(own_spaces=True)  # once, so it costs nothing
             self.thaw(self.freeze(self.real, {}))
-            self.traits = traits
 
     def blanks(self) -> list[gym.Env]:
         return super().blanks() if self._source == "a copy" else self._with_simulator()
@@ -92,6 +92,18 @@ class RestoredReplica(Replica):
         self.layout.write(roots, vector)
         self._put(roots[0])
 
+    def has_drawn(self, state: _State) -> bool:
+        moved = (not same(read_dice(dice), then) for dice, then in state.dice.values())
+        return any(moved) or super().has_drawn(state.wrappers)
+
+    def holdings(self) -> list[Any]:
+        dice = {name: x for name, x in vars(self.sim).items() if isinstance(x, Dice)}
+        return [self._saved(self.sim), self._settings(self.sim), dice, *self.own[:-1]]
+
+    def take_back(self, holdings: list[Any]) -> None:
+        vars(self.sim).update(holdings[1])
+        self._put(holdings[0])
+
     def borrow(self) -> Callable[[], None]:
         """It guards the real simulator whatever the source: a copy may prove to share its state."""
         sim = self.real[-1]
@@ -120,11 +132,13 @@ class RestoredReplica(Replica):
         return {name: x for name, x in held if isinstance(x, self._plain) and name != "render_mode"}
 
     def _saved(self, sim: gym.Env) -> Any:
-        return _private(self._save() if self._tied else self._save(sim))
+        with files_allowed():
+            return _private(self._save() if self._tied else self._save(sim))
 
     def _put(self, saved: Any, sim: gym.Env | None = None) -> None:
         target = () if self._tied else (self.sim if sim is None else sim,)
-        self._restore(*target, _private(saved))
+        with files_allowed():
+            self._restore(*target, _private(saved))
 
     def _with_simulator(self) -> list[gym.Env]:
         *wrappers, sim = self.real
@@ -135,7 +149,7 @@ class RestoredReplica(Replica):
             spec = dataclasses.replace(sim.spec, kwargs=kwargs, additional_wrappers=())
             sim = gym.make(spec, disable_env_checker=True).unwrapped
             sim.reset(seed=0)
-        return [*(object.__new__(type(wrapper)) for wrapper in wrappers), sim]
+        return [*(object.__new__(harmless(type(wrapper))) for wrapper in wrappers), sim]
 
 
 _SMALL = float | int | str | np.number | Dice
@@ -153,8 +167,8 @@ def _unbound(hooks: Hooks, sim: gym.Env) -> Hooks:
     """Methods of the simulator as functions of any instance."""
     save, restore = hooks
     if inspect.ismethod(save) and inspect.ismethod(restore):
-        owners = {type(save.__self__), type(restore.__self__)}
-        if owners == {type(sim)}:
+        owners = {harmless(type(save.__self__)), harmless(type(restore.__self__))}
+        if owners == {harmless(type(sim))}:
             return save.__func__, restore.__func__
     return hooks
 

@@ -1,7 +1,10 @@
 """The face of a twin, whatever its kind."""
 
+import hashlib
+import math
+import os
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -9,34 +12,45 @@ import gymnasium as gym
 import numpy as np
 
 from ubf_gym.runtime.sharing import Portable
-from ubf_gym.systems.twins.ambient import Quiet, Streams, seeded
+from ubf_gym.systems.twins import layers, sight
+from ubf_gym.systems.twins.ambient import Ambient, States
+from ubf_gym.systems.twins.code import Code, essence
+from ubf_gym.systems.twins.contents import DICE, NUMBERS, Contents, Path, contents, spell
 from ubf_gym.systems.twins.copying import detach
+from ubf_gym.systems.twins.layout import put
 from ubf_gym.systems.twins.margins import Info, Margins
+from ubf_gym.systems.twins.muffling import Muffler
 from ubf_gym.systems.twins.replica import Replica, Traits
 
 Builder = Callable[[gym.Env, bool, Traits], Replica]
 Advance = Callable[[Any, Any], tuple[bool, Info]]
 """A user's stand-in for `step`: from a simulator and an action, to `terminated` and `info`."""
 
+_VARIABLES = (contents, "variables")
+"""The first step of a path into the variables of modules and classes."""
+
 
 class Snapshot(NamedTuple):
     """A moment of the environment. Only the twin that made it can load it."""
 
     state: Any
-    streams: Streams | None
+    ambient: States
     observation: Any
+    age: int
+    """The steps since the reset."""
+    mask: Any
+    """What the latest `info` had as its "action_mask"."""
 
 
 class Twin:
-    """A private copy of `env`, which `make_twin` has tested.
+    """A private copy of `env`, which `make_twin` has tested. Run it only while it is `isolated`.
 
     Attributes:
         inputs: The environment's action space.
-        is_random: A step draws random numbers, so the twin knows the future.
-        seconds: The rough wall time of a step.
-        sees_endings: False where MuJoCo alone steps it: `step` then never reports an ending.
-        observes: Whether its steps compute an observation.
+        traits: What is known of the environment.
         observation: With `observed`, what the environment would have returned for this state.
+        is_surprised: It has changed something ambient that its snapshots did not hold. They do
+            now, but what it foretold before may be wrong. The caller clears this.
     """
 
     def __init__(
@@ -49,149 +63,326 @@ class Twin:
         advance: Advance | None = None,
     ) -> None:
         self.inputs: Any = env.action_space
-        self.is_random, self.seconds = traits.is_random, traits.seconds
-        self.sees_endings = not traits.bare
-        self.observes = not (traits.bare or advance)
+        self.traits, self.is_surprised = traits, False
         self.observation: Any = None
         self._env, self._margins, self._build = env, margins, Portable(build)
-        self._observed, self._traits, self._advance = observed, traits, Portable(advance)
-        self._seen: Any = None
+        self._observed, self._advance = observed, Portable(advance)
+        self._age, self._mask, self._oldest = 0, None, traits.oldest
+        self._limit = layers.time_limit(env)
+        self._real = Snapshot(None, [], None, 0, None)
         self._outside: Snapshot | None = None
+        self._to_restore: States = []
 
     def __getstate__(self) -> dict[str, Any]:
-        state: dict[str, Any] = vars(self) | {"_outside": None}
-        return {name: x for name, x in state.items() if name not in ("_replica", "_by_sight")}
+        state = vars(self) | {
+            "_outside": None,
+            "_real": self._real._replace(state=None, ambient=[]),
+        }
+        lazy = (name for name, x in vars(Twin).items() if isinstance(x, cached_property))
+        return {name: state[name] for name in state.keys() - set(lazy)}
 
     @cached_property
-    def _replica(self) -> Replica:
-        with Quiet(), seeded(0):
-            return self._build.value(self._env, self._observed, self._traits)
+    def replica(self) -> Replica:
+        # To build one may run the environment's constructor.
+        before = self.ambient.read(self.ambient.cells)
+        try:
+            with Muffler():
+                return self._build.value(self._env, self._observed, self.traits)
+        finally:
+            self.ambient.write(self.ambient.moved(before))
 
     @cached_property
-    def _by_sight(self) -> bool:
+    def muffler(self) -> Muffler:
+        return Muffler(guards_files=not self.traits.written)
+
+    @cached_property
+    def parts(self) -> list[Any]:
+        """Every object that the real environment's layers held when this was first asked."""
+        contents(layers.needed(self._env, self._observed, self.traits.whole), met := [])
+        return met
+
+    @cached_property
+    def code(self) -> Code:
+        kept = layers.needed(self._env, self._observed, self.traits.whole)
+        return Code(kept, self.parts)
+
+    @cached_property
+    def ambient(self) -> Ambient:
+        spaces = [part for part in self.parts if isinstance(part, gym.Space)]
+        return Ambient(self.code, spaces, self.traits.whole)
+
+    @cached_property
+    def by_sight(self) -> bool:
         """Whether the state holds no floats, so that the observation must serve as the vector."""
-        return not len(self._replica.layout.buffer)
+        return not len(self.replica.layout.buffer)
 
     @property
     def kind(self) -> str:
         """How it copies and steps, in a few words."""
-        return self._replica.kind
+        return self.replica.kind
 
     @property
     def size(self) -> int:
         """How many margins `safe` returns."""
         return self._margins.size
 
-    def saw(self, observation: Any, info: Info) -> list[float] | None:
+    @property
+    def is_random(self) -> bool:
+        """Whether a step was seen to draw random numbers, so that the twin knows the future."""
+        return self.traits.is_random
+
+    @property
+    def seconds(self) -> float:
+        return self.traits.seconds
+
+    @property
+    def sees_endings(self) -> bool:
+        """False where MuJoCo alone steps it: `step` then never reports an ending."""
+        return not self.traits.bare
+
+    @property
+    def observes(self) -> bool:
+        """Whether its steps compute an observation."""
+        return not (self.traits.bare or self.takes_shortcut)
+
+    @property
+    def takes_shortcut(self) -> bool:
+        """Whether a user's `advance` stands in for the step."""
+        return self._advance.value is not None
+
+    @property
+    def is_cheap(self) -> bool:
+        """Whether it leaves out something that might explain a wrong forecast."""
+        whole = layers.needed(self._env, True, whole=True)
+        lacks = len(whole) > len(self.replica.real) or self.replica.engine
+        return self.takes_shortcut or (lacks and not self.traits.whole)
+
+    def refine(self) -> bool:
+        """Become the most faithful twin that can be made, unless it is that already."""
+        if self.traits.whole and not self.takes_shortcut:
+            return False
+        self.traits, self._advance = self.traits._replace(whole=True, bare=False), Portable(None)
+        self.__dict__ = self.__getstate__()
+        return True
+
+    # The real environment
+
+    def saw(self, observation: Any, info: Info, is_reset: bool = False) -> list[float] | None:
         """Note a real reset or step. Returns the real margins, or None if `info` lacks a key."""
-        self._seen = self._keep(observation)
-        sim = self._replica.real[-1]
-        if self.is_random:
+        replica, before = self.replica, self._real
+        sim, age = replica.real[-1], 0 if is_reset else before.age + 1
+        if is_reset:
+            replica.restarted()
             _ = sim.np_random  # made on first use, which would be too late to copy it
+        elif before.state is not None and not self.is_random and replica.has_drawn(before.state):
+            self.traits = self.traits._replace(is_random=True)
+        self._real = Snapshot(None, [], self._keep(observation), age, info.get("action_mask"))
         return self._margins.if_known(sim, info)
 
     def capture(self) -> Snapshot:
         """The real environment as it is now."""
-        replica = self._replica
-        if self._outside and replica.borrows:
-            return self._outside
-        streams = self._outside.streams if self._outside else self._streams()
-        return Snapshot(replica.save(replica.real), streams, self._seen)
+        replica, outside = self.replica, self._outside
+        state = outside.state if outside and replica.borrows else replica.save(replica.real)
+        shared = outside.ambient if outside else self.ambient.read(self.traits.carried)
+        self._real = Snapshot(state, shared, *self._real[2:])
+        return self._real
 
-    def draw(self, seed: int) -> Snapshot:
-        """Reset the twin, with the real environment's settings, and save it."""
-        replica = self._replica
-        with self.isolated(), seeded(seed):
-            replica.follow()
-            if self._traits.own_spaces:
-                replica.seed_spaces(seed)
-            self.observation = replica.reset(seed)[0]
-            snapshot = self.save()
-        if self._outside or not replica.borrows:
+    def real_vector(self) -> np.ndarray:
+        """The real environment's state as floats, in a new array."""
+        if self.by_sight:
+            return sight.flat(self._env.observation_space, self._real.observation)
+        buffer = self.replica.layout.buffer
+        held = buffer.copy()  # the caller may be about to compare the two
+        real = self.replica.real_vector().copy()
+        buffer[:] = held
+        return real
+
+    # The twin
+
+    def draw(self, seed: int, anew: bool = True) -> Snapshot:
+        """Reset the twin and save it. If `anew`, it first takes the real environment's settings."""
+        replica, ambient, is_inside = self.replica, self.ambient, self._outside is not None
+        with self.isolated():
+            before = ambient.read(ambient.cells)
+            try:
+                if anew and self._outside:
+                    ambient.write(self._outside.ambient)
+                    replica.follow()
+                ambient.seed(seed)
+                self.observation, info = replica.reset(seed)
+                self._age, self._mask = 0, info.get("action_mask")
+                self._carry([x for x in ambient.moved(before) if x[0] in ambient.variables()])
+                snapshot = self.save()
+            finally:
+                ambient.write(ambient.moved(before))
+        if is_inside or not replica.borrows:
             # Loading cuts the ties to any constant that the reset has put into the state.
-            self.load(snapshot if self._outside else snapshot._replace(streams=None))
+            self.load(snapshot if is_inside else snapshot._replace(ambient=[]))
         return snapshot
 
     def save(self) -> Snapshot:
         """The twin as it is now."""
-        replica = self._replica
-        return Snapshot(replica.save(replica.own), self._streams(), self._keep(self.observation))
+        state, shared = self.replica.save(self.replica.own), self.ambient.read(self.traits.carried)
+        return Snapshot(state, shared, self._keep(self.observation), self._age, self._mask)
 
     def load(self, snapshot: Snapshot) -> None:
         """Go to a snapshot, which stays as it is."""
-        state, streams, self.observation = snapshot
-        self._replica.load(state)
-        if streams:
-            streams.restore()
+        state, shared, self.observation, self._age, self._mask = snapshot
+        self.replica.load(state)
+        if shared:
+            self.ambient.write(shared)
 
-    def step(self, action: np.ndarray | int) -> tuple[list[float], bool]:
-        """The margins after a step, and whether the environment itself ended the episode."""
-        replica, advance = self._replica, self._advance.value
+    def step(self, action: np.ndarray | int, exact: bool = False) -> tuple[list[float], bool]:
+        """The margins after a step, and whether the episode has ended.
+
+        With `exact` the environment's own step is taken, and not `advance`.
+        """
+        replica, advance = self.replica, self._advance.value
         # Environments keep their action, or clip it in place.
         action = action.copy() if isinstance(action, np.ndarray) else action
-        if advance is not None:
-            ended, info = advance(replica.sim, action)
-        else:
-            self.observation, _, terminated, truncated, info = without_cost(replica.step(action))
-            ended = terminated or truncated
-        return self._margins(replica.sim, info), bool(ended)
+        self._age += 1
+        try:
+            if advance is not None and not exact:
+                ended, info = advance(replica.sim, action)
+            else:
+                self.observation, _, ended, truncated, info = without_cost(replica.step(action))
+                ended, self._mask = ended or truncated, info.get("action_mask")
+            margins = self._margins(replica.sim, info)
+        except (OverflowError, FloatingPointError):
+            return [-math.inf] * self.size, True
+        except Exception as error:
+            # A table as long as an episode runs out at an age that no step has ever outlived.
+            has_run_out = (
+                isinstance(error, LookupError | StopIteration) and self._age > self._oldest
+            )
+            if has_run_out or self._age > self._limit:
+                return [math.inf] * self.size, True
+            raise
+        if self._age > self._oldest:
+            self._oldest = self._age
+        if replica.has_diverged():
+            return [-math.inf] * self.size, True
+        return margins, bool(ended)
+
+    def allowed(self) -> np.ndarray | None:
+        """The environment's own mask of its discrete actions, if it has one."""
+        top, mask = self.replica.top, self._mask
+        if self._offers_masks:
+            mask = top.get_wrapper_attr("action_masks")()
+        return None if mask is None else np.asarray(mask, bool).ravel()
+
+    @cached_property
+    def _offers_masks(self) -> bool:
+        return any(hasattr(layer, "action_masks") for layer in self.replica.real)
 
     def vector(self) -> np.ndarray:
         """The twin's state as floats, in a buffer that the next call overwrites."""
-        return self._flat(self.observation) if self._by_sight else self._replica.vector()
-
-    def real_vector(self) -> np.ndarray:
-        """The real environment's state as floats, in a new array."""
-        if self._by_sight:
-            return self._flat(self._seen)
-        buffer = self._replica.layout.buffer
-        held = buffer.copy()  # the caller may be about to compare the two
-        real = self._replica.real_vector().copy()
-        buffer[:] = held
-        return real
+        if self.by_sight:
+            return sight.flat(self._env.observation_space, self.observation)
+        return self.replica.vector()
 
     def place(self, vector: np.ndarray) -> None:
         """The inverse of `vector`. It leaves `observation` as it was."""
-        if not self._by_sight:
-            self._replica.place(vector)
+        if not self.by_sight:
+            self.replica.place(vector)
+
+    # All that it holds
+
+    def leaves(self) -> Contents:
+        """Every number and text that the twin holds now, wherever it is kept."""
+        variables = self.ambient.variables()
+        held = {name: variables[name].get() for name in self.traits.carried if name in variables}
+        shared = {(_VARIABLES, *path[1:]): leaf for path, leaf in contents([held]).items()}
+        return contents(self.replica.holdings()) | shared
+
+    def alter(self, leaves: Contents) -> None:
+        """Set some of the `leaves`."""
+        self.replica.alter({path: x for path, x in leaves.items() if path[0] != _VARIABLES})
+        for path, value in leaves.items():
+            if path[0] == _VARIABLES:
+                variable = self.ambient.variables()[path[1][1]]
+                variable.set(put(variable.get(), path[2:], np.asarray(value), set()))
+
+    def spell(self, path: Path) -> str:
+        return path[1][1] + spell(path[1:])[3:] if path[0] == _VARIABLES else spell(path)
+
+    def constants(self) -> list[float]:
+        """The numbers that the environment's code and `safe` are written with."""
+        values = [variable.get() for variable in self.ambient.variables().values()]
+        found = essence([self.code.codes, values, self._margins.safe], 8)
+        return [float(x) for x in found if isinstance(x, NUMBERS)]
+
+    def identify(self) -> str:
+        """A digest of the code, the constraint, and all that a seeded reset leaves in the twin."""
+        with self.experimenting():
+            self.draw(0)
+            idle = [layer for layer in self.replica.own if layers.keeps_books(layer)]
+            books = {
+                i for i, root in enumerate(self.replica.holdings()) if any(root is x for x in idle)
+            }
+            values = [variable.get() for variable in self.ambient.variables().values()]
+            leaves = [
+                leaf.tobytes() if isinstance(leaf, np.ndarray) else leaf
+                for path, leaf in [*self.leaves().items(), *contents([0, values]).items()]
+                if path[-1] != DICE and path[0][1] not in books
+                if not (isinstance(leaf, str) and os.sep in leaf)
+            ]
+        codes = sorted(repr(list(essence(code))) for code in self.code.codes)
+        given = list(essence([self._margins.safe, self._advance.value], 5))
+        kinds = [type(layer).__qualname__ for layer in self.replica.real]
+        facts = codes, kinds, leaves, given, self._observed, self._limit, self.traits.written
+        return hashlib.sha256(repr(facts).encode()).hexdigest()
+
+    # Isolation
 
     def isolated(self) -> AbstractContextManager[None]:
-        """Within this, nothing that the twin does reaches the real environment or the user."""
-        shares = self._traits.global_streams or self._replica.borrows
-        return self._set_aside() if shares and not self._outside else Quiet()
+        """Within this, nothing that the twin does reaches the real environment or the world."""
+        return self._set_aside(self.ambient.watched)
+
+    def experimenting(self) -> AbstractContextManager[None]:
+        """`isolated` for a long while, which makes it worth watching every ambient cell."""
+        return self._set_aside(list(self.ambient.cells))
 
     @contextmanager
-    def experimenting(self) -> Iterator[None]:
-        """`isolated`, for states that were placed: nor does the simulator complain of those."""
-        with self.isolated(), self._replica.hushed():
+    def _set_aside(self, watched: list[str]) -> Iterator[None]:
+        if self._outside:
             yield
-
-    @contextmanager
-    def _set_aside(self) -> Iterator[None]:
-        replica, streams, state = self._replica, self._streams(), None
-        with ExitStack() as exits:
-            exits.enter_context(Quiet())
-            if streams:
-                exits.callback(streams.restore)
+            return
+        replica, ambient, carried = self.replica, self.ambient, self.traits.carried
+        shared, state = ambient.read(carried), None
+        others = ambient.read([name for name in watched if name not in carried])
+        with self.muffler, replica.hushed():
             if replica.borrows:
                 with suppress(Exception):  # before the first reset there may be nothing to save
                     state = replica.save(replica.real)
-                exits.callback(replica.borrow())
-            self._outside = Snapshot(state, streams, self._seen)
-            exits.callback(setattr, self, "_outside", None)
-            yield
+            put_back, outlets = replica.borrow() if replica.borrows else None, ambient.divert()
+            self._outside, self._to_restore = Snapshot(state, shared, None, 0, None), list(shared)
+            try:
+                yield
+            finally:
+                self._outside = None
+                self._carry(ambient.moved(others))
+                ambient.write(self._to_restore)
+                self._to_restore = []
+                for variable, file in outlets:
+                    variable.set(file)
+                if put_back:
+                    put_back()
 
-    def _streams(self) -> Streams | None:
-        return Streams.now() if self._traits.global_streams else None
+    def _carry(self, moved: States) -> None:
+        """From now on snapshots hold these cells. `moved` has their states from before."""
+        for name, state in moved:
+            if name not in self.traits.carried:
+                is_random = self.is_random or self.ambient.cells[name].is_random
+                carried = (*self.traits.carried, name)
+                self.traits = self.traits._replace(carried=carried, is_random=is_random)
+                self._to_restore.append((name, state))
+                self.is_surprised = True
+                if self._outside:
+                    self._outside.ambient.append((name, state))
 
     def _keep(self, observation: Any) -> Any:
-        return detach(observation) if self._observed or self._by_sight else None
-
-    def _flat(self, observation: Any) -> np.ndarray:
-        space = self._env.observation_space
-        if observation is None:
-            return np.zeros(gym.spaces.flatdim(space))
-        return np.array(gym.spaces.flatten(space, observation), dtype=np.float64)
+        return detach(observation) if self._observed or self.by_sight else None
 
 
 def without_cost(result: tuple[Any, ...]) -> tuple[Any, ...]:

@@ -1,0 +1,151 @@
+"""Follow a policy long after it seems to have stopped, and measure how it comes to rest."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ubf_gym.backups.course import WINDOW, Basin, Chart, Course, Policy, Region, Rest
+from ubf_gym.backups.finding.lab import STILL, Lab, Run
+from ubf_gym.backups.finding.structure import Structure
+from ubf_gym.backups.terminal import Arrival, Evidence, Fate
+
+RESTS = 4
+FEWEST_SPELLS, MOST_SPELLS = 4, 10
+"""A rest is watched in spells of a third of a run, until nothing is on its way anywhere."""
+NEGLIGIBLE, ROUNDING = 1e-3, 1e-11
+"""The travel that may be left, and a move that is none, in units of the spread."""
+SLOW = 0.02
+"""Of a run's usual top speed."""
+FAR_TRIALS = 80
+
+
+class Soak(NamedTuple):
+    runs: list[Run]
+    doubt: str
+
+
+def soak(lab: Lab, structure: Structure, policy: Policy, runs: Sequence[Run]) -> Soak:
+    """Take the runs that ended furthest apart much further. What seemed at rest may be drifting."""
+    safe = [run for run in runs if run.is_safe and not run.ended]
+    if not safe:
+        return Soak([], "")
+    ends = lab.weigh(Chart(safe[0].vectors[-1], structure.angles)(_ends(safe)))
+    chosen = [0]
+    for _ in range(RESTS - 1):
+        apart = np.min([np.abs(ends - ends[i]).sum(axis=1) for i in chosen], axis=0)
+        chosen.append(int(apart.argmax()))
+    margins = np.ptp(np.vstack([run.margins for run in safe]), axis=0)
+    longer, swelling = [], []
+    for index in dict.fromkeys(chosen):
+        run, spells = _rested(lab, structure, policy, safe[index], margins)
+        longer.append(run)
+        if not run.is_safe and spells:
+            return Soak(longer, f"{policy.name} breaks the constraint long after it seems at rest")
+        if len(spells) == MOST_SPELLS:
+            return Soak(longer, f"the state or a margin keeps drifting while {policy.name} rests")
+        if len(spells) >= FEWEST_SPELLS:
+            swings = np.ptp(spells[-3:], axis=1)
+            swelling.append((swings[1:] > 1.01 * swings[:-1] + ROUNDING).all(axis=0))
+    if len(swelling) > 2 and np.all(swelling, axis=0).any():
+        return Soak(longer, f"an oscillation keeps growing while {policy.name} rests")
+    return Soak(longer, "")
+
+
+def _ends(runs: Sequence[Run]) -> np.ndarray:
+    return np.array([run.vectors[-1] for run in runs])
+
+
+def _rested(
+    lab: Lab, structure: Structure, policy: Policy, run: Run, unit: np.ndarray
+) -> tuple[Run, list[np.ndarray]]:
+    """The run and its sequel, and each spell of that in units of the spread."""
+    vectors, margins, spells = [], [], list[np.ndarray]()
+    length, chart = max(lab.length // 3, 20), Chart(run.vectors[-1], structure.angles)
+    lab.go(run.start)
+    while len(spells) < MOST_SPELLS and (len(spells) < FEWEST_SPELLS or _is_trending(spells[-3:])):
+        for _ in range(length if vectors else len(run.vectors) + length):
+            now, ended = lab.step(policy(lab.box))
+            vectors.append(lab.box.vector().copy())
+            margins.append(np.clip(now, -1e12, 1e12))
+            if ended or not min(now) >= 0:
+                return Run(run.start, np.array(vectors), np.array(margins), ended), spells
+        moves = lab.weigh(chart(np.array(vectors[-length:])))
+        spells.append(np.hstack([moves, margins[-length:] / np.where(unit > 0, unit, 1.0)]))
+    return Run(run.start, np.array(vectors), np.array(margins), False), spells
+
+
+def _is_trending(spells: Sequence[np.ndarray]) -> bool:
+    """Whether some column goes one way through three spells, with more than a trifle to come."""
+    before, after = np.diff(np.mean(spells, axis=1), axis=0)
+    is_one_way = (before * after > 0) & (
+        np.abs(after) > 0.25 * np.ptp(spells[-1], axis=0) + ROUNDING
+    )
+    ratio = np.abs(after) / np.maximum(np.abs(before), 1e-300)
+    # A steady move is projected over a million spells.
+    to_come = np.abs(after) * np.where(ratio > 1.001, np.inf, 1 / np.maximum(1 - ratio, 1e-6))
+    return bool((is_one_way & (to_come > NEGLIGIBLE)).any())
+
+
+def rest_of(lab: Lab, structure: Structure, runs: Sequence[Run]) -> Rest:
+    """How a policy slows down, from its runs."""
+    weights = np.isin(np.arange(len(lab.scale)), structure.parts) / lab.scale
+    rest = Rest(weights, structure.angles, lab.length, STILL, STILL)
+    paths = [run.vectors for run in runs if run.is_safe and len(run.vectors) > 2 * WINDOW]
+    speeds = [rest.distances(path[:-WINDOW], path[WINDOW:]) for path in paths]
+    if not speeds:
+        return rest
+    left = [speed[-max(len(speed) // 10, 1) :].max() for speed in speeds]
+    still = max(2 * float(np.quantile(left, 0.9)), STILL)
+    slow = max(SLOW * float(np.median([speed.max() for speed in speeds])), still)
+    times = [np.flatnonzero(speed > slow).max(initial=0) + WINDOW for speed in speeds]
+    return rest._replace(steps=int(1.2 * np.quantile(times, 0.95)) + 5, slow=slow, still=still)
+
+
+def region_of(basin: Basin, rest: Rest, runs: Sequence[Run], clocks: np.ndarray) -> Region | None:
+    """None if the basin's size takes in every component, but for `clocks` that do not matter."""
+    is_free = (1 - np.einsum("ij,ji->i", basin.inverse, basin.matrix) > 0.01) & ~clocks
+    if not is_free.any():
+        return None
+    safe, reach = [run.vectors for run in runs if run.is_safe], 0.0
+    for path in safe:
+        sizes = np.linalg.norm(basin.chart(path) @ basin.matrix.T, axis=1)
+        ahead = Chart(path[-1], rest.angles)(path) * rest.weights * is_free
+        travel = np.linalg.norm(ahead, axis=1) - rest.still * np.arange(len(path))[::-1] / WINDOW
+        ratios = travel / (sizes + basin.wobble)
+        reach = max(reach, float(ratios[sizes <= basin.levels[-1]].max(initial=0)))
+    offsets = basin.chart(np.vstack(safe))
+    low, high = offsets.min(axis=0), offsets.max(axis=0)
+    return Region(np.where(is_free, low, -np.inf), np.where(is_free, high, np.inf), reach)
+
+
+def fails_far_away(lab: Lab, course: Course, runs: Sequence[Run]) -> bool:
+    """Move states of the basin along the directions that it ignores, as far as they stay safe.
+
+    It is for a model, whose every state means something, and whose filter keeps no region.
+    """
+    basin, random, safe = course.basin, lab.random, [run for run in runs if run.is_safe]
+    assert basin is not None
+    free = np.eye(len(lab.scale)) - basin.inverse @ basin.matrix
+    for _ in range(FAR_TRIALS if course.region else 0):
+        run = safe[int(random.integers(len(safe)))]
+        inside = [x for x in run.vectors[:40] if basin.size(x) <= basin.levels[-1]]
+        shift = free @ (lab.scale * random.normal(size=len(free))) * 10 ** random.uniform(0, 4)
+        for _ in range(40 if inside else 0):
+            lab.go(run.start._replace(vector=inside[0] + shift, is_exact=False))
+            seen = [lab.step(course.policy(lab.box))[0]]
+            if min(seen[0]) >= 0 and basin.holds(basin.size(lab.box.vector()), seen[0]):
+                if not _comes_to_rest(lab, course, seen):
+                    return True
+                break
+            shift *= random.uniform(0.5, 0.9)
+    return False
+
+
+def _comes_to_rest(lab: Lab, course: Course, seen: list[list[float]]) -> bool:
+    arrival = Arrival(Evidence(course._replace(horizon=1)), 1, is_test=True)
+    while (fate := arrival(lab.box, seen)) is None:
+        seen.append(lab.step(course.policy(lab.box))[0])
+        if not min(seen[-1]) >= 0:
+            return False
+    return fate is Fate.LASTS and not arrival.is_contradicted

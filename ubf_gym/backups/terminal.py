@@ -1,0 +1,145 @@
+"""When a rollout on a twin has gone far enough. Each of these is asked after every safe step."""
+
+import enum
+from collections import deque
+
+import numpy as np
+
+from ubf_gym.backups.course import WINDOW, Course, Region
+from ubf_gym.systems.sandbox import Margins, Sandbox
+
+FURTHER = 4
+"""A rollout that has not finished its work goes on, to at most this many times its usual length."""
+FORESEEN = 2
+"""The fewest steps of a plan that lasts. So the step after this one is always known to be safe, and
+a promise that fails can be taken back before it is broken."""
+EXCESS = 2.0
+"""A backup contradicts its basin if it loses this many times the margin, or travels this many times
+the distance, that the basin allows for."""
+
+
+class Fate(enum.Enum):
+    FAILS = enum.auto()
+    SAFE = enum.auto()
+    """For as far as it was followed."""
+    RESTLESS = enum.auto()
+    """Safe too, but it was in its basin and did not come to rest."""
+    LASTS = enum.auto()
+    ENDS = enum.auto()
+    """With the episode."""
+
+
+class Horizon:
+    """After the horizon, go on while a margin is about to run out or the system is slowing down."""
+
+    has_arrived = False
+
+    def __init__(self, course: Course, lead: int) -> None:
+        self._horizon, self._rest = course.horizon, course.rest
+        self._least = course.horizon + max(lead, 1)
+        longest = max(course.horizon, course.rest.steps if course.rest else 0)
+        self._most = self._least - course.horizon + FURTHER * longest
+        self._path: deque[np.ndarray] = deque(maxlen=2 * WINDOW + 1)
+
+    def __call__(self, box: Sandbox, seen: list[Margins]) -> Fate | None:
+        if self._rest and len(seen) >= self._least - 2 * WINDOW:
+            self._path.append(box.vector().copy())
+        if len(seen) < self._least:
+            return None
+        is_slowing = self._is_slowing()
+        if len(seen) >= self._most:
+            return Fate.FAILS if is_slowing else Fate.SAFE
+        return None if is_slowing or self._is_closing_in(*seen[-2:]) else Fate.SAFE
+
+    def _is_closing_in(self, before: Margins, now: Margins) -> bool:
+        """Whether some margin, falling as in the latest step, would be gone in another horizon."""
+        steps = self._horizon
+        return any(new + steps * (new - old) < 0 for old, new in zip(before, now, strict=True))
+
+    def _is_slowing(self) -> bool:
+        if not self._rest or len(path := self._path) <= 2 * WINDOW:
+            return False
+        before, now = self._rest.distances(path[WINDOW], np.array([path[0], path[-1]]))
+        return bool(self._rest.slow < now < 0.999 * before)
+
+
+class Evidence:
+    """Where a course's basin is trusted: its region, and what rollouts to rest have added to it.
+
+    A rollout that contradicts the basin closes the region, so that it never grows over that place.
+    """
+
+    def __init__(self, course: Course) -> None:
+        self.course, self.region, self.is_closed = course, course.region, False
+        weights = course.rest.weights if course.rest else np.zeros(0)
+        self._spread = np.divide(1, weights, out=np.zeros(len(weights)), where=weights > 0)
+
+    def covers(self, vector: np.ndarray, size: float) -> bool:
+        """Whether all of the way from here to rest lies inside."""
+        if (region := self.region) is None or (basin := self.course.basin) is None:
+            return True
+        offset = basin.chart(vector)
+        room = np.minimum(offset - region.low, region.high - offset)
+        return bool((room >= region.reach * (size + basin.wobble) * self._spread).all())
+
+    def is_contradicted(self, path: list[np.ndarray], seen: list[Margins]) -> bool:
+        """By a path that begins in the basin, with its margins."""
+        basin, rest = self.course.basin, self.course.rest
+        assert basin is not None
+        allowance = EXCESS * (basin.size(path[0]) + basin.wobble)
+        lost = np.subtract(seen[0], np.min(seen, axis=0))
+        if (lost > allowance * np.array(basin.slopes[-1]) + 1e-3 * np.abs(seen[0])).any():
+            return True
+        if rest is None or self.region is None:
+            return False
+        travelled = rest.distances(path[0], np.array(path)).max()
+        return bool(travelled > allowance * self.region.reach + len(path) * rest.still)
+
+    def add(self, path: list[np.ndarray]) -> None:
+        if self.region and self.course.basin and not self.is_closed:
+            offsets, (low, high, reach) = self.course.basin.chart(np.array(path)), self.region
+            low, high = np.fmin(low, offsets.min(axis=0)), np.fmax(high, offsets.max(axis=0))
+            self.region = Region(low, high, reach)
+
+
+class Arrival:
+    """Go on into the basin. Where there is no evidence for that, go on until the system rests.
+
+    Args:
+        evidence: The course's.
+        lead: How many inputs come before the course's own.
+        is_test: The lead ends in the basin, which is to be tested and not trusted.
+    """
+
+    def __init__(self, evidence: Evidence, lead: int, is_test: bool = False) -> None:
+        self.evidence, self._lead, self._is_test = evidence, lead, is_test
+        self._path: list[np.ndarray] = []
+        """The states since the basin was entered."""
+        self.has_arrived = self.is_contradicted = False
+
+    def __call__(self, box: Sandbox, seen: list[Margins]) -> Fate | None:
+        steps, evidence = len(seen), self.evidence
+        _, horizon, basin, rest, _ = evidence.course
+        assert basin is not None
+        if steps < self._lead:
+            return None
+        holds = basin.holds(size := basin.size(vector := box.vector()), seen[-1])
+        if holds and steps >= FORESEEN and not self._is_test and evidence.covers(vector, size):
+            return Fate.LASTS
+        if not (holds or self.has_arrived or self._is_test):
+            return Fate.FAILS if steps >= horizon + max(self._lead, 1) else None
+        path = self._path
+        if not path:
+            self._began_inside, self.has_arrived = holds, True
+        path.append(vector.copy())
+        if len(path) <= max(WINDOW, horizon * self._is_test):
+            return None
+        if rest is None or rest.distances(path[-1 - WINDOW], vector) <= rest.still:
+            if self._began_inside and evidence.is_contradicted(path, seen[-len(path) :]):
+                evidence.is_closed = self.is_contradicted = True
+            evidence.add(path)
+            return Fate.LASTS
+        if len(path) < FURTHER * max(rest.steps, horizon):
+            return None
+        evidence.is_closed = self.is_contradicted = True
+        return Fate.RESTLESS
