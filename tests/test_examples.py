@@ -39,6 +39,8 @@ def test_documented_code_runs(page, tmp_path, monkeypatch):
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
 def test_links_lead_somewhere(page):
     for name, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+        if name.startswith("https://"):
+            continue
         target = page.parent / name if name else page
         assert target.exists(), name
         if anchor:

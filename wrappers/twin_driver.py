@@ -25,7 +25,7 @@ from ubf_gym.wrappers.inner.stack import Stack
 T = TypeVar("T")
 
 ROUNDING = 1e-6
-TEST_SPACING, FIRST_TEST = 15, 300
+TEST_SPACING, FIRST_TEST = 25, 300
 """A terminal set is tested whenever the twin has taken so many times the steps of the last test,
 and first after so many of an episode."""
 PROBES_AT_RESET = 3

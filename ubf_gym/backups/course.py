@@ -29,7 +29,10 @@ class Chart(NamedTuple):
     def __call__(self, vectors: np.ndarray) -> np.ndarray:
         offsets = vectors - self.center
         for i in self.angles:
-            offsets[..., i] = (offsets[..., i] + np.pi) % (2 * np.pi) - np.pi
+            if offsets.ndim == 1:  # as a rollout asks, for which NumPy's scalars are slow
+                offsets[i] = (offsets.item(i) + math.pi) % math.tau - math.pi
+            else:
+                offsets[..., i] = (offsets[..., i] + math.pi) % math.tau - math.pi
         return offsets
 
 
@@ -138,12 +141,13 @@ class Rest(NamedTuple):
 class Region(NamedTuple):
     """The offsets from a basin's centre at which it was sampled, where its size ignores them.
 
-    From a state of some size, the policy was seen to travel at most `reach` times (size + wobble).
+    From a state of some size, each weighted component was seen to travel at most its `reach` times
+    (size + wobble).
     """
 
     low: np.ndarray
     high: np.ndarray
-    reach: float
+    reach: np.ndarray
 
 
 class Course(NamedTuple):

@@ -110,7 +110,7 @@ class FoundBackup(Shared):
 
 
 _RECORDS = {"basin": Basin, "rest": Rest, "region": Region}
-_ARRAYS = {"bias", "gain", "matrix", "inverse", "rests", "weights", "low", "high"}
+_ARRAYS = {"bias", "gain", "matrix", "inverse", "rests", "weights", "low", "high", "reach"}
 _ARRAYS |= {"spread", "states", "inputs", "outcomes"}
 
 

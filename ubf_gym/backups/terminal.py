@@ -5,7 +5,7 @@ from collections import deque
 
 import numpy as np
 
-from ubf_gym.backups.course import WINDOW, Course, Region
+from ubf_gym.backups.course import WINDOW, Chart, Course, Region
 from ubf_gym.systems.sandbox import Margins, Sandbox
 
 FURTHER = 4
@@ -72,7 +72,10 @@ class Evidence:
     def __init__(self, course: Course) -> None:
         self.course, self.region, self.is_closed = course, course.region, False
         weights = course.rest.weights if course.rest else np.zeros(0)
-        self._spread = np.divide(1, weights, out=np.zeros(len(weights)), where=weights > 0)
+        if course.region:
+            bounded = (course.region.low > -1e299) & (weights > 0)
+            self._reach = np.where(bounded, course.region.reach, np.inf)
+            self._travel = np.where(bounded, course.region.reach / np.where(bounded, weights, 1), 0)
 
     def covers(self, vector: np.ndarray, size: float) -> bool:
         """Whether all of the way from here to rest lies inside."""
@@ -80,7 +83,7 @@ class Evidence:
             return True
         offset = basin.chart(vector)
         room = np.minimum(offset - region.low, region.high - offset)
-        return bool((room >= region.reach * (size + basin.wobble) * self._spread).all())
+        return bool((room >= self._travel * (size + basin.wobble)).all())
 
     def is_contradicted(self, path: list[np.ndarray], seen: list[Margins]) -> bool:
         """By a path that begins in the basin, with its margins."""
@@ -92,8 +95,8 @@ class Evidence:
             return True
         if rest is None or self.region is None:
             return False
-        travelled = rest.distances(path[0], np.array(path)).max()
-        return bool(travelled > allowance * self.region.reach + len(path) * rest.still)
+        travel = np.abs(Chart(path[0], rest.angles)(np.array(path))).max(axis=0) * rest.weights
+        return bool((travel > allowance * self._reach + len(path) * rest.still).any())
 
     def add(self, path: list[np.ndarray]) -> None:
         if self.region and self.course.basin and not self.is_closed:

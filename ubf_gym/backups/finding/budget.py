@@ -2,8 +2,10 @@
 
 from ubf_gym.runtime.deadline import Deadline, Overdue
 
-STEPS_PER_NUMBER, FEWEST_STEPS, MOST_STEPS = 16_000, 48_000, 128_000
+STEPS_PER_NUMBER, FEWEST_STEPS, MOST_STEPS = 12_000, 48_000, 160_000
 """The default budget goes by the length of the state and the input, between these bounds."""
+RUNS = 700
+"""It grows within those bounds to make room for so many runs of the best policy."""
 LONG_ROW = 400
 """Runs are kept, and worked on, so a state and margins with more numbers get fewer steps."""
 OVERHEAD = 2e-5
@@ -18,23 +20,36 @@ def default_steps(state: int, inputs: int, margins: int) -> int:
 
 
 class Budget:
-    """Args:
+    """The steps that a search may take, and those that it has taken.
+
+    Args:
         wanted: The steps.
-        seconds: The rough time of one. If they would take far too long, they are halved until they
-            fit, so that a short search still goes through every stage.
+        seconds: The rough time of one.
         deadline: When to stop at the latest.
+        may_grow: Whether the search may ask for more.
 
     Attributes:
         is_hurried: The clock has ended a stage, so the result is a matter of luck.
     """
 
-    def __init__(self, wanted: int, seconds: float, deadline: Deadline) -> None:
-        self.wanted = self.steps = wanted
+    def __init__(self, wanted: int, seconds: float, deadline: Deadline, may_grow: bool) -> None:
         self.spent, self.is_hurried, self._deadline = 0, False, deadline
-        self._seconds = max(deadline.left, 1e-9)
-        if wanted * (seconds + OVERHEAD) > 1.2 * self._seconds:
-            while self.steps > 256 and self.steps * (seconds + OVERHEAD) > 0.7 * self._seconds:
-                self.steps //= 2
+        self._seconds, self._pace = max(deadline.left, 1e-9), seconds + OVERHEAD
+        self.wanted, self.steps, self._may_grow = wanted, self._fitting(wanted), may_grow
+
+    def _fitting(self, steps: int) -> int:
+        """Halved if they would take far too long, so that a short search has every stage still."""
+        if steps * self._pace > 1.2 * self._seconds:
+            while steps > 256 and steps * self._pace > 0.7 * self._seconds:
+                steps //= 2
+        return steps
+
+    def allow_for(self, run: float) -> None:
+        """Grow, if runs of this length would leave too few of them."""
+        wanted = int(min(RUNS * run, MOST_STEPS))
+        if self._may_grow and self.steps == self.wanted < wanted:
+            self.wanted, self.steps = wanted, max(self.steps, self._fitting(wanted))
+            self.is_hurried |= self.steps < wanted
 
     @property
     def is_cut(self) -> bool:

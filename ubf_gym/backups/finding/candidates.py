@@ -9,6 +9,8 @@ from ubf_gym.backups.course import Chart, Law
 from ubf_gym.backups.finding.lab import Lab
 from ubf_gym.backups.finding.structure import Equilibrium, Structure, without
 
+HOMING = "an LQR"
+"""The name of those that bring the system back to one place."""
 LEAK = 0.9995
 """Riccati's equation has no solution if a mode neither decays nor obeys. This lets it decay."""
 
@@ -71,7 +73,7 @@ def regulators(lab: Lab, structure: Structure, rest: Equilibrium, count: int) ->
             gain = np.linalg.solve(effort + driven.T @ cost @ driven, driven.T @ cost @ plain)
         except (np.linalg.LinAlgError, ValueError):
             continue
-        name = "an LQR that stops anywhere" if is_free else "an LQR"
+        name = "an LQR that stops anywhere" if is_free else HOMING
         yield Law(name, rest.u, unit[:, None] * (gain @ basis.T) / lab.scale - holding, chart)
 
 

@@ -11,7 +11,7 @@ from ubf_gym.systems.sandbox import Margins, Sandbox
 STILL = 3e-4
 """A run is cut short once ten steps move it less than this, in units of the state's spread."""
 PLATEAU = 0.2
-"""A margin is flat if more than this share of the steps that move the state leave it as it was."""
+"""A margin is flat if it stays as it was in this share of the steps that change state and input."""
 
 
 class Sample(NamedTuple):
@@ -48,7 +48,7 @@ class Lab:
 
     def __init__(self, box: Sandbox, seed: int, budget: Budget) -> None:
         self.box, self.random, self.budget = box, np.random.default_rng(seed), budget
-        self.length = int(np.clip(budget.steps**0.5 / 1.5, 30, 250))
+        self.length = int(np.clip(budget.steps**0.5, 30, 250))
         # An unbounded input is explored within ±1 of where it starts.
         self.low = np.where(box.low > -1e6, box.low, np.minimum(box.high, 0) - 1)
         self.high = np.where(box.high < 1e6, box.high, np.maximum(box.low, 0) + 1)
@@ -125,13 +125,13 @@ class Lab:
             [],
         )
         self.go(start)
-        before: tuple[bytes, Margins] | None = None
+        before: tuple[bytes, bytes, Margins] | None = None
         for step, u in enumerate(inputs):
             margins, state = self.step(u)[0], self.box.simulator.vector().tobytes()
-            if before and before[0] != state:
+            if before and before[0] != state and before[1] != self.box.u.tobytes():
                 self._moves += 1
-                self._unmoved = self._unmoved + np.equal(before[1], margins)
-            before = state, margins
+                self._unmoved = self._unmoved + np.equal(before[2], margins)
+            before = state, self.box.u.tobytes(), margins
             found += [self.here(start)] if step in wanted else []
         return found
 

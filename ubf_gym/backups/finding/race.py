@@ -1,5 +1,7 @@
 """Pick the few policies that together save the most states."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ubf_gym.backups.course import Policy
@@ -7,21 +9,25 @@ from ubf_gym.backups.finding.pool import Pool
 
 MOST_BACKUPS = 3
 WORTHWHILE = 0.04
-"""The share of states that a further backup has to add."""
-HASTE = 0.2
-"""How much less a saved state counts if its run never comes to rest."""
+"""The share of states that a further backup has to add, if it is no slower than the first."""
+HASTE, PROMPT = 0.08, 20
+"""How much less a saved state counts for each doubling of its run beyond so many steps."""
 
 
-def race(pool: Pool, policies: list[Policy], until: float) -> tuple[list[Policy], list[Policy]]:
+def race(
+    pool: Pool, policies: list[Policy], until: float, seeded: Sequence[Policy] = ()
+) -> tuple[list[Policy], list[Policy]]:
     """Race the policies on ever more states, dropping the worse half. Then cover greedily.
 
-    Returns those worth keeping, and all the finalists from best to worst.
+    The `seeded` ones reach the final whatever the first few states say.
+    Returns those worth keeping, and all from best to worst.
     """
     lab, first = pool.lab, len(pool.lab.starts)
     order = [0, *(first + lab.random.permutation(len(pool.samples) - first)).tolist()]
     order[4:4] = range(1, first)[:3]
     rounds = max(int(np.ceil(np.log2(len(policies) / 4))), 0) + 1
     seen: list[int] = []
+    standings: list[Policy] = []
     for left in range(rounds, 0, -1):
         stop = lab.used + (until - lab.used) / left
         while len(seen) < len(order) and (lab.used < stop or len(seen) < 2):
@@ -29,11 +35,18 @@ def race(pool: Pool, policies: list[Policy], until: float) -> tuple[list[Policy]
             for policy in policies:
                 pool.run(policy, seen[-1])
         ranked = _cover(pool, policies, seen)
+        standings = list(dict.fromkeys([*(policy for policy, _ in ranked), *standings]))
         policies = [policy for policy, _ in ranked[: max(len(policies) // 2, 4)]]
-    chosen = [p for n, (p, gain) in enumerate(ranked[:MOST_BACKUPS]) if not n or gain >= WORTHWHILE]
+        policies += [policy for policy in seeded if policy not in policies]
+    steps = {p: np.mean([len(pool.runs[p][i].vectors) for i in seen]) for p, _ in ranked}
+    chosen = [best := ranked[0][0]] + [
+        policy
+        for policy, gain in ranked[1:MOST_BACKUPS]
+        if gain >= WORTHWHILE * max(steps[policy] / steps[best], 1) + 1 / len(seen)
+    ]
     for index in range(first):
         pool.run(chosen[0], index)
-    return chosen, [policy for policy, _ in ranked]
+    return chosen, standings
 
 
 def _cover(pool: Pool, policies: list[Policy], seen: list[int]) -> list[tuple[Policy, float]]:
@@ -49,7 +62,7 @@ def _cover(pool: Pool, policies: list[Policy], seen: list[int]) -> list[tuple[Po
     def merit(policy: Policy) -> tuple[float, int, int]:
         """Settling soon makes rollouts short and terminal sets sure."""
         lengths = np.array([len(run.vectors) for run in runs[policy]])
-        worth = saves[policy] * (1 - HASTE * lengths / pool.lab.length)
+        worth = saves[policy] * (1 - HASTE * np.log2(np.maximum(lengths / PROMPT, 1)))
         return worth[~covered].sum(), saves[policy].sum(), lengths.sum()
 
     while saves:

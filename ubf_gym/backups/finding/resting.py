@@ -105,18 +105,19 @@ def rest_of(lab: Lab, structure: Structure, runs: Sequence[Run]) -> Rest:
 def region_of(basin: Basin, rest: Rest, runs: Sequence[Run], clocks: np.ndarray) -> Region | None:
     """None if the basin's size takes in every component, but for `clocks` that do not matter."""
     is_free = (1 - np.einsum("ij,ji->i", basin.inverse, basin.matrix) > 0.01) & ~clocks
-    if not is_free.any():
-        return None
-    safe, reach = [run.vectors for run in runs if run.is_safe], 0.0
-    for path in safe:
-        sizes = np.linalg.norm(basin.chart(path) @ basin.matrix.T, axis=1)
-        ahead = Chart(path[-1], rest.angles)(path) * rest.weights * is_free
-        travel = np.linalg.norm(ahead, axis=1) - rest.still * np.arange(len(path))[::-1] / WINDOW
-        ratios = travel / (sizes + basin.wobble)
-        reach = max(reach, float(ratios[sizes <= basin.levels[-1]].max(initial=0)))
+    safe, reach = [run.vectors for run in runs if run.is_safe], np.zeros(len(clocks))
     offsets = basin.chart(np.vstack(safe))
     low, high = offsets.min(axis=0), offsets.max(axis=0)
-    return Region(np.where(is_free, low, -np.inf), np.where(is_free, high, np.inf), reach)
+    is_free[[i for i in rest.angles if high[i] - low[i] > 0.95 * 2 * np.pi]] = False
+    if not is_free.any():
+        return None
+    for path in safe:
+        sizes = np.linalg.norm(basin.chart(path) @ basin.matrix.T, axis=1)[:, None]
+        creep = rest.still * np.arange(len(path))[::-1, None] / WINDOW
+        travel = np.abs(Chart(path[-1], rest.angles)(path)) * rest.weights - creep
+        ratios = np.where(sizes <= basin.levels[-1], travel / (sizes + basin.wobble), 0.0)
+        reach = np.maximum(reach, ratios.max(axis=0))
+    return Region(np.where(is_free, low, -np.inf), np.where(is_free, high, np.inf), reach * is_free)
 
 
 def fails_far_away(lab: Lab, course: Course, runs: Sequence[Run]) -> bool:

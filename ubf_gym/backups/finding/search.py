@@ -14,7 +14,7 @@ from ubf_gym.backups.finding.audit import Audit
 from ubf_gym.backups.finding.budget import Budget, default_steps
 from ubf_gym.backups.finding.lab import Lab, Run, Sample
 from ubf_gym.backups.finding.pool import NoBackup, Pool
-from ubf_gym.backups.finding.race import race
+from ubf_gym.backups.finding.race import HASTE, race
 from ubf_gym.backups.finding.structure import Equilibrium, Structure
 from ubf_gym.backups.probes import Probes
 from ubf_gym.runtime.deadline import Deadline, Overdue
@@ -28,6 +28,7 @@ CHEAP = 12
 """Rollouts that take no more steps than this to arrive are not worth trading for a horizon."""
 
 
+DEAD_ENDS = 10
 GROWTH = 1, 4, 16
 """Of the default budget, for as long as nothing is found and the deadline allows."""
 
@@ -86,8 +87,9 @@ def search(
     """
     with box.simulator.experimenting(), np.errstate(all="ignore"):
         steps = request.steps or _default_steps(box)
+        may_grow = not (request.steps or isinstance(given, Given))
         for factor in (1,) if request.steps or given else GROWTH:
-            budget = Budget(factor * steps, box.simulator.seconds, request.deadline)
+            budget = Budget(factor * steps, box.simulator.seconds, request.deadline, may_grow)
             if factor > 1 and budget.is_cut:
                 break
             try:
@@ -105,7 +107,7 @@ def audited(box: Sandbox, courses: list[Course], request: Request) -> Finding:
     """Courses from an earlier search, with no more trust in their basins than this system earns."""
     with box.simulator.experimenting(), np.errstate(all="ignore"):
         steps = request.steps or _default_steps(box) // 2
-        budget = Budget(steps, box.simulator.seconds, request.deadline)
+        budget = Budget(steps, box.simulator.seconds, request.deadline, False)
         given = courses[0].policy if isinstance(courses[0].policy, Given) else None
         search = _Search(Lab(box, request.seed, budget), given, None, request, False)
         return _delivered(search.review(courses), budget, request)
@@ -132,6 +134,11 @@ def _delivered(found: Finding, budget: Budget, request: Request) -> Finding:
             stacklevel=2,
         )
     return found
+
+
+def _homing(policies: list[Policy]) -> list[Policy]:
+    """The best that goes back to the middle: it cannot creep away, and it follows a closing limit."""
+    return [policy for policy in policies if policy.name == candidates.HOMING][:1]
 
 
 def _listed(names: list[str]) -> str:
@@ -206,9 +213,14 @@ class _Search:
         chosen, finalists = race(pool, [given] if given else self._propose(structure), 0.17)
         if pool.holds_starts(chosen[0], for_good=self._guarantee == "forever" and not given):
             self._so_far = self._patient(structure, chosen, "").courses
+            if not structure.is_coarse:
+                lab.budget.allow_for(
+                    float(np.mean([len(x.vectors) for x in self._runs(chosen[0])]))
+                )
             pool.push_outwards(chosen[0], 0.27)
             structure = self._structure(pool.last_safe_states(chosen[0]))
-            chosen, finalists = race(pool, [*chosen, *self._rivals(structure, chosen[0])], 0.5)
+            rivals = self._rivals(structure, chosen[0])
+            chosen, finalists = race(pool, [*chosen, *rivals], 0.55, seeded=chosen[:1])
         elif not given and structure.basis.size:
             learned = training.trained(lab, structure, pool.samples, 0.5)
             chosen, finalists = race(pool, [*chosen, learned], 0.53)
@@ -217,7 +229,7 @@ class _Search:
             self._so_far = self._patient(structure, chosen, "").courses
             self._doubt = self._plain_doubt(structure)
             if self._guarantee != "horizon" and not (lab.flat_margins or structure.is_coarse):
-                lasting = self._with_basins(structure, chosen, finalists, 0.82)
+                lasting = self._with_basins(structure, chosen, finalists, 0.87)
         return self._decide(structure, chosen, finalists, lasting)
 
     def _structure(self, samples: Sequence[Sample]) -> Structure:
@@ -286,12 +298,33 @@ class _Search:
     def _soaked(self, structure: Structure, policy: Policy) -> resting.Soak:
         return resting.soak(self._lab, structure, policy, self._runs(policy))
 
+    def _cheapest(
+        self, structure: Structure, chosen: list[Policy], finalists: list[Policy]
+    ) -> list[Policy]:
+        """The chosen, or a finalist that saves about as many states with much shorter rollouts."""
+        lab, runs = self._lab, self._pool.runs
+        shared = sorted(set.intersection(*(set(runs[policy]) for policy in finalists)))
+        saved = {p: [runs[p][i] for i in shared if runs[p][i].is_safe] for p in finalists}
+
+        def merit(policy: Policy) -> float:
+            own = self._runs(policy)
+            shape = basins.shape_of(lab, structure, policy, own) if saved[policy] else None
+            if not (basin := shape and basins.basin_of(lab, policy, shape, own, [], 0.0)):
+                return -np.inf
+            cost = np.mean([min(basins.arrival(basin, run), lab.length) for run in saved[policy]])
+            return len(saved[policy]) / max(map(len, saved.values())) - HASTE * np.log2(cost + 2)
+
+        best = max(finalists, key=merit)
+        return chosen if best is chosen[0] else [best]
+
     def _with_basins(
         self, structure: Structure, chosen: list[Policy], finalists: list[Policy], until: float
     ) -> list[Course]:
         """Where the chosen ones do not settle, the next best may."""
         lab, found, drift = self._lab, list[Course](), ""
-        for number, policy in enumerate([*chosen, *(p for p in finalists if p not in chosen)][:6]):
+        chosen = self._cheapest(structure, chosen, finalists[:4])
+        others = dict.fromkeys([*chosen, *finalists[:4], *_homing(finalists)])
+        for number, policy in enumerate(others):
             if found and number >= len(chosen):
                 break
             stop = lab.used + (until - lab.used) / max(len(chosen) - number, 1)
@@ -319,9 +352,10 @@ class _Search:
     ) -> Finding:
         """A terminal set, unless a horizon is far cheaper and no run that outlived it failed."""
         lab, least, most = self._lab, 0.0, np.inf
-        # What brings the system back to the middle helps when a limit or the dynamics change.
-        homing = [policy for policy in finalists if policy.name == "an LQR"][:1]
-        spare, holds = list(dict.fromkeys([*chosen, *homing])), self._pool.holds_starts(chosen[0])
+        spare, holds = (
+            list(dict.fromkeys([*chosen, *_homing(finalists)])),
+            self._pool.holds_starts(chosen[0]),
+        )
         if holds and (lab.flat_margins or structure.is_coarse or self._drifts):
             return self._patient(structure, spare, self._doubt)
         # Sampling may never have come near the constraint, so the plainest policy stays at hand.
@@ -331,7 +365,10 @@ class _Search:
             assert basin is not None
             times = [basins.arrival(basin, run) for run in self._runs(policy) if run.is_safe]
             cost, is_small = np.minimum(times, lab.length).mean(), len(basin.matrix) <= SAMPLABLE
-            if self._guarantee == "forever" or self._to_rest or (cost <= CHEAP and is_small):
+            # How long a dead end lasts is known only once several have been met.
+            is_blind = sum(not run.is_safe for run in self._runs(policy)) < DEAD_ENDS
+            is_wanted = self._guarantee == "forever" or self._to_rest
+            if is_wanted or ((cost <= CHEAP or is_blind) and is_small):
                 return self._vouched(structure, lasting, spare)
             most = cost / 3 if is_small else 2 * cost
         if holds:  # or else every state is a dead end

@@ -7,6 +7,7 @@ import random
 import sys
 from collections import deque
 from collections.abc import Callable, Collection, Iterable, Iterator
+from itertools import starmap
 from types import SimpleNamespace
 from typing import Any, Protocol
 
@@ -14,7 +15,7 @@ import gymnasium as gym
 import numpy as np
 
 from ubf_gym.systems.twins.code import Code, Variable
-from ubf_gym.systems.twins.contents import same
+from ubf_gym.systems.twins.contents import has_rolled, same
 from ubf_gym.systems.twins.copying import SHARED, Dice, read_dice, set_dice
 from ubf_gym.systems.twins.muffling import SINK, is_outlet
 
@@ -85,6 +86,7 @@ class _Held:
     def __init__(self, variable: Variable, code: Code) -> None:
         self.variable, self._code = variable, code
         insides = self.read()[1]
+        self.is_mutable = bool(insides)
         self.is_random = any(isinstance(value, Dice) for value, _ in insides)
         self.size = sum(np.size(x) if type(x) is np.ndarray else len(x) for _, x in insides)
         self.size = 1 if self.is_random and len(insides) == 1 else self.size
@@ -130,7 +132,7 @@ class _Held:
                 (value.extend if isinstance(value, list | deque) else value.update)(inside)
 
     def differs(self, state: tuple[Any, list[tuple[Any, Any]]]) -> bool:
-        return self.variable.get() is not state[0] or any(_has_moved(*each) for each in state[1])
+        return self.variable.get() is not state[0] or any(starmap(_has_moved, state[1]))
 
     def seed(self, seed: int) -> None:
         for value, _ in self.read()[1]:
@@ -145,10 +147,10 @@ def _items(container: Collection[Any]) -> list[Any]:
 
 
 def _has_moved(value: Any, inside: Any) -> bool:
-    if type(value) is np.random.Generator and type(value.bit_generator) is np.random.PCG64:
-        return value.bit_generator.state != inside
-    if isinstance(value, Dice | np.ndarray):
-        return not same(read_dice(value) if isinstance(value, Dice) else value, inside)
+    if isinstance(value, Dice):
+        return has_rolled(value, inside)
+    if isinstance(value, np.ndarray):
+        return not same(value, inside)
     now = _items(value)
     return len(now) != len(inside) or not all(map(operator.is_, now, inside))
 
@@ -180,7 +182,8 @@ class Ambient:
         for variable in variables:
             if not (is_outlet(variable.get()) or isinstance(variable.get(), gym.Space)):
                 self.cells[variable.label] = cell = _Held(variable, code)
-                self.watched += [variable.label] * (cell.size <= SMALL)
+                can_change = cell.is_mutable or variable.name in code.assigned
+                self.watched += [variable.label] * (can_change and cell.size <= SMALL)
 
     def read(self, names: Iterable[str]) -> States:
         return [(name, self.cells[name].read()) for name in names if name in self.cells]

@@ -1,5 +1,6 @@
 """What an environment's code can reach besides its own attributes, and what identifies it."""
 
+import dis
 import hashlib
 import inspect
 import numbers
@@ -7,7 +8,7 @@ import random
 import sys
 import sysconfig
 from collections.abc import Iterable, Iterator
-from functools import partial
+from functools import cache, cached_property, partial
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any, NamedTuple
 
@@ -17,6 +18,7 @@ import numpy as np
 from ubf_gym.runtime.reachable import captured, names_in
 
 _INSTALLED = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
+_FRAMEWORK = tuple(f"gymnasium.{name}" for name in ("core", "spaces", "utils", "envs.registration"))
 _DESCRIPTIONS = {"metadata", "spec", "_abc_impl"}
 
 
@@ -55,8 +57,15 @@ class Code:
         while self._waiting:
             self._visit(self._waiting.pop())
 
+    @cached_property
+    def assigned(self) -> set[str]:
+        """The names that it ever assigns to."""
+        return {name for code in self.codes for name in _assigned(code)}
+
     def is_own(self, module: str | None) -> bool:
         package = _package(module)
+        if (module or "").startswith(_FRAMEWORK):
+            return False
         if package in self._packages or package in sys.stdlib_module_names:
             return package in self._packages
         file = str(getattr(sys.modules.get(package), "__file__", ""))
@@ -76,7 +85,7 @@ class Code:
             self._waiting.append(value.func)
         elif not isinstance(value, type):
             self._waiting.append(type(value))
-        elif self.is_own(value.__module__) and not issubclass(value, gym.Space):
+        elif self.is_own(value.__module__):
             self._waiting += value.__bases__
             for name, member in vars(value).items():
                 self._meet(Variable(f"{value.__name__}.{name}", value, name), member)
@@ -106,9 +115,21 @@ class Code:
         self._waiting.append(value)
         if isinstance(getattr(value, "__self__", None), random.Random):
             self.modules.add("random")
-        is_code = callable(value) or inspect.isdatadescriptor(value) or hasattr(value, "__get__")
+        is_code = (
+            type(value).__module__ == "typing"
+            or callable(value)
+            or inspect.isdatadescriptor(value)
+            or hasattr(value, "__get__")
+        )
         if not (is_code or variable.name.startswith("__") or variable.name in _DESCRIPTIONS):
             self.variables.setdefault(variable.label, variable)
+
+
+@cache
+def _assigned(code: CodeType) -> set[str]:
+    stores = (x for x in dis.get_instructions(code) if x.opname.startswith("STORE_"))
+    names = {"cell_contents" if x.opname == "STORE_DEREF" else x.argval for x in stores}
+    return names.union(*(_assigned(x) for x in code.co_consts if isinstance(x, CodeType)))
 
 
 def _is_method(function: FunctionType) -> bool:

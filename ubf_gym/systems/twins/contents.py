@@ -148,6 +148,13 @@ def same(a: Any, b: Any) -> bool:
     return bool(a == b or (a != a and b != b))
 
 
+def has_rolled(dice: Dice, state: Any) -> bool:
+    """Whether a generator has left a state."""
+    if type(getattr(dice, "bit_generator", None)) is np.random.PCG64:  # no arrays, and so quick
+        return bool(read_dice(dice) != state)
+    return not same(read_dice(dice), state)
+
+
 def changes(before: Contents, after: Contents) -> list[Path]:
     differing = [p for p, leaf in before.items() if p not in after or not same(leaf, after[p])]
     return differing + [path for path in after if path not in before]

@@ -6,14 +6,17 @@ other thread, and for the temporary files that the twin makes for itself.
 
 import builtins
 import csv
+import inspect
 import io
 import logging
 import os
 import sys
 import threading
+import traceback
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from itertools import islice
 from typing import Any, cast
 
 from ubf_gym import validation
@@ -163,7 +166,8 @@ def _alter(muffler: Muffler, real: Call, path: Any, *rest: Any, **more: Any) -> 
 
 def _is_temporary(muffler: Muffler, path: Any) -> bool:
     """Whether `tempfile` is making it, in which case it is the twin's from now on."""
-    is_temporary = sys._getframe(3).f_globals.get("__name__") == "tempfile"
+    callers = islice(traceback.walk_stack(inspect.currentframe()), 4)
+    is_temporary = any(frame.f_globals.get("__name__") == "tempfile" for frame, _ in callers)
     if is_temporary and not os.path.exists(path):
         muffler.scratch = set(filter(os.path.exists, muffler.scratch))
         muffler.scratch.add(os.path.abspath(os.fsdecode(path)))

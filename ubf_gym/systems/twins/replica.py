@@ -9,7 +9,7 @@ import gymnasium as gym
 import numpy as np
 
 from ubf_gym.systems.twins import layers
-from ubf_gym.systems.twins.contents import DESCRIPTIONS, Contents, same
+from ubf_gym.systems.twins.contents import DESCRIPTIONS, Contents, has_rolled
 from ubf_gym.systems.twins.copying import (
     SHARED,
     Copier,
@@ -132,7 +132,7 @@ class Replica:
 
     def has_drawn(self, state: Any) -> bool:
         """Whether the generators that a state was saved from have moved on since."""
-        return any(not same(read_dice(dice), then) for dice, _, then in state.dice)
+        return any(has_rolled(dice, then) for dice, _, then in state.dice)
 
     def restarted(self) -> None:
         """Note that the real environment was reset."""

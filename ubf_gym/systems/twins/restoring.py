@@ -10,7 +10,7 @@ from typing import Any, Literal, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from ubf_gym.systems.twins.contents import same
+from ubf_gym.systems.twins.contents import has_rolled
 from ubf_gym.systems.twins.copying import Dice, detach, harmless, read_dice, set_dice
 from ubf_gym.systems.twins.errors import BadTwin, Unfaithful
 from ubf_gym.systems.twins.muffling import files_allowed
@@ -93,7 +93,7 @@ class RestoredReplica(Replica):
         self._put(roots[0])
 
     def has_drawn(self, state: _State) -> bool:
-        moved = (not same(read_dice(dice), then) for dice, then in state.dice.values())
+        moved = (has_rolled(dice, then) for dice, then in state.dice.values())
         return any(moved) or super().has_drawn(state.wrappers)
 
     def holdings(self) -> list[Any]:
