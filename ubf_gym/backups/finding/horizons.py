@@ -3,16 +3,24 @@
 from collections.abc import Sequence
 
 from ubf_gym.backups.course import Course, Policy
-from ubf_gym.backups.finding.lab import Lab, Sample
+from ubf_gym.backups.finding.lab import Lab, Run, Sample
 from ubf_gym.backups.planner import Planner
 
 LADDER = (4, 6, 9, 13, 20, 30, 45, 70, 100, 150)
-EPISODE_STEPS = 40
+EPISODE_STEPS, SOON = 40, 11
 
 
 def beyond(dead_end: int) -> int:
     """The least horizon to consider. The longer a dead end, the less surely it is the longest."""
     return min(2 * dead_end - LADDER[0], LADDER[-1])
+
+
+def past_lapses(runs: Sequence[Run]) -> int:
+    """A horizon beyond the first backup's own failures, of those that come soon.
+
+    Another backup may save such a state, but each is a sign of dead ends that were not sampled.
+    """
+    return max((len(r.vectors) for r in runs if not r.is_safe and len(r.vectors) <= SOON), default=0) + 2
 
 
 def shortest(

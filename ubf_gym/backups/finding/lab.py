@@ -44,6 +44,7 @@ class Lab:
         weights: Maps a move of the state to one that matters for the constraints, in that unit.
             It is a matrix, or its diagonal.
         can_place: Whether a vector is the whole state. If not, each sample needs its own snapshot.
+        crashes: How many walks have ended at the edge of the safe set.
     """
 
     def __init__(self, box: Sandbox, seed: int, budget: Budget) -> None:
@@ -55,7 +56,7 @@ class Lab:
         self.starts = [self._draw() for _ in range(int(np.clip(budget.steps // 2048, 4, 16)))]
         self.scale = np.ones(len(self.starts[0].vector))
         self.weights = np.ones(len(self.scale))
-        self._moves, self._unmoved = 0, np.zeros(1)
+        self.crashes, self._moves, self._unmoved = 0, 0, np.zeros(1)
         self.can_place = self._is_made_up = False
         self._failure: Margins = []
 
@@ -114,6 +115,7 @@ class Lab:
                 u = self.any_input(full_scale)
             margins, ended = self.step(u)
             if ended or not min(margins) >= 0:
+                self.crashes += not min(margins) >= 0
                 break
             inputs.append(u)
         else:

@@ -5,6 +5,9 @@ import numpy as np
 from ubf_gym.backups.course import Policy
 from ubf_gym.backups.finding.lab import Lab, Run, Sample
 
+MOST_DOUBTFUL = 40
+"""So many states that some other policy lost are looked at too, in the search for dead ends."""
+
 
 class NoBackup(ValueError):
     """The search found nothing that keeps the system safe."""
@@ -82,7 +85,8 @@ class Pool:
     def longest_dead_end(self, policies: list[Policy]) -> int:
         """Of the states that no policy saves, the most steps for which one still looks safe."""
         longest = 0
-        for index in list(self.runs[policies[0]]):
+        failed = {i for runs in self.runs.values() for i, run in runs.items() if not run.is_safe}
+        for index in sorted(failed)[-MOST_DOUBTFUL:] + list(self.runs[policies[0]]):
             if not any(self.run(policy, index).is_safe for policy in policies):
                 longest = max(longest, *(len(self.run(p, index).vectors) - 1 for p in policies))
         return longest

@@ -87,6 +87,7 @@ def search(
     """
     with box.simulator.experimenting(), np.errstate(all="ignore"):
         steps = request.steps or _default_steps(box)
+        found: Finding | None = None
         may_grow = not (request.steps or isinstance(given, Given))
         for factor in (1,) if request.steps or given else GROWTH:
             budget = Budget(factor * steps, box.simulator.seconds, request.deadline, may_grow)
@@ -99,8 +100,10 @@ def search(
             except _Untried as error:
                 failure = error
             else:
-                return _delivered(found, budget, request)
-    raise failure
+                break
+    if found is None:
+        raise failure
+    return _delivered(found, budget, request)
 
 
 def audited(box: Sandbox, courses: list[Course], request: Request) -> Finding:
@@ -110,7 +113,8 @@ def audited(box: Sandbox, courses: list[Course], request: Request) -> Finding:
         budget = Budget(steps, box.simulator.seconds, request.deadline, False)
         given = courses[0].policy if isinstance(courses[0].policy, Given) else None
         search = _Search(Lab(box, request.seed, budget), given, None, request, False)
-        return _delivered(search.review(courses), budget, request)
+        found = search.review(courses)
+    return _delivered(found, budget, request)
 
 
 def _default_steps(box: Sandbox) -> int:
@@ -166,7 +170,6 @@ class _Search:
         self._lab, self._given, self._angles = lab, given, angles
         self._guarantee, self._seconds = request.guarantee, request.deadline.seconds
         self._to_rest, self._pool, self._rests, self._doubt = to_rest, Pool(lab), "", ""
-        self._drifts = False
         self._so_far: list[Course] = []
         """What to settle for, should the deadline come."""
 
@@ -340,7 +343,6 @@ class _Search:
                 latest = max((time for time in times if time < np.inf), default=lab.length)
                 found.append(Course(policy, int(np.ceil(1.2 * latest)) + 5, basin))
         self._doubt = self._doubt or ("" if found else drift)
-        self._drifts = bool(drift) and not found
         return found
 
     def _decide(
@@ -356,8 +358,10 @@ class _Search:
             list(dict.fromkeys([*chosen, *_homing(finalists)])),
             self._pool.holds_starts(chosen[0]),
         )
-        if holds and (lab.flat_margins or structure.is_coarse or self._drifts):
-            return self._patient(structure, spare, self._doubt)
+        # How long a dead end lasts is known only once several have been met.
+        is_blind = lab.crashes < DEAD_ENDS
+        if holds and (lab.flat_margins or structure.is_coarse or (is_blind and not lasting)):
+            return self._patient(structure, spare, self._doubt or "the edge was seldom met")
         # Sampling may never have come near the constraint, so the plainest policy stays at hand.
         policies = list(dict.fromkeys([*chosen, next(iter(self._pool.runs))]))
         if lasting:
@@ -365,18 +369,17 @@ class _Search:
             assert basin is not None
             times = [basins.arrival(basin, run) for run in self._runs(policy) if run.is_safe]
             cost, is_small = np.minimum(times, lab.length).mean(), len(basin.matrix) <= SAMPLABLE
-            # How long a dead end lasts is known only once several have been met.
-            is_blind = sum(not run.is_safe for run in self._runs(policy)) < DEAD_ENDS
             is_wanted = self._guarantee == "forever" or self._to_rest
             if is_wanted or ((cost <= CHEAP or is_blind) and is_small):
                 return self._vouched(structure, lasting, spare)
             most = cost / 3 if is_small else 2 * cost
         if holds:  # or else every state is a dead end
-            least = horizons.beyond(self._pool.longest_dead_end(policies))
+            dead_end = self._pool.longest_dead_end(policies)
+            least = max(horizons.beyond(dead_end), horizons.past_lapses(self._runs(chosen[0])))
         if self._guarantee != "forever" and (
             horizon := horizons.shortest(lab, self._pool.samples, policies, least, most)
         ):
-            return Finding([Course(policy, horizon, None) for policy in policies])
+            return Finding([Course(policy, horizon, None) for policy in policies], self._doubt)
         if lasting:
             return self._vouched(structure, lasting, spare)
         if holds and self._guarantee != "forever":
