@@ -277,8 +277,6 @@ class TwinDriver(Driver):
             old.episode_backups + (status is Status.BACKUP),
             old.episode_uncertified + (status is Status.UNCERTIFIED),
         )
-        if twin.is_random:
-            self.planner.withdraw(_RANDOM)
         if not is_foreseen:
             self._notice_mismatch(ended)
         self.is_refuted |= bool(cost) or status is Status.UNCERTIFIED
@@ -300,6 +298,7 @@ class TwinDriver(Driver):
     def announce(self) -> None:
         """Warn, once each, of what has been found out about the twin and the terminal sets."""
         if self.twin.is_random:
+            self.planner.withdraw(_RANDOM)
             self.alarms.warn(alarms.FORESIGHT, KNOWS_THE_FUTURE)
         if self.mismatch:
             topic = alarms.OFF_MODEL if self.mismatch == OFF_TWIN else alarms.OFF_CHEAP_TWIN

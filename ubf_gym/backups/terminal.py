@@ -135,9 +135,13 @@ class Arrival:
         if not path:
             self._began_inside, self.has_arrived = holds, True
         path.append(vector.copy())
-        if len(path) <= max(WINDOW, horizon * self._is_test):
+        if len(path) <= max(1, horizon * self._is_test):
             return None
-        if rest is None or rest.distances(path[-1 - WINDOW], vector) <= rest.still:
+        window = WINDOW if len(path) > WINDOW else 1
+        if (
+            rest is None
+            or rest.distances(path[-1 - window], vector) <= rest.still * window / WINDOW
+        ):
             if self._began_inside and evidence.is_contradicted(path, seen[-len(path) :]):
                 evidence.is_closed = self.is_contradicted = True
             evidence.add(path)

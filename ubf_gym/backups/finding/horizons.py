@@ -20,7 +20,10 @@ def past_lapses(runs: Sequence[Run]) -> int:
 
     Another backup may save such a state, but each is a sign of dead ends that were not sampled.
     """
-    return max((len(r.vectors) for r in runs if not r.is_safe and len(r.vectors) <= SOON), default=0) + 2
+    return (
+        max((len(r.vectors) for r in runs if not r.is_safe and len(r.vectors) <= SOON), default=0)
+        + 2
+    )
 
 
 def shortest(

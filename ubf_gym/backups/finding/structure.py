@@ -14,7 +14,7 @@ FLAT = 1e-3
 """A slope below this, in those units, counts as none."""
 MOST_FINE = 150
 """The longest state whose slopes are taken."""
-NEWTON_STEPS, LONGEST_STRIDE = 7, 1.5
+NEWTON_STEPS, POLISHES, LONGEST_STRIDE = 7, 3, 1.5
 """Strides are in units of the spread, so that a simulator meets no wild state."""
 
 
@@ -157,7 +157,7 @@ class Structure:
 
     def rest_near(self, sample: Sample) -> Equilibrium | None:
         """A safe equilibrium, by Newton's method with the shortest steps."""
-        lab, basis, u = self._lab, self.basis, self.idle
+        basis, u = self.basis, self.idle
         for _ in range(NEWTON_STEPS):
             slopes = self.slopes(sample, u)
             move, both = (
@@ -167,6 +167,7 @@ class Structure:
             if not np.isfinite(both.sum() + move.sum()):
                 break
             if np.abs(move).max(initial=0) < 1e-5:
+                sample, u = self._polished(sample, u, basis.T @ both)
                 vector = sample.vector.copy()
                 vector[self.inputs] = u[: len(self.inputs)]
                 return (
@@ -176,10 +177,30 @@ class Structure:
                 )
             change = np.linalg.lstsq(basis.T @ both, -move, rcond=1e-6)[0]
             change /= max(np.abs(change).max() / LONGEST_STRIDE, 1.0)
-            by_state, by_input = np.split(change, [basis.shape[1]])
-            sample = Sample(sample.snapshot, sample.vector + lab.scale * (basis @ by_state), False)
-            u = np.clip(u + self.reach * by_input, lab.low, lab.high)
+            sample, u = self._moved(sample, u, change)
         return None
+
+    def _polished(
+        self, sample: Sample, u: np.ndarray, slopes: np.ndarray
+    ) -> tuple[Sample, np.ndarray]:
+        """A few more steps on the same slopes. A policy that is off by a trifle creeps for ever."""
+        lab, basis, size = self._lab, self.basis, len(sample.vector)
+        for _ in range(POLISHES):
+            x = sample.vector.copy()
+            x[self.inputs] = u[: len(self.inputs)]
+            move = basis.T @ (self._after(sample, x, u)[:size] / lab.scale)
+            if not np.abs(move).max(initial=0) < 1e-4:
+                break
+            sample, u = self._moved(sample, u, np.linalg.lstsq(slopes, -move, rcond=1e-6)[0])
+        return sample, u
+
+    def _moved(
+        self, sample: Sample, u: np.ndarray, change: np.ndarray
+    ) -> tuple[Sample, np.ndarray]:
+        lab, (by_state, by_input) = self._lab, np.split(change, [self.basis.shape[1]])
+        vector = sample.vector + lab.scale * (self.basis @ by_state)
+        u = np.clip(u + self.reach * by_input, lab.low, lab.high)
+        return Sample(sample.snapshot, vector, False), u
 
 
 def _normalised(matrix: np.ndarray, whole: bool = False) -> np.ndarray:

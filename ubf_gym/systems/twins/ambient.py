@@ -21,6 +21,8 @@ from ubf_gym.systems.twins.muffling import SINK, is_outlet
 
 SMALL = 256
 """A variable with more items is watched only in experiments, and its items are not looked into."""
+MOST_WATCHED = 24
+"""Round every decision: generators first, and then the smallest variables."""
 
 
 class Cell(Protocol):
@@ -179,11 +181,18 @@ class Ambient:
             _ = space.np_random  # made on first use
             variables.append(Variable(f"the generator of space {number}", space, "_np_random"))
         self.outlets = [variable for variable in variables if is_outlet(variable.get())]
-        for variable in variables:
-            if not (is_outlet(variable.get()) or isinstance(variable.get(), gym.Space)):
-                self.cells[variable.label] = cell = _Held(variable, code)
-                can_change = cell.is_mutable or variable.name in code.assigned
-                self.watched += [variable.label] * (can_change and cell.size <= SMALL)
+        held = {
+            variable.label: _Held(variable, code)
+            for variable in variables
+            if not (is_outlet(variable.get()) or isinstance(variable.get(), gym.Space))
+        }
+        self.cells |= held
+        small = [
+            (not cell.is_random, cell.size, name)
+            for name, cell in held.items()
+            if (cell.is_mutable or cell.variable.name in code.assigned) and cell.size <= SMALL
+        ]
+        self.watched += [name for *_, name in sorted(small)[:MOST_WATCHED]]
 
     def read(self, names: Iterable[str]) -> States:
         return [(name, self.cells[name].read()) for name in names if name in self.cells]
