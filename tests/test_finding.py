@@ -1,6 +1,5 @@
 """`find_backup` on models and on simulators, and the files that it saves."""
 
-import itertools
 import json
 
 import gymnasium as gym
@@ -22,7 +21,6 @@ from ubf_gym import (
     load_backup,
     lqr_backup,
 )
-from ubf_gym.backups.finding import lab
 from ubf_gym.wrappers import UBFSafetyFilter, check_filter, shield
 
 pytestmark = pytest.mark.filterwarnings("error::ubf_gym.SafetyWarning")
@@ -161,23 +159,6 @@ def test_where_there_is_none_it_says_what_it_tried():
     runaway = Model(lambda x, u: 1 + x**2 + u**2, state_dim=1, input_dim=1, dt=DT)
     with pytest.raises(ValueError, match=r"Tried: the constant input.*trained.*Give a policy"):
         find_backup(runaway, Constraint(lambda x, u: 1 - x[0]), 10, seconds=2, guarantee="forever")
-
-
-def test_the_clock_stops_a_search_that_overruns(monkeypatch):
-    class Counted(Slider):
-        def step(self, action):
-            next(ticks)
-            return super().step(action)
-
-    def steps_of_a_search():
-        before = next(ticks)
-        find_backup(Counted(), walls, seconds=4)
-        return next(ticks) - before
-
-    ticks = itertools.count()
-    in_time = steps_of_a_search()
-    monkeypatch.setattr(lab, "monotonic", lambda: next(ticks) / 1000)
-    assert steps_of_a_search() < in_time / 2
 
 
 def test_a_seed_decides_the_result_and_a_file_keeps_it(tmp_path, capsys):

@@ -38,7 +38,7 @@ def planner_at(x, horizon):
 @pytest.mark.parametrize(("x", "passes", "steps"), [(0.0, True, 3), (0.55, False, 5)])
 def test_a_rollout_goes_past_its_horizon_only_when_closing_in(x, passes, steps):
     found = planner_at(x, horizon=2)
-    assert found.attempts[found.check(np.zeros(3))].rollout.passes == passes
+    assert found.check(np.zeros(3)).rollout.passes == passes
     assert found.steps == steps
 
 
@@ -46,7 +46,7 @@ def test_a_failing_plan_is_mended_with_no_random_try(monkeypatch):
     monkeypatch.setattr(planner, "MANOEUVRES", 0)
     found = planner_at(0.97, horizon=2)
     assert not found.replan().passes
-    plan = found.attempts[found.fall_back()].rollout
+    plan = found.fall_back().rollout
     assert len(plan.inputs) > 8
     assert (0.97 + np.cumsum(0.1 + np.array(plan.inputs) @ [0.1, 0.05, 0.0])).max() <= 1
 
@@ -54,8 +54,8 @@ def test_a_failing_plan_is_mended_with_no_random_try(monkeypatch):
 def test_a_slope_is_the_margins_and_is_soon_reused():
     found, spent = planner_at(0.95, horizon=2), []
     for _ in range(3):
-        number, before = found.check(np.zeros(3)), found.steps
-        np.testing.assert_allclose(found.slope(number), [-0.1, -0.05, 0], atol=1e-9)
+        attempt, before = found.check(np.zeros(3)), found.steps
+        np.testing.assert_allclose(found.slope(attempt), [-0.1, -0.05, 0], atol=1e-9)
         spent.append(found.steps - before)
         found.move_to(found._origin)
     assert spent == [3, 3, 0]

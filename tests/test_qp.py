@@ -44,6 +44,21 @@ def test_the_closed_form_agrees_with_osqp(size):
     assert outcomes == {"solved", "primal infeasible"}
 
 
+@pytest.mark.parametrize("count", [1, 2, 3])
+def test_the_numpy_form_agrees_with_osqp(count):
+    random, low, high, solved = np.random.default_rng(count), -np.ones(4), np.ones(4), 0
+    for _ in range(40):
+        p, q = random.standard_normal((count, 4)), random.normal(-0.3, 0.4, count)
+        p /= np.linalg.norm(p, axis=1, keepdims=True)
+        bounds = np.append(-q, low), np.append(np.full(count, np.inf), high)
+        if (reference := with_osqp(np.vstack([p, np.eye(4)]), *bounds)).info.status == "solved":
+            np.testing.assert_allclose(
+                qp.solve_cuts(np.c_[p, q], low, high), reference.x, atol=0.02
+            )
+            solved += 1
+    assert solved > 25
+
+
 def test_the_unbounded_form_has_the_corrected_sign():
     p = np.array([3.0, 4.0])
     np.testing.assert_allclose(qp.solve(p, -5.0), [0.6, 0.8], rtol=1e-6)

@@ -174,6 +174,7 @@ def test_the_examples_are_followed_exactly(name):
         (Global, True, 2),
         (Sampling, True, 2),
         (Tangled, False, 5),
+        (Communal, False, 2),
     ],
 )
 def test_plain_environments_are_followed_exactly(kind, is_random, length):
@@ -341,7 +342,6 @@ def test_bad_twins_are_refused():
     lossy.part = Forgetful(2.0)
     for env, snapshot, cause in [
         (Locked(), None, r"Locked\.handle.*snapshot=.*fitted model"),
-        (Communal(), None, "shared through a class"),
         (lossy, None, r"loses or alters sim\.part\.gain"),
         (wrappers.Autoreset(Cart()), None, "Autoreset"),
         (Locked(), (lambda sim: sim.t, lambda sim, t: None), "does not restore"),

@@ -15,8 +15,8 @@ CLOCK_TOLERANCE = 0.01
 """The share of dt by which a clock may be off in a step: enough for one in float32."""
 MODEL_REMEDY = "Correct the model, or declare its error with disturbance= and noise=."
 RAN_OUT = (
-    "From now on the guarantee is 'horizon', because a backup has left its sampled terminal set for "
-    "good, and the kept plan is about to run out. Find the backup again, with start= near here."
+    "From now on the guarantee is 'horizon', because a backup has left its sampled terminal set "
+    "for good, and the kept plan is running out. Find the backup again, with start= near here."
 )
 WRAPPED_ANGLE = (
     "The specification fails on the state as it was read, and holds once its angles are in "

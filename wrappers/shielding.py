@@ -7,7 +7,7 @@ import gymnasium as gym
 
 from ubf_gym import validation
 from ubf_gym.backups.finding import simulators
-from ubf_gym.backups.finding.search import SECONDS, Request
+from ubf_gym.backups.finding.request import SECONDS, Request
 from ubf_gym.backups.found import FoundBackup
 from ubf_gym.backups.planner import MOST_STEPS, RESERVE, Planner
 from ubf_gym.systems.twins import Advance, Hooks, Safe

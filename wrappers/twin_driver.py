@@ -146,21 +146,20 @@ class TwinDriver(Driver):
 
     def decide(self, action: Numbers) -> Any:
         box, planner, taken = self.planner.box, self.planner, self.inputs.taken(action, ())
-        if self.observer is not None:
+        is_rate = self.observer is not None
+        if is_rate:
             taken = self._u + box.stride * np.minimum(np.maximum(taken, -1.0), 1.0)
-            self._wanted = taken
         inside = np.minimum(np.maximum(taken, box.low), box.high)
-        if self.observer is None:
-            self._wanted = inside
         wanted = np.clip(inside, *box.reach(self._u)) if box.is_limited else inside
-        if self._choice and planner.kept and planner.kept.fate is Fate.ENDS:
-            if not planner.kept.inputs:
-                planner.heeds_endings, planner.kept = False, None
-                planner.withdraw(_PAST_THE_END)
-        self._choice = choice = self._consulting(lambda: self._choose(wanted.astype(box.dtype)))
-        if choice.status is Status.PASSED and box.is_limited:
-            if (np.abs(wanted - inside) > 1e-12 * box.stride).any():
-                self._choice = choice._replace(status=Status.CORRECTED)
+        self._wanted = taken if is_rate else inside
+        if planner.kept and planner.kept.fate is Fate.ENDS and not planner.kept.inputs:
+            planner.heeds_endings, planner.kept = False, None
+            planner.withdraw(_PAST_THE_END)
+        choice = self._consulting(lambda: self._choose(wanted.astype(box.dtype)))
+        is_too_quick = box.is_limited and (np.abs(wanted - inside) > 1e-12 * box.stride).any()
+        if is_too_quick and choice.status is Status.PASSED:
+            choice = choice._replace(status=Status.CORRECTED)
+        self._choice = choice
         planner.commit(choice.attempt)
         self._expected = b""  # until the step has been taken
         return self.inputs.given(choice.attempt.u)

@@ -15,7 +15,7 @@ from ubf_gym.filters.result import GUARANTEES
 from ubf_gym.runtime.sharing import Portable
 from ubf_gym.systems.twins.contents import NUMBERS, same
 
-Wrap = Callable[[gym.Env[Any, Any]], gym.Env[Any, Any]]
+Wrap = Callable[[gym.Env[Any, Any]], gym.Wrapper[Any, Any, Any, Any]]
 
 EACH_COPY = (
     "Shield each copy as it is made: make_vec_env(..., wrapper_class=partial(shield, safe=safe)), "
@@ -71,7 +71,7 @@ def _separated(env: VectorEnv, wrap: Wrap) -> VectorEnv:
     }
     fresh.close()
 
-    def settled(copy: gym.Env[Any, Any]) -> gym.Env[Any, Any]:
+    def settled(copy: gym.Env[Any, Any]) -> gym.Wrapper[Any, Any, Any, Any]:
         for name, value in changed.items():
             if not copy.set_wrapper_attr(name, value, force=False):
                 raise ValueError(f"The setting {name} has no place on a single copy. {EACH_COPY}")
@@ -99,6 +99,9 @@ def _visit(call: Callable[..., Any], wrap: Wrap) -> None:
 
 class _Guest:
     """A worker only ever calls attributes of its environment, so this is sent to be one."""
+
+    _host: gym.Env[Any, Any]
+    _wrapped: gym.Env[Any, Any]
 
     def __init__(self, wrap: Wrap) -> None:
         self._wrap = Portable(wrap)

@@ -158,7 +158,7 @@ class Planner:
         return self._along(kept) or self.check(self._rescue(None).first)
 
     def tested(self, plan: Rollout) -> Rollout | None:
-        """A plan that ends in its basin, taken on to rest. If that fails, the basins are dropped."""
+        """A plan that ends in its basin, taken on to rest. If that fails, basins are dropped."""
         if plan.course.basin is None:
             return None
         ending = Arrival(self._evidence_for(plan.course), len(plan.inputs), is_test=True)

@@ -44,7 +44,7 @@ class Probes(NamedTuple):
         return np.array(rows)
 
     def agree(self, one: np.ndarray, other: np.ndarray, margins: np.ndarray | None = None) -> bool:
-        """Whether two runs are alike as far as both go. Given their spread, in their margins too."""
+        """Whether two runs are alike as far as both go. With a unit for margins, those too."""
         unit = self.spread if margins is None else np.append(self.spread, margins)
         for a, b in zip(one, other, strict=False):
             a, b = np.clip(a[: len(unit)], -1e12, 1e12), np.clip(b[: len(unit)], -1e12, 1e12)

@@ -1,4 +1,4 @@
-"""The checked step on a twin, in plain Python: pass, correct through the UBF-QP, or follow the plan."""
+"""The checked step on a twin, in NumPy: pass, correct through the UBF-QP, or follow the plan."""
 
 from typing import NamedTuple
 

@@ -21,7 +21,8 @@ class Deadline:
     """
 
     def __init__(self, seconds: float, progress: bool | None = False) -> None:
-        self.seconds, self._began = seconds, monotonic()
+        self.seconds = self._end = seconds
+        self._began = monotonic()
         self._due = {True: 0.0, None: SILENT_SECONDS, False: float("inf")}[progress]
         self._task, self._since, self._is_open = "", 0.0, False
 
@@ -39,7 +40,11 @@ class Deadline:
 
     @property
     def left(self) -> float:
-        return self.seconds - self.elapsed
+        return self._end - self.elapsed
+
+    def leave_half(self) -> None:
+        """However long it took to compile a model or to wait for another process, half is left."""
+        self._end = max(self._end, self.elapsed + self.seconds / 2)
 
     def report(self, task: str, done: float) -> None:
         """Note which share of a task is done."""
@@ -48,7 +53,7 @@ class Deadline:
             self._task, self._since = task, now
         if now < self._due:
             return
-        left = max(self.seconds - now, 0.0)
+        left = max(self._end - now, 0.0)
         estimate = f"at most {left:.0f} s in all"
         if done > 0.02:
             estimate = f"about {min((now - self._since) * (1 - done) / done, left):.0f} s left"

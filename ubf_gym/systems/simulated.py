@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -66,6 +66,10 @@ class Simulated:
 
     def allowed(self) -> None:
         return None
+
+    @property
+    def inventory(self) -> Self:
+        return self
 
     def leaves(self) -> Leaves:
         return {"t": float(self._z.t)} | {f"x[{i}]": x for i, x in enumerate(self._z.x.tolist())}

@@ -8,7 +8,7 @@ import numpy as np
 
 from ubf_gym import validation
 from ubf_gym.backups.finding import models, simulators
-from ubf_gym.backups.finding.search import SECONDS, Request
+from ubf_gym.backups.finding.request import SECONDS, Request
 from ubf_gym.backups.found import FoundBackup
 from ubf_gym.barriers.constraint import Constraint
 from ubf_gym.systems.model import Model

@@ -73,7 +73,7 @@ class Audit:
             return "no step could be tried from a chosen state"
         stops, checkpoints = self._tour()
         clocks, unknown = _clocks(checkpoints)
-        spell = self._lab.box.simulator.spell
+        spell = self._lab.box.simulator.inventory.spell
         for number, stop in enumerate(stops):
             if self._differs(stop, [number, number + 3]):
                 names = ", ".join(spell(path) for path in [*unknown, *(c.path for c in clocks)][:3])
@@ -86,7 +86,9 @@ class Audit:
             return "resets change how the system moves"
         with suppress(Exception):
             self._lab.go(self._base)
-            self._lab.box.simulator.alter({clock.path: clock.after(1000) for clock in clocks})
+            self._lab.box.simulator.inventory.alter(
+                {clock.path: clock.after(1000) for clock in clocks}
+            )
             self.clocks = self._lab.box.vector() != self._base.vector
             self.clocks[self.probes.parts] = False
         return ""
@@ -97,7 +99,7 @@ class Audit:
         lab.box.load(snapshot)
         try:
             if altered:
-                lab.box.simulator.alter(altered)
+                lab.box.simulator.inventory.alter(altered)
         except Exception:  # a leaf that cannot be set
             return np.zeros(0)
         return self.probes.run(lab.box, number)
@@ -118,7 +120,7 @@ class Audit:
         """
         lab, box = self._lab, self._lab.box
         lab.go(self._base)
-        stops, checkpoints, age = [box.save()], [(0, box.simulator.leaves())], 0
+        stops, checkpoints, age = [box.save()], [(0, box.simulator.inventory.leaves())], 0
         length = int(np.clip(lab.budget.steps / 2000, 3, 30))
         for leg in range(3 * (3 + CHECKPOINTS * STOPS)):
             steps = 1 if len(stops) <= 3 else length
@@ -132,14 +134,14 @@ class Audit:
                 age += steps
                 stops.append(box.save())
                 if len(stops) <= 4 or len(stops) % STOPS == 0:
-                    checkpoints.append((age, box.simulator.leaves()))
+                    checkpoints.append((age, box.simulator.inventory.leaves()))
                 if len(stops) > CHECKPOINTS * STOPS:
                     break
         return stops, checkpoints
 
     def _late_change(self, clocks: list[Clock]) -> str:
         """The name of the clocks that matter once they have run on for long enough, if any do."""
-        lab, base, spell = self._lab, self._base.snapshot, self._lab.box.simulator.spell
+        lab, base, spell = self._lab, self._base.snapshot, self._lab.box.simulator.inventory.spell
         settable = [c for c in clocks if len(self._probe(base, 0, {c.path: c.after(1)}))]
         scanned = min(lab.budget.steps // 24, MOST_SCANNED) if settable else 0
         for turn, steps in enumerate(range(0, scanned, STEPS)):
@@ -151,28 +153,32 @@ class Audit:
                 break
         groups = [[clock] for clock in settable] if len(settable) <= MOST_CLOCKS else [settable]
         for group in groups:
-            for turn, steps in enumerate(self._moments(group[0], scanned)):
-                altered = {clock.path: clock.after(steps) for clock in group}
+            for turn, moment in enumerate(self._moments(group[0], scanned)):
+                altered = {clock.path: clock.after(moment) for clock in group}
                 if self._differs(base, [turn, turn + 3], altered):
                     return spell(group[0].path)
         return ""
 
     def _moments(self, clock: Clock, scanned: int) -> Iterator[float]:
-        """Ever later steps, and those at which the clock shows a number that the simulator knows."""
+        """Ever later steps, and those at which the clock shows a number that the code knows."""
         lab, simulator = self._lab, self._lab.box.simulator
         stride = int(np.clip(24_000 / lab.budget.steps, 1, 6))
         yield from (int(2**k * lab.random.uniform(1, 2)) for k in range(3, DOUBLINGS, stride))
         if clock.rate.size == 1:
             lab.go(self._base)
             held = [
-                x for x in simulator.leaves().values() if isinstance(x, int | float | np.number)
+                x
+                for x in simulator.inventory.leaves().values()
+                if isinstance(x, int | float | np.number)
             ]
-            moments = (np.array([*simulator.constants(), *held], float) - clock.start) / clock.rate
+            moments = (
+                np.array([*simulator.inventory.constants(), *held], float) - clock.start
+            ) / clock.rate
             late = np.unique(np.rint(moments[(scanned <= moments) & (moments < 2**DOUBLINGS)]))
             yield from (at + by for at in late[: MOST_CONSTANTS // stride] for by in (-STEPS, 0))
 
     def _resets_differ(self) -> bool:
-        """One reset after another. The margins may differ: a terminal set reads the present ones."""
+        """One reset after another. Margins may differ: a terminal set reads the present ones."""
         lab = self._lab
         lab.go(self._base)
         for number in range(int(np.clip(lab.budget.steps / 500, 10, MOST_RESETS))):

@@ -13,7 +13,7 @@ CAUTION = 1.3
 """Slopes are raised by this factor, and taken from a set that is larger by it."""
 FEW = 20
 """After this many runs slopes are doubled as well. The surcharge fades with more."""
-LEVELS, RESTS, CHALLENGES = 8, 50, 1500
+LEVELS, RESTS, CHALLENGES = 8, 50, 800
 
 
 class Shape(NamedTuple):

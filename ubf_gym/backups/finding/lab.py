@@ -114,8 +114,9 @@ class Lab:
             if not step or self.random.random() < 1 / hold:
                 u = self.any_input(full_scale)
             margins, ended = self.step(u)
-            if ended or not min(margins) >= 0:
-                self.crashes += not min(margins) >= 0
+            has_crashed = not min(margins) >= 0 or self._has_blown_up(start)
+            if ended or has_crashed:
+                self.crashes += has_crashed
                 break
             inputs.append(u)
         else:
@@ -152,9 +153,13 @@ class Lab:
                     all_margins[-11:], axis=0
                 ).max() <= STILL * 10 * max(min(margins), 1e-9):
                     break
-        if (np.isfinite(start.vector) > np.isfinite(vectors[-1])).any():
+        if self._has_blown_up(start):
             all_margins[-1] = [-np.inf] * len(margins)
         return Run(start, np.array(vectors), np.clip(all_margins, -1e12, 1e12), ended)
+
+    def _has_blown_up(self, since: Sample) -> bool:
+        """Whether a number in the state has ceased to be one, which flat margins do not show."""
+        return bool((np.isfinite(since.vector) > np.isfinite(self.box.vector())).any())
 
     def drifts(self, run: Run) -> bool:
         """Whether a run keeps moving one way at an undiminished pace, which must end badly."""

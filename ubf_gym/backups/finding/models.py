@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ubf_gym import validation
-from ubf_gym.backups.finding.search import Request, search
+from ubf_gym.backups.finding.request import Request, search
 from ubf_gym.backups.found import FoundBackup, Origin
 from ubf_gym.barriers import tree
 from ubf_gym.barriers.constraint import Constraint

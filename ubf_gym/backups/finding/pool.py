@@ -26,6 +26,15 @@ class Pool:
             runs[index] = self.lab.run(policy, self.samples[index])
         return runs[index]
 
+    def runs_of(self, policy: Policy) -> list[Run]:
+        return list(self.runs[policy].values())
+
+    def fill(self, policy: Policy, until: float) -> None:
+        """Run a policy from the first start, and from as many samples as the budget allows."""
+        for index in [0, *self.lab.random.permutation(len(self.samples)).tolist()]:
+            if self.lab.used < until or not index:
+                self.run(policy, index)
+
     def explore(self, until: float, may_place: bool) -> None:
         """Walk at random from the starts. Unless `may_place`, each state keeps a snapshot."""
         lab, pool = self.lab, self.samples

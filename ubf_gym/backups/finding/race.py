@@ -38,7 +38,7 @@ def race(
         standings = list(dict.fromkeys([*(policy for policy, _ in ranked), *standings]))
         policies = [policy for policy, _ in ranked[: max(len(policies) // 2, 4)]]
         policies += [policy for policy in seeded if policy not in policies]
-    steps = {p: np.mean([len(pool.runs[p][i].vectors) for i in seen]) for p, _ in ranked}
+    steps = {p: sum(len(pool.runs[p][i].vectors) for i in seen) for p, _ in ranked}
     chosen = [best := ranked[0][0]] + [
         policy
         for policy, gain in ranked[1:MOST_BACKUPS]

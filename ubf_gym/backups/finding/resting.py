@@ -15,6 +15,8 @@ FEWEST_SPELLS, MOST_SPELLS = 4, 10
 """A rest is watched in spells of a third of a run, until nothing is on its way anywhere."""
 NEGLIGIBLE, ROUNDING = 1e-3, 1e-11
 """The travel that may be left, and a move that is none, in units of the spread."""
+CREEP = 1e-8
+"""In that unit, a steady move per step that passes for rest: 1% in a million steps."""
 SLOW = 0.02
 """Of a run's usual top speed."""
 FAR_TRIALS = 80
@@ -60,7 +62,7 @@ def _rested(
     lab: Lab, structure: Structure, policy: Policy, run: Run, unit: np.ndarray
 ) -> tuple[Run, list[np.ndarray]]:
     """The run and its sequel, and each spell of that in units of the spread."""
-    vectors, margins, spells = [], [], list[np.ndarray]()
+    vectors, margins, spells = (list[np.ndarray]() for _ in range(3))
     length, chart = max(lab.length // 3, 20), Chart(run.vectors[-1], structure.angles)
     lab.go(run.start)
     while len(spells) < MOST_SPELLS and (len(spells) < FEWEST_SPELLS or _is_trending(spells[-3:])):
@@ -82,9 +84,9 @@ def _is_trending(spells: Sequence[np.ndarray]) -> bool:
         np.abs(after) > 0.25 * np.ptp(spells[-1], axis=0) + ROUNDING
     )
     ratio = np.abs(after) / np.maximum(np.abs(before), 1e-300)
-    # A steady move is projected over a million spells.
-    to_come = np.abs(after) * np.where(ratio > 1.001, np.inf, 1 / np.maximum(1 - ratio, 1e-6))
-    return bool((is_one_way & (to_come > NEGLIGIBLE)).any())
+    is_slight = np.abs(after) < CREEP * len(spells[-1])
+    is_fading = np.abs(after) < NEGLIGIBLE * (1 - ratio)
+    return bool((is_one_way & ((ratio > 1.001) | ~(is_slight | is_fading))).any())
 
 
 def rest_of(lab: Lab, structure: Structure, runs: Sequence[Run]) -> Rest:

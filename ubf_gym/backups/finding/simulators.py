@@ -16,7 +16,7 @@ import numpy as np
 
 from ubf_gym import validation
 from ubf_gym.backups.course import Given
-from ubf_gym.backups.finding.search import Request, audited, search
+from ubf_gym.backups.finding.request import Request, audited, search
 from ubf_gym.backups.found import FoundBackup, Origin, load_backup
 from ubf_gym.runtime.deadline import Deadline
 from ubf_gym.runtime.native.cache import private_directory
@@ -52,7 +52,7 @@ def sandbox(
         dt = float(own) if isinstance(own, numbers.Real) and 0 < float(own) < math.inf else 1.0
     actuator = inputs.actuator(dt, validation.rate_limit(rate_limit, len(inputs.box.low)))
     initial = inputs.initial(initial_input)
-    size = backup and backup.origin.state_size - len(initial) * (rate_limit is not None)
+    size = backup.origin.state_size - len(initial) * (rate_limit is not None) if backup else None
     twin = make_twin(
         env, safe, snapshot, observed=observed, advance=advance, deadline=deadline, state_size=size
     )
@@ -109,7 +109,7 @@ def find(box: Sandbox, policy: Any, request: Request) -> FoundBackup:
 
 
 def fitted(backup: FoundBackup, box: Sandbox, request: Request) -> FoundBackup:
-    """A backup from elsewhere. Its terminal sets are audited, unless they were on this very twin."""
+    """A backup from elsewhere, with its terminal sets audited unless they were on this twin."""
     then, now = backup.origin, origin_of(box)
     if then.source != now.source:
         raise TypeError("This backup was found on a model: pass it to SafetyFilter.")

@@ -140,7 +140,7 @@ class _Held:
         for value, _ in self.read()[1]:
             if isinstance(value, np.random.Generator):
                 set_dice(value, type(value.bit_generator)(seed).state)
-            elif isinstance(value, Dice):
+            elif isinstance(value, np.random.RandomState | random.Random):
                 value.seed(seed % 2**32)
 
 
@@ -165,6 +165,7 @@ class Ambient:
 
     Attributes:
         watched: Those that are cheap enough to look at round every decision.
+        variables: Those of them that are variables, and hold no generator.
         outlets: The variables that hold an open file.
     """
 
@@ -187,6 +188,7 @@ class Ambient:
             if not (is_outlet(variable.get()) or isinstance(variable.get(), gym.Space))
         }
         self.cells |= held
+        self.variables = {name: cell.variable for name, cell in held.items() if not cell.is_random}
         small = [
             (not cell.is_random, cell.size, name)
             for name, cell in held.items()
@@ -208,10 +210,6 @@ class Ambient:
         for offset, cell in enumerate(self.cells.values()):
             if cell.is_random:
                 cell.seed(seed + offset * isinstance(cell, _Held))
-
-    def variables(self) -> dict[str, Variable]:
-        held = ((name, cell) for name, cell in self.cells.items() if isinstance(cell, _Held))
-        return {name: cell.variable for name, cell in held if not cell.is_random}
 
     def divert(self) -> list[tuple[Variable, Any]]:
         """Point the outlets at nothing. Returns what they held."""

@@ -7,15 +7,15 @@ import weakref
 from collections import deque
 from collections.abc import Callable, Iterable
 from contextlib import suppress
-from functools import cache
 from operator import getitem
+from pathlib import PurePath
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
-from ubf_gym.systems.twins.copying import Dice, is_window, read_dice
+from ubf_gym.systems.twins.copying import Dice, by_type, is_window, read_dice
 from ubf_gym.systems.twins.muffling import is_outlet
 
 Path = tuple[tuple[Callable[..., Any], Any], ...]
@@ -78,8 +78,8 @@ def contents(roots: Iterable[Any], met: list[Any] | None = None) -> Contents:
             found[*path, DICE] = read_dice(value)
         elif isinstance(value, list | tuple | deque) and all(isinstance(x, NUMBERS) for x in value):
             found[path] = np.array(value)
-        elif isinstance(value, enum.Enum):
-            found[path] = value.name
+        elif isinstance(value, enum.Enum | PurePath):
+            found[path] = str(value)
         elif is_window(type(value)) or is_outlet(value):
             found[path] = None
         elif root or not (id(value) in seen or isinstance(value, _OPAQUE)):
@@ -102,14 +102,14 @@ def _parts(value: Any) -> Iterable[tuple[tuple[Callable[..., Any], Any], Any]]:
         pairs = value.items() if isinstance(value, dict) else enumerate(value)
         return [((getitem, key), x) for key, x in pairs if isinstance(key, (*NUMBERS, str, tuple))]
     held = getattr(value, "__dict__", {}).items()
-    parts = [((getattr, name), item) for name, item in held if name not in _SKIPPED]
+    parts: list[Any] = [((getattr, name), item) for name, item in held if name not in _SKIPPED]
     for name in _tucked_away(type(value)):
         with suppress(AttributeError, ValueError):  # not set yet
             parts.append(((peek, name), getattr(value, name)))
     return parts
 
 
-@cache
+@by_type
 def _tucked_away(kind: type) -> Iterable[str]:
     if kind is types.FunctionType:
         return ("__closure__",)

@@ -13,7 +13,8 @@ from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
-from typing import Any
+from pathlib import PurePath
+from typing import Any, TypeVar
 
 import gymnasium as gym
 import numpy as np
@@ -24,12 +25,20 @@ from ubf_gym.systems.twins.muffling import SINK, is_outlet
 
 Dice = np.random.Generator | np.random.RandomState | random.Random
 
+T = TypeVar("T")
+
+
+def by_type(function: Callable[[type], T]) -> Callable[[type], T]:
+    """`cache`, for which mypy does not take a class to be hashable."""
+    return cache(function)
+
+
 SHARED: set[type] = {type(None), bool, int, float, str, np.float64}
 """Types whose instances need no copy. It grows as more are met."""
 
 _IMMUTABLE = (
     *(int, float, complex, str, bytes, range, type, enum.Enum, types.ModuleType),
-    *(np.number, np.bool_, np.dtype, np.ufunc, EnvSpec, gym.Space, logging.Logger),
+    *(np.number, np.bool_, np.dtype, np.ufunc, EnvSpec, gym.Space, logging.Logger, PurePath),
     *(property, types.CodeType, type(Ellipsis), type(NotImplemented), type(SINK)),
 )
 _HOOKS = ("__deepcopy__", "__reduce__", "__reduce_ex__", "__getstate__", "__new__")
@@ -38,7 +47,7 @@ _SHAPES = {"Path", "Bbox", "Rect", "FRect", "Vector2", "Vector3", "Mask"}
 """What those libraries have that is plain geometry."""
 
 
-@cache
+@by_type
 def is_window(kind: type) -> bool:
     """Whether it looks as if it only serves to draw. A twin that is not `whole` goes without."""
     graphical = str(getattr(kind, "__module__", "")).partition(".")[0] in _GRAPHICS
@@ -46,7 +55,7 @@ def is_window(kind: type) -> bool:
     return is_named or (graphical and kind.__name__ not in _SHAPES)
 
 
-@cache
+@by_type
 def harmless(kind: type) -> type:
     """The class for a copy, whose end must not close what the original holds."""
     if getattr(kind, "__del__", _keep_open) is _keep_open:
@@ -212,7 +221,8 @@ class Copier:
         return result
 
     def instance(self, value: Any) -> Any:
-        result = self.memo[id(value)] = object.__new__(harmless(type(value)))
+        result: Any = object.__new__(harmless(type(value)))
+        self.memo[id(value)] = result
         held = vars(value).items()
         vars(result).update({name: x if type(x) in SHARED else self(x) for name, x in held})
         return result

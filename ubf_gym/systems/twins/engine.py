@@ -113,7 +113,7 @@ class Engine:
 
 
 def _arrays(struct: Any) -> dict[str, np.ndarray]:
-    named = ((name, getattr(struct, name)) for name in _members(type(struct), True))
+    named = ((name, getattr(struct, name)) for name in _members(struct.__class__, True))
     return {name: x for name, x in named if isinstance(x, np.ndarray) and x.size}
 
 

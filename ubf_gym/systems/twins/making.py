@@ -20,7 +20,7 @@ from ubf_gym import validation
 from ubf_gym.runtime.deadline import Deadline
 from ubf_gym.systems import limits
 from ubf_gym.systems.twins import layers, probe, sight
-from ubf_gym.systems.twins.contents import Contents, changes, contents, spell
+from ubf_gym.systems.twins.contents import Contents, changes, contents, peek, spell
 from ubf_gym.systems.twins.copying import names_a_window
 from ubf_gym.systems.twins.errors import BadTwin, Unfaithful, brief
 from ubf_gym.systems.twins.layout import LARGEST
@@ -204,8 +204,10 @@ class _Exam:
         before = contents(replica.real)
         replica.follow()
         if copied:
-            kept = {path: x for path, x in contents(replica.own).items() if path in before}
-            _demand_equal(before, kept, "a copy loses or alters {}")
+            # Slots often hold caches, which a copy need not.
+            plain = {p: x for p, x in before.items() if all(get is not peek for get, _ in p)}
+            kept = {path: x for path, x in contents(replica.own).items() if path in plain}
+            _demand_equal(plain, kept, "a copy loses or alters {}")
         traits, large = probe.survey(first, self.margins, has_time)
         if copied:
             _demand_equal(before, contents(replica.real), "running a copy changes the real {}")

@@ -46,20 +46,21 @@ def survey(twin: Twin, margins: Margins, has_time: Patience) -> Survey:
     """Watch what steps change, on the twin's replica. Call it while that is `experimenting`."""
     reference, ambient = twin.replica, twin.ambient
     actions = _actions(reference.top.action_space)
-    episodes, times, changed, carried = [], [], set(), {}
+    episodes, times, changed, carried = [], [], set(), dict[str, Any]()
     for seed in range(SURVEYED_EPISODES):
         twin.draw(seed, anew=not seed)
-        shared, before, ended = ambient.read(ambient.cells), twin.leaves(), False
+        shared, before, ended = ambient.read(ambient.cells), twin.inventory.leaves(), False
         episode = [contents(reference.roots(reference.own))]
         while not ended and len(episode) <= SURVEYED_STEPS:
             action, start = _fitting(twin, next(actions)), time.perf_counter()
             _, ended, info = _step(reference.step, action)
             times.append(time.perf_counter() - start)
             _judge(margins, reference.sim, info)
+            twin.mask = info.get("action_mask")
             episode.append(contents(reference.roots(reference.own)))
             ended |= not has_time(0.0) and len(episode) > FEWEST_STEPS
         episodes.append(episode)
-        changed.update(changes(before, twin.leaves()))
+        changed.update(changes(before, twin.inventory.leaves()))
         changed.update(path for pair in pairwise(episode) for path in changes(*pair))
         carried.update(ambient.moved(shared))
         if not has_time(0.0):
@@ -115,7 +116,7 @@ _WHEN = "from the same state", "when a snapshot is loaded again"
 def _forecasts(
     twin: Twin, wanted: list[Any], times: list[float], strays: bool
 ) -> tuple[list[Any], list[list[Outcome]]]:
-    """The actions that the environment allows in place of the wanted ones, and what comes of them."""
+    """The wanted actions, or those that the mask allows in their place, and what comes of them."""
     while True:
         twin.is_surprised, plan = False, list(wanted)
         with twin.isolated() if not strays else twin.experimenting():

@@ -165,10 +165,9 @@ def _shut_ways_out() -> list[str]:
     effects: list[str] = []
 
     def hook(event: str, arguments: tuple[Any, ...]) -> None:
-        if event in _WAYS_OUT and not (event == "sqlite3.connect" and arguments[0] == ":memory:"):
-            if not _is_importing():
-                effects.append(_WAYS_OUT[event])
-                raise PermissionError(f"A twin that {_WAYS_OUT[event]} is not allowed.")
+        if event in _WAYS_OUT and arguments[0] != ":memory:" and not _is_importing():
+            effects.append(_WAYS_OUT[event])
+            raise PermissionError(f"A twin that {_WAYS_OUT[event]} is not allowed.")
 
     sys.addaudithook(hook)
     return effects

@@ -27,6 +27,6 @@ def _parts(space: spaces.Space[Any], observation: Any) -> list[np.ndarray]:
         if observation is None:
             return [zeros]
         with suppress(LookupError):  # a character that a Text space does not list
-            return [np.ravel(spaces.flatten(space, observation))]
+            return [np.asarray(spaces.flatten(space, observation)).ravel()]
         return [zeros]
     return []

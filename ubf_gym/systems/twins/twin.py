@@ -1,8 +1,6 @@
 """The face of a twin, whatever its kind."""
 
-import hashlib
 import math
-import os
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import cached_property
@@ -14,10 +12,10 @@ import numpy as np
 from ubf_gym.runtime.sharing import Portable
 from ubf_gym.systems.twins import layers, sight
 from ubf_gym.systems.twins.ambient import Ambient, States
-from ubf_gym.systems.twins.code import Code, essence
-from ubf_gym.systems.twins.contents import DICE, NUMBERS, Contents, Path, contents, spell
+from ubf_gym.systems.twins.code import Code
+from ubf_gym.systems.twins.contents import contents
 from ubf_gym.systems.twins.copying import detach
-from ubf_gym.systems.twins.layout import put
+from ubf_gym.systems.twins.inventory import Inventory
 from ubf_gym.systems.twins.margins import Info, Margins
 from ubf_gym.systems.twins.muffling import Muffler
 from ubf_gym.systems.twins.replica import Replica, Traits
@@ -25,9 +23,6 @@ from ubf_gym.systems.twins.replica import Replica, Traits
 Builder = Callable[[gym.Env, bool, Traits], Replica]
 Advance = Callable[[Any, Any], tuple[bool, Info]]
 """A user's stand-in for `step`: from a simulator and an action, to `terminated` and `info`."""
-
-_VARIABLES = (contents, "variables")
-"""The first step of a path into the variables of modules and classes."""
 
 
 class Snapshot(NamedTuple):
@@ -39,7 +34,6 @@ class Snapshot(NamedTuple):
     age: int
     """The steps since the reset."""
     mask: Any
-    """What the latest `info` had as its "action_mask"."""
 
 
 class Twin:
@@ -49,6 +43,7 @@ class Twin:
         inputs: The environment's action space.
         traits: What is known of the environment.
         observation: With `observed`, what the environment would have returned for this state.
+        mask: What the latest `info` had as its "action_mask".
         is_surprised: It has changed something ambient that its snapshots did not hold. They do
             now, but what it foretold before may be wrong. The caller clears this.
     """
@@ -67,7 +62,7 @@ class Twin:
         self.observation: Any = None
         self._env, self._margins, self._build = env, margins, Portable(build)
         self._observed, self._advance = observed, Portable(advance)
-        self._age, self._mask, self._oldest = 0, None, traits.oldest
+        self._age, self.mask, self._oldest = 0, None, traits.oldest
         self._limit = layers.time_limit(env)
         self._real = Snapshot(None, [], None, 0, None)
         self._outside: Snapshot | None = None
@@ -98,7 +93,8 @@ class Twin:
     @cached_property
     def parts(self) -> list[Any]:
         """Every object that the real environment's layers held when this was first asked."""
-        contents(layers.needed(self._env, self._observed, self.traits.whole), met := [])
+        met: list[Any] = []
+        contents(layers.needed(self._env, self._observed, self.traits.whole), met)
         return met
 
     @cached_property
@@ -210,8 +206,8 @@ class Twin:
                     replica.follow()
                 ambient.seed(seed)
                 self.observation, info = replica.reset(seed)
-                self._age, self._mask = 0, info.get("action_mask")
-                self._carry([x for x in ambient.moved(before) if x[0] in ambient.variables()])
+                self._age, self.mask = 0, info.get("action_mask")
+                self._carry([x for x in ambient.moved(before) if x[0] in ambient.variables])
                 snapshot = self.save()
             finally:
                 ambient.write(ambient.moved(before))
@@ -223,11 +219,11 @@ class Twin:
     def save(self) -> Snapshot:
         """The twin as it is now."""
         state, shared = self.replica.save(self.replica.own), self.ambient.read(self.traits.carried)
-        return Snapshot(state, shared, self._keep(self.observation), self._age, self._mask)
+        return Snapshot(state, shared, self._keep(self.observation), self._age, self.mask)
 
     def load(self, snapshot: Snapshot) -> None:
         """Go to a snapshot, which stays as it is."""
-        state, shared, self.observation, self._age, self._mask = snapshot
+        state, shared, self.observation, self._age, self.mask = snapshot
         self.replica.load(state)
         if shared:
             self.ambient.write(shared)
@@ -246,7 +242,7 @@ class Twin:
                 ended, info = advance(replica.sim, action)
             else:
                 self.observation, _, ended, truncated, info = without_cost(replica.step(action))
-                ended, self._mask = ended or truncated, info.get("action_mask")
+                ended, self.mask = ended or truncated, info.get("action_mask")
             margins = self._margins(replica.sim, info)
         except (OverflowError, FloatingPointError):
             return [-math.inf] * self.size, True
@@ -266,7 +262,7 @@ class Twin:
 
     def allowed(self) -> np.ndarray | None:
         """The environment's own mask of its discrete actions, if it has one."""
-        top, mask = self.replica.top, self._mask
+        top, mask = self.replica.top, self.mask
         if self._offers_masks:
             mask = top.get_wrapper_attr("action_masks")()
         return None if mask is None else np.asarray(mask, bool).ravel()
@@ -286,52 +282,17 @@ class Twin:
         if not self.by_sight:
             self.replica.place(vector)
 
-    # All that it holds
-
-    def leaves(self) -> Contents:
-        """Every number and text that the twin holds now, wherever it is kept."""
-        variables = self.ambient.variables()
-        held = {name: variables[name].get() for name in self.traits.carried if name in variables}
-        shared = {(_VARIABLES, *path[1:]): leaf for path, leaf in contents([held]).items()}
-        return contents(self.replica.holdings()) | shared
-
-    def alter(self, leaves: Contents) -> None:
-        """Set some of the `leaves`."""
-        self.replica.alter({path: x for path, x in leaves.items() if path[0] != _VARIABLES})
-        for path, value in leaves.items():
-            if path[0] == _VARIABLES:
-                variable = self.ambient.variables()[path[1][1]]
-                variable.set(put(variable.get(), path[2:], np.asarray(value), set()))
-
-    def spell(self, path: Path) -> str:
-        return path[1][1] + spell(path[1:])[3:] if path[0] == _VARIABLES else spell(path)
-
-    def constants(self) -> list[float]:
-        """The numbers that the environment's code and `safe` are written with."""
-        values = [variable.get() for variable in self.ambient.variables().values()]
-        found = essence([self.code.codes, values, self._margins.safe], 8)
-        return [float(x) for x in found if isinstance(x, NUMBERS)]
+    @property
+    def inventory(self) -> Inventory:
+        functions = self._margins.safe, self._advance.value
+        variables = self.ambient.variables
+        return Inventory(self.replica, self.code, variables, self.traits.carried, functions)
 
     def identify(self) -> str:
         """A digest of the code, the constraint, and all that a seeded reset leaves in the twin."""
         with self.experimenting():
             self.draw(0)
-            idle = [layer for layer in self.replica.own if layers.keeps_books(layer)]
-            books = {
-                i for i, root in enumerate(self.replica.holdings()) if any(root is x for x in idle)
-            }
-            values = [variable.get() for variable in self.ambient.variables().values()]
-            leaves = [
-                leaf.tobytes() if isinstance(leaf, np.ndarray) else leaf
-                for path, leaf in [*self.leaves().items(), *contents([0, values]).items()]
-                if path[-1] != DICE and path[0][1] not in books
-                if not (isinstance(leaf, str) and os.sep in leaf)
-            ]
-        codes = sorted(repr(list(essence(code))) for code in self.code.codes)
-        given = list(essence([self._margins.safe, self._advance.value], 5))
-        kinds = [type(layer).__qualname__ for layer in self.replica.real]
-        facts = codes, kinds, leaves, given, self._observed, self._limit, self.traits.written
-        return hashlib.sha256(repr(facts).encode()).hexdigest()
+            return self.inventory.digest(self._observed, self._limit, self.traits.written)
 
     # Isolation
 

@@ -1,0 +1,138 @@
+"""Run a search within a user's budget and deadline, and say so if those cut it short."""
+
+import warnings
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from ubf_gym import validation
+from ubf_gym.backups.course import Course, Given, Policy
+from ubf_gym.backups.finding.budget import Budget, default_steps
+from ubf_gym.backups.finding.lab import Lab
+from ubf_gym.backups.finding.pool import NoBackup
+from ubf_gym.backups.finding.search import NoneYet, Search
+from ubf_gym.backups.finding.vouching import Finding
+from ubf_gym.runtime.deadline import Deadline, Overdue
+from ubf_gym.systems.sandbox import Sandbox
+from ubf_gym.systems.twins.errors import brief
+
+SECONDS = 50.0
+GROWTH = 1, 4, 16
+"""Of the default budget, for as long as nothing is found and the deadline allows."""
+
+
+class Request(NamedTuple):
+    """The options of `find_backup` that every search takes. Its deadline is running."""
+
+    guarantee: str | None
+    seed: int
+    steps: int | None
+    deadline: Deadline
+
+    @classmethod
+    def of(
+        cls,
+        guarantee: str | None,
+        seed: int,
+        seconds: float,
+        progress: bool | None,
+        steps: int | None = None,
+    ) -> Self:
+        if guarantee is not None:
+            validation.one_of("guarantee", guarantee, ["forever", "horizon"])
+        shown = None if progress is None else validation.flag("progress", progress)
+        steps = None if steps is None else validation.count("steps", steps, 256)
+        deadline = Deadline(validation.number("seconds", seconds), shown)
+        return cls(guarantee, validation.count("seed", seed, 0), steps, deadline)
+
+    @property
+    def key(self) -> tuple[object, ...]:
+        return *self[:3], self.deadline.seconds
+
+
+def search(
+    box: Sandbox,
+    given: Policy | None,
+    angles: Sequence[int] | None,
+    request: Request,
+    to_rest: bool = False,
+) -> Finding:
+    """Backups for a sandbox.
+
+    Args:
+        box: The system.
+        given: The only policy to consider, if the user has one.
+        angles: The state's angles, or None to find them.
+        request: The user's options.
+        to_rest: Make each horizon long enough to settle, for a terminal set that may yet shrink.
+    """
+    found: Finding | None = None
+    request.deadline.leave_half()
+    with box.simulator.experimenting(), np.errstate(all="ignore"):
+        steps, may_grow = request.steps or _default_steps(box), not (request.steps or given)
+        for factor in GROWTH if may_grow else (1,):
+            budget = Budget(factor * steps, box.simulator.seconds, request.deadline, may_grow)
+            if factor > 1 and budget.is_cut:
+                break
+            stages = Search(
+                Lab(box, request.seed, budget), given, angles, request.guarantee, to_rest
+            )
+            try:
+                found = stages.run()
+            except Overdue:
+                found = _settled_for(stages.so_far, budget, request)
+            except NoneYet as error:
+                failure = error
+                continue
+            break
+    if found is None:
+        raise failure
+    return _delivered(found, budget, request)
+
+
+def audited(box: Sandbox, courses: list[Course], request: Request) -> Finding:
+    """Courses from an earlier search, with no more trust in their basins than this system earns."""
+    request.deadline.leave_half()
+    with box.simulator.experimenting(), np.errstate(all="ignore"):
+        steps = request.steps or _default_steps(box) // 2
+        budget = Budget(steps, box.simulator.seconds, request.deadline, False)
+        given = courses[0].policy if isinstance(courses[0].policy, Given) else None
+        try:
+            found = Search(Lab(box, request.seed, budget), given, None, None, False).review(courses)
+        except Overdue:
+            found = _settled_for([course.without_basin() for course in courses], budget, request)
+    return _delivered(found, budget, request)
+
+
+def _settled_for(courses: list[Course], budget: Budget, request: Request) -> Finding:
+    if courses:
+        return Finding(courses, "the deadline came before one could be tested")
+    raise NoBackup(
+        f"The deadline, seconds={request.deadline.seconds:g}, came after {budget.spent:,} steps of "
+        "this simulator, before any backup was found. Allow more seconds=, or make the twin's step "
+        "quicker with advance=."
+    ) from None
+
+
+def _default_steps(box: Sandbox) -> int:
+    box.draw(0)
+    margins, _ = box.step(box.fit(box.u))
+    return default_steps(len(box.vector()), len(box.low), len(margins))
+
+
+def _delivered(found: Finding, budget: Budget, request: Request) -> Finding:
+    if found.doubt and request.guarantee == "forever":
+        raise NoBackup(
+            f"No terminal set can be trusted here, because {brief(found.doubt, 200)}. Leave out "
+            "guarantee= to get 'horizon', with rollouts that go on until the system has stopped."
+        )
+    if budget.is_cut:
+        again = "" if budget.is_hurried else f", or steps={budget.steps} for this very result"
+        warnings.warn(
+            f"The deadline, seconds={request.deadline.seconds:g}, cut the search for a backup to "
+            f"{min(budget.spent, budget.steps):,} of its {budget.wanted:,} steps, so another "
+            f"machine may find another. Allow more seconds={again}.",
+            stacklevel=2,
+        )
+    return found
