@@ -16,7 +16,7 @@ from simulators import SETUPS
 from systems import ROOT, cart_filter
 
 from ubf_gym import Constraint, Model, SafetyFilter, SafetyWarning, find_backup, load_backup
-from ubf_gym.wrappers import UBFSafetyFilter
+from ubf_gym.wrappers import UBFSafetyFilter, shield
 
 pytestmark = pytest.mark.filterwarnings("error::ubf_gym.SafetyWarning")
 
@@ -252,6 +252,19 @@ def test_beyond_the_sampled_region_it_keeps_rolling_out(make, last):
     words, violated, _ = promises(env, 900)
     assert (words[0], words[-1], violated) == ("forever", last or words[-1], False)
     assert env.unwrapped.x > 145
+
+
+def test_ice_before_the_wall_is_found_or_rolled_over():
+    class Glazed(Cart):
+        wall = 30.0
+
+        def force(self, u):
+            return 0.1 * u + 0.3 * self.v if self.x > 26 else u
+
+    env = shield(Glazed(), walls, progress=False)
+    env.reset(seed=0)
+    assert not promises(env, 400)[1]
+    assert env.unwrapped.x > 29
 
 
 def test_asked_for_by_name_it_keeps_off_a_slope_instead():

@@ -193,6 +193,20 @@ def test_it_prints_makes_and_removes_nothing(tmp_path, capfd):
     assert capfd.readouterr().out == "reset\n"
 
 
+def test_a_file_that_is_written_past_the_muffler_is_named_and_kept(tmp_path):
+    class Dumping(Cart):
+        def force(self, u, open=open):
+            with open(tmp_path / "dump", "w") as file:
+                file.write("twin")
+            np.savetxt(tmp_path / "table", [u])
+            return u
+
+    (tmp_path / "dump").write_text("mine")
+    with pytest.raises(SafetyWarning, match="dump"):
+        quick(Dumping(), walls)
+    assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("dump", "mine")]
+
+
 def test_another_thread_keeps_its_files(tmp_path):
     class Waiting(Cart):
         def force(self, u):

@@ -86,16 +86,18 @@ class Evidence:
         return bool((room >= self._travel * (size + basin.wobble)).all())
 
     def is_contradicted(self, path: list[np.ndarray], seen: list[Margins]) -> bool:
-        """By a path that begins in the basin, with its margins."""
+        """By a path, with its margins, from any state on it that is small enough for the basin."""
         basin, rest = self.course.basin, self.course.rest
         assert basin is not None
-        allowance = EXCESS * (basin.size(path[0]) + basin.wobble)
-        lost = np.subtract(seen[0], np.min(seen, axis=0))
-        if (lost > allowance * np.array(basin.slopes[-1]) + 1e-3 * np.abs(seen[0])).any():
+        states, margins = np.array(path), np.clip(seen, -1e12, 1e12)
+        sizes = np.linalg.norm(basin.chart(states) @ basin.matrix.T, axis=1, keepdims=True)
+        allowance = np.where(sizes <= basin.levels[-1], EXCESS * (sizes + basin.wobble), 1e100)
+        lost = margins - np.minimum.accumulate(margins[::-1])[::-1]
+        if (lost > allowance * basin.slopes[-1] + 1e-3 * np.abs(margins)).any():
             return True
         if rest is None or self.region is None:
             return False
-        travel = np.abs(Chart(path[0], rest.angles)(np.array(path))).max(axis=0) * rest.weights
+        travel = np.abs(Chart(path[-1], rest.angles)(states)) * rest.weights
         return bool((travel > allowance * self._reach + len(path) * rest.still).any())
 
     def add(self, path: list[np.ndarray]) -> None:
@@ -132,9 +134,8 @@ class Arrival:
         if not (holds or self.has_arrived or self._is_test):
             return Fate.FAILS if steps >= horizon + max(self._lead, 1) else None
         path = self._path
-        if not path:
-            self._began_inside, self.has_arrived = holds, True
         path.append(vector.copy())
+        self.has_arrived = True
         if len(path) <= max(1, horizon * self._is_test):
             return None
         window = WINDOW if len(path) > WINDOW else 1
@@ -142,7 +143,7 @@ class Arrival:
             rest is None
             or rest.distances(path[-1 - window], vector) <= rest.still * window / WINDOW
         ):
-            if self._began_inside and evidence.is_contradicted(path, seen[-len(path) :]):
+            if evidence.is_contradicted(path, seen[-len(path) :]):
                 evidence.is_closed = self.is_contradicted = True
             evidence.add(path)
             return Fate.LASTS

@@ -149,12 +149,21 @@ def _challenge(lab: Lab, shape: Shape, losses: _Losses, runs: Sequence[Run]) -> 
     """A state round a level: after a jolt, near the one that lost most, or in any direction."""
     random, kind = lab.random, lab.random.integers(3) if lab.can_place else 0
     run, level = runs[int(random.integers(len(runs)))], int(LEVELS * random.random() ** 0.4)
+    if random.random() < 0.5:  # the dynamics may differ near the edge, where few runs come to rest
+        some, tight = random.integers(len(runs), size=10), random.integers(run.margins.shape[1])
+        run = min((runs[i] for i in some), key=lambda run: run.margins[-1, tight])
     if not kind:
         return (lab.wander(run.start, int(random.integers(1, 6))) or [run.start])[0]
     base = Sample(run.start.snapshot, run.vectors[-1], False)
     image = random.normal(size=len(shape.matrix)) / len(shape.matrix) ** 0.5
     if kind == 1 and (key := (level, int(random.integers(losses.ratios.shape[1])))) in losses.worst:
         base = losses.worst[key]
+        # Its run stopped at the edge, so from a little further off it may lose more.
+        way = shape.chart(runs[int(random.integers(len(runs)))].vectors[-1]) - shape.chart(
+            base.vector
+        )
+        way -= shape.inverse @ (shape.matrix @ way)
+        base = base._replace(vector=base.vector + random.uniform(0, 0.15) * way)
         worst = shape.matrix @ shape.chart(base.vector)
         image = worst / (np.linalg.norm(worst) + 1e-300) + 0.3 * image
     image *= losses.levels[level] * random.uniform(0.8, CAUTION) / np.linalg.norm(image)

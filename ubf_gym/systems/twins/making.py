@@ -33,6 +33,8 @@ from ubf_gym.systems.twins.twin import Advance, Builder, Twin
 
 SHARE = 0.2
 """Of the deadline, after which the twin is not tested further before it is used."""
+MOST_NEEDED = 8
+"""Files that a twin is let write, since its steps fail without them."""
 _ADVANCE = "advance(sim, action) -> (terminated, info)"
 _passed: dict[str, Traits] = {}
 """By identity, so that many copies of an environment take one examination."""
@@ -164,21 +166,25 @@ class _Exam:
 
     def verdict(self, tick: Tick) -> _Verdict:
         """Of the cheapest and most harmless twin that passes."""
-        muffler = Muffler()
-        try:
+        needed: tuple[str, ...] = ()
+        while True:
+            muffler = Muffler(needed)
             try:
-                return self._attempt(Traits(), muffler, tick)
-            except BadTwin as first:
-                try:
-                    return self._attempt(Traits(whole=True), muffler, tick)
-                except BadTwin:
-                    raise first from first.__cause__
-        except BadTwin:
-            if not muffler.dropped:
-                raise
-        files = tuple(sorted(muffler.missed or muffler.dropped))
-        with _preserved(muffler.dropped):
-            return self._attempt(Traits(written=files), Muffler(guards_files=False), tick)
+                with _preserved(needed):
+                    return self._cheap_or_whole(Traits(written=needed), muffler, tick)
+            except BadTwin:
+                if not muffler.dropped or len(needed) >= MOST_NEEDED:
+                    raise
+                needed += tuple(sorted(muffler.missed or muffler.dropped))
+
+    def _cheap_or_whole(self, traits: Traits, muffler: Muffler, tick: Tick) -> _Verdict:
+        try:
+            return self._attempt(traits, muffler, tick)
+        except BadTwin as first:
+            try:
+                return self._attempt(traits._replace(whole=True), muffler, tick)
+            except BadTwin:
+                raise first from first.__cause__
 
     def _attempt(self, traits: Traits, muffler: Muffler, tick: Tick) -> _Verdict:
         def has_time(done: float) -> bool:
@@ -272,7 +278,7 @@ def _guarded(replica: Replica) -> Iterator[None]:
 
 
 @contextmanager
-def _preserved(names: set[str]) -> Iterator[None]:
+def _preserved(names: tuple[str, ...]) -> Iterator[None]:
     """Leave these files as they are now."""
     before = {path: path.read_bytes() if path.is_file() else None for path in map(Path, names)}
     try:

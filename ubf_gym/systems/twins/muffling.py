@@ -14,10 +14,12 @@ import sys
 import threading
 import traceback
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, suppress
 from itertools import islice
 from typing import Any, cast
+
+import numpy as np
 
 from ubf_gym import validation
 
@@ -70,14 +72,17 @@ _IGNORE = ("ignore", None, _AllButOurs("ForeignWarning", (Warning,), {}), None, 
 class Muffler:
     """A context, which may be entered again from within.
 
+    Args:
+        needed: The files that may be written all the same.
+
     Attributes:
         guards_files: If not, only prints, log records and warnings are held back.
         dropped: The files that would have been written, moved or removed.
         missed: Those of them that were then opened to be read.
     """
 
-    def __init__(self, guards_files: bool = True) -> None:
-        self.guards_files = guards_files
+    def __init__(self, needed: Collection[str] = ()) -> None:
+        self.needed, self.guards_files = needed, True
         self.dropped: set[str] = set()
         self.missed: set[str] = set()
         self.scratch: set[str] = set()
@@ -114,11 +119,17 @@ class Muffler:
     def drops(self, path: Any) -> bool:
         if isinstance(path, int) or not self.guards_files or self.owns(path):
             return False
-        if "__pycache__" in (name := os.fsdecode(path)):
+        if "__pycache__" in (name := os.fsdecode(path)) or name in self.needed:
             return False
         if len(self.dropped) < 100:
             self.dropped.add(name)
         return True
+
+
+def is_held_back(path: Any) -> bool:
+    """Whether this thread must not write that file now."""
+    muffler = _running.get(threading.get_ident())
+    return muffler is not None and muffler.drops(path)
 
 
 @contextmanager
@@ -174,6 +185,11 @@ def _is_temporary(muffler: Muffler, path: Any) -> bool:
     return is_temporary
 
 
+def _save(muffler: Muffler, real: Call, path: Any, *rest: Any, **more: Any) -> None:
+    if not (isinstance(path, str | os.PathLike) and muffler.drops(path)):
+        real(path, *rest, **more)
+
+
 def _print(muffler: Muffler, real: Call, *values: Any, file: Any = None, **more: Any) -> None:
     if file not in (None, sys.stdout, sys.stderr):
         real(*values, file=file, **more)
@@ -201,6 +217,7 @@ _PATCHES = [
     _Patch(os, "open", _os_open),
     _Patch(os, "mkdir", _mkdir),
     *(_Patch(os, name, _alter) for name in ("remove", "unlink", "rmdir", "rename", "replace")),
+    _Patch(np, "savetxt", _save),  # it keeps an `open` of its own
     _Patch(builtins, "print", _print),
     _Patch(logging.Logger, "handle", _nothing),
 ]

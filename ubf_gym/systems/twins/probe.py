@@ -166,7 +166,7 @@ def _compare(twin: Twin, forecast: list[Outcome], actual: list[Outcome], when: s
             if not same(getattr(foretold, name), getattr(seen, name)):
                 raise Unfaithful(
                     f"{when}, the twin and the environment differ in their {name}. Some state is "
-                    "not copied, or is shared through a handle or a reference to the real one"
+                    "not copied: a handle, a clock, or a reference to the real one"
                 )
 
 

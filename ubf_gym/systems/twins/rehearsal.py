@@ -20,7 +20,7 @@ from multiprocessing.connection import Connection
 from typing import Any, NoReturn, TypeVar
 
 from ubf_gym.systems.twins.errors import BadTwin
-from ubf_gym.systems.twins.muffling import WRITING, Muffler
+from ubf_gym.systems.twins.muffling import WRITING, Muffler, is_held_back
 
 T = TypeVar("T")
 Tick = Callable[[float], None]
@@ -165,6 +165,8 @@ def _shut_ways_out() -> list[str]:
     effects: list[str] = []
 
     def hook(event: str, arguments: tuple[Any, ...]) -> None:
+        if event == "open" and arguments[2] & WRITING and is_held_back(arguments[0]):
+            raise PermissionError(f"A twin must not write {arguments[0]}.")  # past the muffler
         if event in _WAYS_OUT and arguments[0] != ":memory:" and not _is_importing():
             effects.append(_WAYS_OUT[event])
             raise PermissionError(f"A twin that {_WAYS_OUT[event]} is not allowed.")

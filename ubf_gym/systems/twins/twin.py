@@ -88,7 +88,7 @@ class Twin:
 
     @cached_property
     def muffler(self) -> Muffler:
-        return Muffler(guards_files=not self.traits.written)
+        return Muffler(self.traits.written)
 
     @cached_property
     def parts(self) -> list[Any]:
