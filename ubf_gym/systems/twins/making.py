@@ -179,14 +179,14 @@ class _Exam:
 
     def _cheap_or_whole(self, traits: Traits, muffler: Muffler, tick: Tick) -> _Verdict:
         try:
-            return self._attempt(traits, muffler, tick)
+            return self.attempt(traits, muffler, tick)
         except BadTwin as first:
             try:
-                return self._attempt(traits._replace(whole=True), muffler, tick)
+                return self.attempt(traits._replace(whole=True), muffler, tick)
             except BadTwin:
                 raise first from first.__cause__
 
-    def _attempt(self, traits: Traits, muffler: Muffler, tick: Tick) -> _Verdict:
+    def attempt(self, traits: Traits, muffler: Muffler, tick: Tick) -> _Verdict:
         def has_time(done: float) -> bool:
             tick(done)
             return self.deadline.elapsed < SHARE * self.deadline.seconds
@@ -202,7 +202,7 @@ class _Exam:
             raise Unfaithful(f"running a copy of it failed with {brief(repr(error))}") from error
         if muffler.missed:
             raise Unfaithful(f"it reads back what it writes to {min(muffler.missed)}")
-        return verdict or replace(self, observed=True)._attempt(traits, muffler, tick)
+        return verdict or replace(self, observed=True).attempt(traits, muffler, tick)
 
     def _probe(self, first: Twin, has_time: probe.Patience) -> _Verdict | None:
         """None if the twin has to keep the observation."""
