@@ -2,6 +2,7 @@
 
 import tempfile
 from functools import partial
+from typing import ClassVar
 
 import gymnasium as gym
 import numpy as np
@@ -11,9 +12,10 @@ from ubf_gym.wrappers import shield
 
 RIGHT = np.ones(1)
 quick = partial(shield, steps=12_000, progress=False)
-RAIL = """<mujoco><option timestep="0.02" gravity="0 0 0"/><worldbody><site name="flag" pos=".6 0 0"/>
-<body name="cart"><joint name="rail" type="slide" axis="1 0 0" damping=".3"/><geom size=".1" mass="1"/>
-</body></worldbody>{}<actuator><motor joint="rail" ctrlrange="-1 1"/></actuator></mujoco>"""
+RAIL = """<mujoco><option timestep="0.02" gravity="0 0 0"/><worldbody>
+<site name="flag" pos=".6 0 0"/><body name="cart"><geom size=".1" mass="1"/>
+<joint name="rail" type="slide" axis="1 0 0" damping=".3"/></body></worldbody>
+{}<actuator><motor joint="rail" ctrlrange="-1 1"/></actuator></mujoco>"""
 
 
 class Cart(gym.Env):
@@ -46,10 +48,10 @@ class Cart(gym.Env):
 
 
 class MujocoCart(MujocoEnv):
-    metadata = {
+    metadata: ClassVar = {
         "render_modes": ["human", "rgb_array", "depth_array", "rgbd_tuple"],
         "render_fps": 10,
-    }  # noqa: RUF012
+    }
     wall, x = 1.0, property(lambda self: float(self.data.qpos[0]))
 
     def __init__(self, extra=""):

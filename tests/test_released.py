@@ -1,4 +1,4 @@
-"""What worked in release d621528 still does. `released/` holds what that commit gave."""
+"""What worked in releases d621528 and 03634ea still does. `released/` holds what they gave."""
 
 import inspect
 import json
@@ -19,7 +19,10 @@ FOLDER = Path(__file__).parent / "released"
 INTERFACE, SPECS, EXAMPLES = (
     json.loads((FOLDER / f"{name}.json").read_text()) for name in ("interface", "specs", "examples")
 )
-
+LATER = json.loads((FOLDER / "03634ea.json").read_text())
+SIGNATURES = [*INTERFACE["signatures"].items(), *LATER["signatures"].items()]
+FLAGS = [*INTERFACE["flags"].items(), *LATER["flags"].items()]
+EXAMPLES |= {f"{page} of 03634ea": blocks for page, blocks in LATER["examples"].items()}
 
 SEARCHING = ("ubf", "ubf-stable", "ubf-high-order")
 """These filters' corrections may improve from release to release."""
@@ -48,9 +51,9 @@ def test_seeded_trajectories_are_unchanged(task, filter):
         np.testing.assert_allclose(new, old, rtol=1e-6, atol=1e-6)
 
 
-@pytest.mark.parametrize("name", INTERFACE["signatures"])
-def test_every_call_that_fitted_a_signature_still_does(name):
-    found, old = pkgutil.resolve_name(name), INTERFACE["signatures"][name]
+@pytest.mark.parametrize(("name", "old"), SIGNATURES, ids=[name for name, _ in SIGNATURES])
+def test_every_call_that_fitted_a_signature_still_does(name, old):
+    found = pkgutil.resolve_name(name)
     if old is None:
         assert found is not None
         return
@@ -63,10 +66,10 @@ def test_every_call_that_fitted_a_signature_still_does(name):
         assert added.default is not added.empty or added.kind is added.VAR_KEYWORD
 
 
-@pytest.mark.parametrize("command", INTERFACE["flags"])
-def test_flags(command):
+@pytest.mark.parametrize(("command", "flags"), FLAGS)
+def test_flags(command, flags):
     options = typer.main.get_command(app).commands[command].params
-    assert set(INTERFACE["flags"][command]) <= {flag for option in options for flag in option.opts}
+    assert set(flags) <= {flag for option in options for flag in option.opts}
 
 
 @pytest.mark.parametrize("page", EXAMPLES)

@@ -25,9 +25,8 @@ from ubf_gym.wrappers.inner.stack import Stack
 T = TypeVar("T")
 
 ROUNDING = 1e-6
-TEST_SPACING, FIRST_TEST = 25, 300
-"""A terminal set is tested whenever the twin has taken so many times the steps of the last test,
-and first after so many of an episode."""
+TEST_SPACING = 50
+"""A terminal set is tested whenever the twin has taken so many times the steps of the last test."""
 PROBES_AT_RESET = 3
 
 KNOWS_THE_FUTURE = (
@@ -108,7 +107,7 @@ class TwinDriver(Driver):
         # A reset's info may lack what `safe` needs. The first step is checked all the same.
         self._margins = self.twin.saw(observation, info, is_reset=True) or [0.0]
         self._u, self._choice = self.interface.initial_input, None
-        planner.heeds_endings, self._next_test = True, planner.steps + FIRST_TEST
+        planner.heeds_endings = True
 
         def plan() -> Any:
             self._probe(PROBES_AT_RESET)

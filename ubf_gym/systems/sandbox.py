@@ -92,6 +92,7 @@ class Sandbox:
         self.is_limited = bool(np.isfinite(self.stride).any())
         self.with_input = with_input or self.is_limited
         self.u = self._initial = initial
+        self._vector: np.ndarray | None = None
 
     def reach(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The lowest and the highest input that can follow this one."""
@@ -99,15 +100,19 @@ class Sandbox:
 
     def fit(self, wanted: np.ndarray) -> np.ndarray:
         """The nearest input that can be applied now."""
+        if self.is_discrete:
+            return self._nearest_action(wanted.item())
         if self.is_limited:
             wanted = np.minimum(np.maximum(wanted, self.u - self.stride), self.u + self.stride)
-        clipped = np.minimum(np.maximum(wanted, self.low), self.high)
-        if not self.is_discrete:
-            return clipped.astype(self.dtype)
+        return np.minimum(np.maximum(wanted, self.low), self.high).astype(self.dtype)
+
+    def _nearest_action(self, wanted: float) -> np.ndarray:
+        low, high = self.low.item(), self.high.item()
+        action = min(wanted, high) if wanted > low else low
         if (mask := self.allowed()) is not None:
-            actions = self.low + np.flatnonzero(mask)
-            clipped = actions[[np.abs(actions - clipped).argmin()]]
-        return np.rint(clipped).astype(self.dtype)
+            actions = low + np.flatnonzero(mask)
+            action = actions[np.abs(actions - action).argmin()]
+        return np.array([round(action)], self.dtype)
 
     def allowed(self) -> np.ndarray | None:
         """The simulator's own mask, unless it is for other actions or leaves none."""
@@ -117,13 +122,13 @@ class Sandbox:
 
     def step(self, u: np.ndarray, exact: bool = False) -> tuple[Margins, bool]:
         """Apply an input that fits. Returns the margins, and whether the episode has ended."""
-        self.u = u
+        self.u, self._vector = u, None
         if len(self._shape) == 1:
             return self.simulator.step(u, exact)
         return self.simulator.step(int(u[0]) if self.is_discrete else u.reshape(self._shape), exact)
 
     def draw(self, seed: int, anew: bool = True) -> tuple[Any, np.ndarray]:
-        self.u = self._initial
+        self.u, self._vector = self._initial, None
         return self.simulator.draw(seed, anew), self.u
 
     def save(self) -> tuple[Any, np.ndarray]:
@@ -131,15 +136,18 @@ class Sandbox:
 
     def load(self, snapshot: tuple[Any, np.ndarray]) -> None:
         self.simulator.load(snapshot[0])
-        self.u = snapshot[1]
+        self.u, self._vector = snapshot[1], None
 
     def vector(self) -> np.ndarray:
         """The state. The next call may overwrite it."""
-        own = self.simulator.vector()
-        return np.concatenate((own, self.u)) if self.with_input else own
+        if self._vector is None:
+            own = self.simulator.vector()
+            self._vector = np.concatenate((own, self.u)) if self.with_input else own
+        return self._vector
 
     def place(self, vector: np.ndarray) -> None:
         if self.with_input:
             vector, u = np.split(vector, [len(vector) - len(self.low)])
             self.u = np.clip(u, self.low, self.high)
         self.simulator.place(vector)
+        self._vector = None
