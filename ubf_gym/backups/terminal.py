@@ -120,7 +120,7 @@ class Arrival:
         self.evidence, self._lead, self._is_test = evidence, lead, is_test
         self._path: list[np.ndarray] = []
         """The states since the basin was entered."""
-        self.has_arrived = self.is_contradicted = False
+        self.has_arrived = self.is_contradicted = self._strayed = False
 
     def __call__(self, box: Sandbox, seen: list[Margins]) -> Fate | None:
         steps, evidence = len(seen), self.evidence
@@ -129,8 +129,10 @@ class Arrival:
         if steps < self._lead:
             return None
         holds = basin.holds(size := basin.size(vector := box.vector()), seen[-1])
-        if holds and steps >= FORESEEN and not self._is_test and evidence.covers(vector, size):
-            return Fate.LASTS
+        if holds and steps >= FORESEEN and not self._is_test:
+            if evidence.covers(vector, size):
+                return self._learned([*self._path, vector], seen) if self._strayed else Fate.LASTS
+            self._strayed = True
         if not (holds or self.has_arrived or self._is_test):
             return Fate.FAILS if steps >= horizon + max(self._lead, 1) else None
         path = self._path
@@ -143,11 +145,14 @@ class Arrival:
             rest is None
             or rest.distances(path[-1 - window], vector) <= rest.still * window / WINDOW
         ):
-            if evidence.is_contradicted(path, seen[-len(path) :]):
-                evidence.is_closed = self.is_contradicted = True
-            evidence.add(path)
-            return Fate.LASTS
+            return self._learned(path, seen)
         if len(path) < FURTHER * max(rest.steps, horizon):
             return None
         evidence.is_closed = self.is_contradicted = True
         return Fate.RESTLESS
+
+    def _learned(self, path: list[np.ndarray], seen: list[Margins]) -> Fate:
+        if self.evidence.is_contradicted(path, seen[-len(path) :]):
+            self.evidence.is_closed = self.is_contradicted = True
+        self.evidence.add(path)
+        return Fate.LASTS

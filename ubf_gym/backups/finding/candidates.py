@@ -9,8 +9,8 @@ from ubf_gym.backups.course import Chart, Law
 from ubf_gym.backups.finding.lab import Lab
 from ubf_gym.backups.finding.structure import Equilibrium, Structure, without
 
-HOMING = "an LQR"
-"""The name of those that bring the system back to one place."""
+HOMING, DAMPING = "an LQR", "hard damping"
+"""The names of those that bring the system back to one place, and that stop it soonest."""
 LEAK = 0.9995
 """Riccati's equation has no solution if a mode neither decays nor obeys. This lets it decay."""
 
@@ -43,7 +43,7 @@ def dampers(lab: Lab, structure: Structure, rests: Sequence[Equilibrium]) -> Ite
         return
     gain = np.zeros(b.T.shape)
     gain[:, driven] = structure.reach[:, None] * np.linalg.pinv(b[driven], 1e-3) / lab.scale[driven]
-    for strength, name in ((0.9, "hard damping"), (0.3, "gentle damping")):
+    for strength, name in ((0.9, DAMPING), (0.3, "gentle damping")):
         yield Law(name, u, strength * gain, Chart(np.zeros(len(b)), []))
 
 

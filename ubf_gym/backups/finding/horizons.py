@@ -7,7 +7,7 @@ from ubf_gym.backups.finding.lab import Lab, Run, Sample
 from ubf_gym.backups.planner import Planner
 
 LADDER = (4, 6, 9, 13, 20, 30, 45, 70, 100, 150)
-EPISODE_STEPS, SOON = 40, 11
+EPISODE_STEPS, SOON = 40, 13
 
 
 def beyond(dead_end: int) -> int:
@@ -16,14 +16,12 @@ def beyond(dead_end: int) -> int:
 
 
 def past_lapses(runs: Sequence[Run]) -> int:
-    """A horizon beyond the first backup's own failures, of those that come soon.
+    """A horizon well beyond the best backups' own failures, of those that come soon.
 
     Another backup may save such a state, but each is a sign of dead ends that were not sampled.
     """
-    return (
-        max((len(r.vectors) for r in runs if not r.is_safe and len(r.vectors) <= SOON), default=0)
-        + 2
-    )
+    lapses = [len(run.vectors) for run in runs if not run.is_safe and len(run.vectors) <= SOON]
+    return min(2 * max(lapses, default=0), SOON)
 
 
 def shortest(

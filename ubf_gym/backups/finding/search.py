@@ -188,8 +188,6 @@ class Search:
         needs_patience = is_blind and not lasting and self._guarantee != "forever"
         if holds and (lab.flat_margins or structure.is_coarse or needs_patience):
             return patient(self._pool, structure, spare, self._doubt)
-        # Sampling may never have come near the constraint, so the plainest policy stays at hand.
-        policies = list(dict.fromkeys([*chosen, next(iter(self._pool.runs))]))
         if lasting:
             policy, _, basin, *_ = lasting[0]
             assert basin is not None
@@ -201,10 +199,14 @@ class Search:
             if is_wanted or ((cost <= CHEAP or is_blind) and is_small):
                 return vouched(self._pool, structure, lasting, spare, self._to_rest)
             most = cost / 3 if is_small else 2 * cost
+        best, chosen = chosen[0], self._damped(chosen, finalists) if holds else chosen
+        # Sampling may never have come near the constraint, so the plainest policy stays at hand.
+        policies = list(dict.fromkeys([*chosen, next(iter(self._pool.runs))]))
         if holds:  # or else every state is a dead end
             dead_end = self._pool.longest_dead_end(policies)
             least = max(
-                horizons.beyond(dead_end), horizons.past_lapses(self._pool.runs_of(chosen[0]))
+                horizons.beyond(dead_end),
+                horizons.past_lapses(self._pool.runs_of(best) + self._pool.runs_of(chosen[0])),
             )
         if self._guarantee != "forever" and (
             horizon := horizons.shortest(lab, self._pool.samples, policies, least, most)
@@ -215,6 +217,19 @@ class Search:
         if holds and self._guarantee != "forever":
             return patient(self._pool, structure, spare, self._doubt)
         raise NoneYet(self._failure(chosen[0]))
+
+    def _damped(self, chosen: list[Policy], finalists: list[Policy]) -> list[Policy]:
+        """Damping in place of the LQRs, if it saves nearly as many states.
+
+        An LQR may put energy in on its way, and a horizon does not show what comes of that.
+        """
+        pool, others = self._pool, [x for x in chosen if not x.name.startswith(candidates.HOMING)]
+        damper = next((policy for policy in finalists if policy.name == candidates.DAMPING), None)
+        if damper is None or others == chosen:
+            return chosen
+        some = list(pool.runs[chosen[0]])[-max(self._lab.budget.steps // 3600, 8) :]
+        own, best = (sum(pool.run(x, i).is_safe for i in some) for x in (damper, chosen[0]))
+        return list(dict.fromkeys([damper, *others])) if own >= 0.75 * best > 0 else chosen
 
     def _failure(self, best: Policy) -> str:
         lab, names = self._lab, Counter(policy.name for policy in self._pool.runs)

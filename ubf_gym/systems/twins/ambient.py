@@ -193,6 +193,7 @@ class Ambient:
             (not cell.is_random, cell.size, name)
             for name, cell in held.items()
             if (cell.is_mutable or cell.variable.name in code.assigned) and cell.size <= SMALL
+            if not name.startswith("gymnasium.")  # its modules hold only constants
         ]
         self.watched += [name for *_, name in sorted(small)[:MOST_WATCHED]]
 

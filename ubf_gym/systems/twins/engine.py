@@ -67,7 +67,7 @@ class Engine:
         small, large = self._spans
         for (address, size), content in zip(small, image.small, strict=True):
             ctypes.memmove(address, content, size)
-        if image.large is not self._large or self._is_stale:
+        if large and (image.large is not self._large or self._is_stale):
             for (address, size), content in zip(large, image.large, strict=True):
                 ctypes.memmove(address, content, size)
             self._large, self._is_stale = image.large, False
