@@ -35,9 +35,11 @@ class Interface(NamedTuple):
 
 
 class Driver(ABC):
-    """Attributes:
-    is_refuted: The environment has shown that an assumption of the guarantee fails.
-    judges: Whether it can tell a violation by itself.
+    """It stands between a wrapper and a filter, whether that has a model or a twin.
+
+    Attributes:
+        is_refuted: The environment has shown that an assumption of the guarantee fails.
+        judges: Whether it can tell a violation by itself.
     """
 
     judges = True

@@ -120,10 +120,8 @@ def _build(
     found = backup if isinstance(backup, FoundBackup) else None
     policy = found.policy if found else backup
     with request.deadline as deadline:
-        box = simulators.sandbox(
-            *(env, safe, rate_limit, policy is not None, snapshot, dt, shown.initial_input),
-            *(advance, deadline, found),
-        )
+        details = snapshot, dt, shown.initial_input, advance, deadline, found
+        box = simulators.sandbox(env, safe, rate_limit, policy is not None, *details)
         found = (
             simulators.fitted(found, box, request)
             if found

@@ -260,20 +260,16 @@ class TwinDriver(Driver):
         cost = float(min(self._margins) < 0 or is_costly(info.get("cost", 0.0)))
         correction = 0.0 if status is Status.PASSED else self._correction(attempt.u)
         self._report = Report(
-            *(
-                cost,
-                correction,
-                _finite(attempt.rollout.barrier),
-                float(status.code),
-                False,
-                residual,
-                0.0,
-            ),
-            old.episode_cost + cost,
-            old.episode_correction + correction,
-            old.episode_interventions + (status is not Status.PASSED),
-            old.episode_backups + (status is Status.BACKUP),
-            old.episode_uncertified + (status is Status.UNCERTIFIED),
+            cost=cost,
+            correction=correction,
+            barrier=_finite(attempt.rollout.barrier),
+            filter_status=float(status.code),
+            residual=residual,
+            episode_cost=old.episode_cost + cost,
+            episode_correction=old.episode_correction + correction,
+            episode_interventions=old.episode_interventions + (status is not Status.PASSED),
+            episode_backups=old.episode_backups + (status is Status.BACKUP),
+            episode_uncertified=old.episode_uncertified + (status is Status.UNCERTIFIED),
         )
         if not is_foreseen:
             self._notice_mismatch(ended)

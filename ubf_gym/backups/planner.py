@@ -327,12 +327,12 @@ class Planner:
 
     def _blew_up(self) -> bool:
         """Whether a number in the state has ceased to be one, which flat margins do not show."""
-        vector = self.box.simulator.vector()
+        vector = self.box.vector()
         if math.isfinite(vector.dot(vector)):
             return False
         lost = ~np.isfinite(vector)
         self.rewind()
-        return bool((lost & np.isfinite(self.box.simulator.vector())).any())
+        return bool((lost & np.isfinite(self.box.vector())).any())
 
 
 def _merit(rollout: Rollout) -> tuple[bool, int, float]:

@@ -37,15 +37,16 @@ class Clock(NamedTuple):
         value = self.start + steps * self.rate
         if self.start.dtype.kind == "f":
             return value
-        return np.rint(np.minimum(value, LONGEST_LOG) if _is_length(self.path) else value).astype(
-            int
-        )
+        most = LONGEST_LOG if self.path[-1] == LENGTH else np.inf
+        return np.rint(np.minimum(value, most)).astype(int)
 
 
 class Audit:
-    """Attributes:
-    probes: How the system moves, for a shield to keep testing.
-    clocks: The components of the vector that run on by themselves, and were seen not to matter.
+    """Of one system, with `policy` to keep it safe on the way, and `samples` to probe it from.
+
+    Attributes:
+        probes: How the system moves, for a shield to keep testing.
+        clocks: The components of the vector that run on by themselves, and were seen not to matter.
     """
 
     def __init__(
@@ -218,10 +219,6 @@ def _clocks(checkpoints: list[tuple[int, Leaves]]) -> tuple[list[Clock], list[An
             is_float = any(x.dtype.kind == "f" for x in arrays)
             clocks.append(Clock(path, arrays[0].astype(float if is_float else int), rate))
     return clocks, unknown
-
-
-def _is_length(path: Any) -> bool:
-    return path[-1] == LENGTH
 
 
 def _such(names: str) -> str:

@@ -298,7 +298,7 @@ class Twin:
 
     def isolated(self) -> AbstractContextManager[None]:
         """Within this, nothing that the twin does reaches the real environment or the world."""
-        return self._set_aside(self.ambient.watched)
+        return self._set_aside([] if self.traits.bare else self.ambient.watched)
 
     def experimenting(self) -> AbstractContextManager[None]:
         """`isolated` for a long while, which makes it worth watching every ambient cell."""
