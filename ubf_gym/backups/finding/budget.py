@@ -10,6 +10,8 @@ LONG_ROW = 400
 """Runs are kept, and worked on, so a state and margins with more numbers get fewer steps."""
 OVERHEAD = 2e-5
 """The seconds that the search itself spends on a step."""
+CLOSE = 0.8
+"""A default budget that would take more of the time falls back to the fewest steps."""
 GRACE = 0.25
 """Once the search is this share of its time behind its steps, the clock ends each of its stages."""
 
@@ -36,6 +38,9 @@ class Budget:
         self.spent, self.is_hurried, self._deadline = 0, False, deadline
         self._seconds, self._pace = max(deadline.left, 1e-9), seconds + OVERHEAD
         self.wanted, self.steps, self._may_grow = wanted, self._fitting(wanted), may_grow
+        # A close fit is left to the clock in the end, and then no `steps=` gives that result again.
+        if may_grow and wanted * self._pace > CLOSE * self._seconds:
+            self.steps = min(self.steps, FEWEST_STEPS)
 
     def _fitting(self, steps: int) -> int:
         """Halved if they would take far too long, so that a short search has every stage still."""
