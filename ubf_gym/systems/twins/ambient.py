@@ -21,8 +21,8 @@ from ubf_gym.systems.twins.muffling import SINK, is_outlet
 
 SMALL = 256
 """A variable with more items is watched only in experiments, and its items are not looked into."""
-MOST_WATCHED = 24
-"""Round every decision: generators first, and then the smallest variables."""
+MOST_WATCHED = 6
+"""Round every decision so many variables are watched, the smallest first, beside all generators."""
 
 
 class Cell(Protocol):
@@ -189,13 +189,14 @@ class Ambient:
         }
         self.cells |= held
         self.variables = {name: cell.variable for name, cell in held.items() if not cell.is_random}
+        self.watched += [name for name, cell in held.items() if cell.is_random]
         small = [
-            (not cell.is_random, cell.size, name)
+            (cell.size, name)
             for name, cell in held.items()
             if (cell.is_mutable or cell.variable.name in code.assigned) and cell.size <= SMALL
-            if not name.startswith("gymnasium.")  # its modules hold only constants
+            if not (cell.is_random or name.startswith("gymnasium."))  # it has only constants
         ]
-        self.watched += [name for *_, name in sorted(small)[:MOST_WATCHED]]
+        self.watched += [name for _, name in sorted(small)[:MOST_WATCHED]]
 
     def read(self, names: Iterable[str]) -> States:
         return [(name, self.cells[name].read()) for name in names if name in self.cells]
