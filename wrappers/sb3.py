@@ -9,6 +9,7 @@ from gymnasium.envs.registration import EnvSpec
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvObs, VecEnvStepReturn
 
+from ubf_gym.backups.backup import EVIDENCE
 from ubf_gym.filters.result import GUARANTEES
 
 _ONE_ROW_EACH = ("state", "measured_state", "params")
@@ -135,7 +136,7 @@ class VecShield(VecEnvWrapper):
 
     @property
     def evidence(self) -> str:
-        return "sampled" if self.guarantee == "forever" else "none"
+        return min(self.get_attr("evidence"), key=EVIDENCE.index)
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
         """SB3 would set it on the outermost wrapper of each copy, which is now the shield."""

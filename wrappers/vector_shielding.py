@@ -11,6 +11,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv, VectorWrapper
 
+from ubf_gym.backups.backup import EVIDENCE
 from ubf_gym.filters.result import GUARANTEES
 from ubf_gym.runtime.sharing import Portable
 from ubf_gym.systems.twins.contents import NUMBERS, same
@@ -163,7 +164,7 @@ class VectorShield(VectorWrapper):
 
     @property
     def evidence(self) -> str:
-        return "sampled" if self.guarantee == "forever" else "none"
+        return min(self.call("evidence"), key=EVIDENCE.index)
 
     def action_masks(self) -> np.ndarray:
         return np.array(self.call("action_masks"))

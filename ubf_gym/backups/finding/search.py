@@ -55,10 +55,11 @@ class Search:
         if any(run.is_safe for run in pool.runs_of(policies[0])):
             pool.push_outwards(policies[0], 0.6)
         structure = self._structure(pool.last_safe_states(policies[0]))
+        doubt = plain_doubt(pool, structure)
         for policy in policies:
-            doubt = plain_doubt(pool, structure)
-            if doubt := doubt or resting.soak(lab, structure, policy, pool.runs_of(policy)).doubt:
-                return patient(pool, structure, policies, doubt)
+            doubt = doubt or resting.soak(lab, structure, policy, pool.runs_of(policy)).doubt
+        if doubt:
+            return patient(pool, structure, policies, doubt)
         return vouched(pool, structure, courses, policies, is_model=False)
 
     def run(self) -> Finding:
