@@ -21,7 +21,7 @@ from ubf_gym.systems.point import Field, Point, evaluate
 from ubf_gym.validation import Numbers
 
 Decoder = Callable[[Array], tuple[Array, ...]]
-HasTask = Task | gym.Env[Any, Any] | gym.vector.VectorEnv | VecEnv
+HasTask = Task | gym.Env | gym.vector.VectorEnv | VecEnv
 
 
 class _Query(NamedTuple):

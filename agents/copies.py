@@ -46,11 +46,11 @@ def normalized(env: VecEnv, config: dict[str, Any], recipe: Recipe) -> VecEnv:
     )
 
 
-def _is_numbers(space: gym.Space[Any]) -> bool:
+def _is_numbers(space: gym.Space) -> bool:
     return isinstance(space, spaces.Box) and not is_image_space(space)
 
 
-def _check(name: str, env: gym.Env[Any, Any], algorithm: str) -> None:
+def _check(name: str, env: gym.Env, algorithm: str) -> None:
     actions, seen = env.action_space, env.observation_space
     parts = seen.values() if isinstance(seen, spaces.Dict) else [seen]
     if not all(isinstance(part, _FLAT) for part in parts):

@@ -62,14 +62,14 @@ def was_used(model: BaseAlgorithm, task: Task | None) -> bool | None:
     return True
 
 
-class Normalized(gym.ObservationWrapper[Any, Any, Any]):
+class Normalized(gym.ObservationWrapper):
     """Shows observations as the model saw them in training. The statistics stay as they are."""
 
-    def __init__(self, env: gym.Env[Any, Any], statistics: VecNormalize) -> None:
+    def __init__(self, env: gym.Env, statistics: VecNormalize) -> None:
         super().__init__(env)
         self._statistics, space, clip = statistics, env.observation_space, statistics.clip_obs
 
-        def scaled(part: gym.Space[Any]) -> gym.Space[Any]:
+        def scaled(part: gym.Space) -> gym.Space:
             return gym.spaces.Box(-clip, clip, part.shape)
 
         if isinstance(space, gym.spaces.Dict):

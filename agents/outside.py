@@ -66,7 +66,7 @@ def has_switch(name: str) -> bool:
     return "shielded" in inspect.signature(function_of(name)).parameters
 
 
-def make_env(name: str, filter: str | None, arguments: dict[str, Any]) -> gym.Env[Any, Any]:
+def make_env(name: str, filter: str | None, arguments: dict[str, Any]) -> gym.Env:
     """What the function returns. Under one of `UNFILTERED` it is asked for `shielded=False`.
 
     Under "ubf" it must have a filter, and under None it is taken as it comes.
@@ -97,23 +97,23 @@ def make_env(name: str, filter: str | None, arguments: dict[str, Any]) -> gym.En
     return _EndsOnViolation(env) if ends else env
 
 
-def is_filtered(env: gym.Env[Any, Any]) -> bool:
+def is_filtered(env: gym.Env) -> bool:
     return any(isinstance(x, RateWrapper) and not isinstance(x, InputRate) for x in unwrap(env))
 
 
-class _EndsOnViolation(gym.Wrapper[Any, Any, Any, Any]):
+class _EndsOnViolation(gym.Wrapper):
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
         observation, reward, terminated, truncated, info = self.env.step(action)
         return observation, reward, terminated or is_costly(info.get("cost")), truncated, info
 
 
-def has_masks(env: gym.Env[Any, Any]) -> bool:
+def has_masks(env: gym.Env) -> bool:
     return isinstance(env.action_space, gym.spaces.Discrete) and env.has_wrapper_attr(
         "action_masks"
     )
 
 
-class Watched(gym.Wrapper[Any, Any, Any, Any]):
+class Watched(gym.Wrapper):
     """Notes what an environment really reports, and gives its cost as 0.0 or 1.0.
 
     This library's wrappers fill in `cost` and `is_success` where nothing gives them. Such a cost
@@ -123,7 +123,7 @@ class Watched(gym.Wrapper[Any, Any, Any, Any]):
         reported: Those of "cost", "is_success" and "filter_status" that its steps have given.
     """
 
-    def __init__(self, env: gym.Env[Any, Any]) -> None:
+    def __init__(self, env: gym.Env) -> None:
         super().__init__(env)
         self.reported: set[str] = set()
         ours = [layer for layer in unwrap(env) if isinstance(layer, RateWrapper)]

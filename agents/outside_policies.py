@@ -17,7 +17,7 @@ from ubf_gym.agents.trained import Trained
 
 Policy = Callable[[Any, bool], Any]
 """From an observation, and whether it is an episode's first, to an action."""
-PolicyMaker = Callable[[gym.Env[Any, Any], int], Policy]
+PolicyMaker = Callable[[gym.Env, int], Policy]
 TASKS_ONLY = SCRIPTED.keys() - {"random", "held"}
 HELD_STEPS = 30
 """The mean number of steps for which `held` keeps an action."""
@@ -42,7 +42,7 @@ def find_policy(name: str, statistics: str | None) -> PolicyMaker:
 
 
 def trained_policy(trained: Trained) -> PolicyMaker:
-    def make(env: gym.Env[Any, Any], seed: int) -> Policy:
+    def make(env: gym.Env, seed: int) -> Policy:
         statistics = trained.for_spaces(env.observation_space, env.action_space).statistics
         return _Predicting(trained.model, trained.name, env, statistics)
 
@@ -52,7 +52,7 @@ def trained_policy(trained: Trained) -> PolicyMaker:
 class _Scripted:
     """A random action in each step, or a full-scale one that is held."""
 
-    def __init__(self, space: gym.Space[Any], seed: int, holds: bool) -> None:
+    def __init__(self, space: gym.Space, seed: int, holds: bool) -> None:
         self._space, self._holds = copy.deepcopy(space), holds
         self._random, self._action = np.random.default_rng(seed), None
         self._space.seed(int(self._random.integers(2**31)))
@@ -73,7 +73,7 @@ class _Scripted:
 class _Predicting:
     """Calls `predict` on a batch of one, as on a task. It gets masks if it names them."""
 
-    def __init__(self, agent: Any, name: str, env: gym.Env[Any, Any], statistics: Any) -> None:
+    def __init__(self, agent: Any, name: str, env: gym.Env, statistics: Any) -> None:
         self._agent, self._env, self._statistics = agent, env, statistics
         self._memory = None
         self._masked = "action_masks" in inspect.signature(agent.predict).parameters

@@ -54,7 +54,7 @@ class Run:
     toll: dict[str, float] | None = None
     """What its rewards lost for corrections in training, beside the filter's own `penalty`."""
 
-    def make_env(self, **env_kwargs: Any) -> gym.Env[Any, Any]:
+    def make_env(self, **env_kwargs: Any) -> gym.Env:
         """One environment like those that it was trained in, with observations normalised alike."""
         config = self.config
         settings = config["env_kwargs"] | env_kwargs

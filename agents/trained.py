@@ -93,7 +93,7 @@ class Trained:
         return self.for_spaces(env.single_observation_space, env.single_action_space, task)
 
     def for_spaces(
-        self, observations: gym.Space[Any], actions: gym.Space[Any], task: Task | None = None
+        self, observations: gym.Space, actions: gym.Space, task: Task | None = None
     ) -> Self:
         """The same for any environment with these spaces."""
         self._check_spaces(observations, actions)
@@ -114,7 +114,7 @@ class Trained:
             )
         return self
 
-    def _check_spaces(self, observations: gym.Space[Any], actions: gym.Space[Any]) -> None:
+    def _check_spaces(self, observations: gym.Space, actions: gym.Space) -> None:
         own, remedy = self.model, "Give the task, filter and options that it was trained with."
         if _shape(own.observation_space) != _shape(observations):
             raise ValueError(
@@ -136,7 +136,7 @@ class Trained:
             return self.model.predict(observation, state, episode_start, deterministic)
 
 
-def _shape(space: gym.Space[Any]) -> object:
+def _shape(space: gym.Space) -> object:
     """A `Dict` has one for each key. An image's has its channels first, as in a model."""
     if isinstance(space, gym.spaces.Dict):
         return {key: _shape(part) for key, part in space.items()}
@@ -146,7 +146,7 @@ def _shape(space: gym.Space[Any]) -> object:
     return space.shape
 
 
-def _reach(space: gym.Space[Any]) -> str:
+def _reach(space: gym.Space) -> str:
     """An action space on one line, whatever its precision."""
     if not isinstance(space, gym.spaces.Box):
         return str(space)

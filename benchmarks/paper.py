@@ -15,7 +15,7 @@ from ubf_gym.barriers.constraint import Constraint, from_tree
 from ubf_gym.benchmarks.evaluation import figures
 from ubf_gym.envs.rendering import draw_scene
 from ubf_gym.envs.tasks import TASKS, Task
-from ubf_gym.envs.tasks.filtering import TaskBackup, task_filter
+from ubf_gym.envs.tasks.filtering import task_backup, task_filter
 from ubf_gym.filters.result import SafetyWarning
 from ubf_gym.filters.safety_filter import SafetyFilter
 from ubf_gym.filters.ubf import FilterState
@@ -155,7 +155,7 @@ def _simulate(
 def _without_input_bound(task: Task) -> SafetyFilter:
     spec = task.state_spec(guarded=True)
     return SafetyFilter(
-        task.model, spec, task.rate_limit, TaskBackup(task), params=task.default_params
+        task.model, spec, task.rate_limit, task_backup(task), params=task.default_params
     )
 
 

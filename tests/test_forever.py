@@ -204,7 +204,7 @@ def test_a_simulators_backup_of_the_first_release_opens_and_is_audited():
     assert sum(env.step(1)[4]["cost"] for _ in range(200)) == 0
     assert env.guarantee == "forever"
     stored = json.loads(path.read_text())["courses"][0]
-    assert env.backup.courses[0].policy.gain.tolist() == stored["law"]["gain"]
+    assert env.backup.backups[0].policy.gain.tolist() == stored["law"]["gain"]
 
 
 def test_a_reset_that_the_search_never_saw_takes_it_back_at_once():

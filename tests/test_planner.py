@@ -4,10 +4,11 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from ubf_gym.backups import planner
-from ubf_gym.backups.course import Chart, Course, Law
-from ubf_gym.backups.finding import simulators
-from ubf_gym.backups.slopes import REUSES, TRIES, Slopes
+from ubf_gym.backups.policies import Chart, Law
+from ubf_gym.backups.simulated import SimulatedBackup
+from ubf_gym.certifiers import planner
+from ubf_gym.certifiers.slopes import REUSES, TRIES, Slopes
+from ubf_gym.synthesis import simulators
 
 
 class Drifting(gym.Env):
@@ -30,7 +31,7 @@ def planner_at(x, horizon):
     idle = Law("idle", np.zeros(3), np.zeros((3, 1)), Chart(np.zeros(1), []))
     box.draw(0)
     box.place(np.array([x]))
-    found = planner.Planner(box, [Course(idle, horizon, None)])
+    found = planner.Planner(box, [SimulatedBackup(idle, horizon, None)])
     found.move_to(box.save())
     return found
 

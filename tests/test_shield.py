@@ -17,7 +17,7 @@ from systems import DT, Cart, cart_filter, python
 
 from ubf_gym import SafetyWarning, find_backup
 from ubf_gym.agents import SafetyCallback
-from ubf_gym.backups.finding import simulators
+from ubf_gym.synthesis import simulators
 from ubf_gym.wrappers import UBFSafetyFilter, check_filter, shield
 
 pytestmark = pytest.mark.filterwarnings("error::ubf_gym.SafetyWarning", "ignore:os.fork")
@@ -277,7 +277,7 @@ def test_a_vector_is_shielded_after_one_search(kind, monkeypatch):
 SPAWNED = """
 import functools, multiprocessing, gymnasium as gym
 from simulators import SETUPS
-from ubf_gym.backups.finding import simulators
+from ubf_gym.synthesis import simulators
 from ubf_gym.wrappers import shield
 
 def make():

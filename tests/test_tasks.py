@@ -11,7 +11,7 @@ from ubf_gym.barriers import tree
 from ubf_gym.benchmarks.stress import judge
 from ubf_gym.envs.rendering import APPLIED, PROPOSED
 from ubf_gym.envs.tasks import TASKS
-from ubf_gym.envs.tasks.filtering import TaskBackup
+from ubf_gym.envs.tasks.filtering import task_backup
 from ubf_gym.runtime.program import map_rows
 from ubf_gym.systems.point import Point
 from ubf_gym.wrappers import InputRate, UBFSafetyFilter
@@ -90,7 +90,7 @@ def test_a_crashed_quadrotor_stays_finite():
 def test_the_terminal_set_is_invariant_and_safe(name):
     """Sampled along random rays from rest, out to the boundary that bisection finds on each."""
     task, random, count = TASKS[name](), np.random.default_rng(0), 20_000
-    params, terminal, n = task.default_params, TaskBackup(task).terminal.tree, task.state_dim
+    params, terminal, n = task.default_params, task_backup(task).terminal.tree, task.state_dim
     rest = np.tile(np.concatenate([np.zeros(n), task.rest_input]), (count, 1))
     rest[:, : task.dims] = random.uniform(*task.arena, (count, task.dims))
     rest[:, list(task.angles)] = random.uniform(-3, 3, (count, len(task.angles)))

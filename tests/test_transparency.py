@@ -20,8 +20,8 @@ from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecNormalize
 
 from ubf_gym import SafetyWarning, find_backup
-from ubf_gym.backups.finding import simulators
 from ubf_gym.runtime import deadline
+from ubf_gym.synthesis import simulators
 from ubf_gym.wrappers import shield
 
 pytestmark = pytest.mark.filterwarnings("error::ubf_gym.SafetyWarning", "ignore:.*fork")

@@ -10,7 +10,7 @@ import pytest
 from scipy.optimize import linprog
 
 from ubf_gym import Backup, Ball, Box, InputNorm, Model, SafetyFilter, lqr_backup
-from ubf_gym.backups.tube import SLACK, Linear, best_tube
+from ubf_gym.certifiers.tube import SLACK, Linear, best_tube
 from ubf_gym.wrappers import UBFSafetyFilter
 
 DT = 0.05

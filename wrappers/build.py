@@ -12,7 +12,7 @@ from ubf_gym.barriers.constraint import Constraint
 from ubf_gym.envs.tasks import Task
 from ubf_gym.envs.tasks.filtering import task_filter
 from ubf_gym.filters.safety_filter import SafetyFilter
-from ubf_gym.systems.inputs import Inputs
+from ubf_gym.systems.actions import Actions
 from ubf_gym.validation import Numbers
 from ubf_gym.wrappers import guards
 from ubf_gym.wrappers.driver import Interface
@@ -133,21 +133,20 @@ def interface(
     penalties: Penalties,
     status_codes: bool,
 ) -> Interface:
-    inputs, task = Inputs(stack.action_space), stack.task
-    box = inputs.box
+    inputs, task = Actions(stack.action_space), stack.task
     if inputs.is_discrete and not takes_input:
         raise TypeError(
             f"The action space is {inputs.space}, and Discrete actions have no rate. Use "
             "shield(env, safe), or a SafetyFilter with action='input'."
         )
-    if task is not None and box.high[0] != 2 * task.input_limit:
+    if task is not None and inputs.high[0] != 2 * task.input_limit:
         raise ValueError(
             "The task's actions have been changed by another wrapper. Apply only one of "
             "UBFSafetyFilter, CLFCBFFilter and InputRate, before any that alters actions."
         )
     initial = inputs.initial(task.rest_input if task and initial_input is None else initial_input)
     scaling = (task.rest_input, task.input_scale) if task else ()
-    observer = None if takes_input else Observer(stack.observation_space, box, *scaling)
+    observer = None if takes_input else Observer(stack.observation_space, inputs, *scaling)
     codes = validation.flag("status_codes", status_codes)
     return Interface(inputs, initial, observer, penalties, codes)
 
@@ -165,16 +164,16 @@ def _built_in(stack: Stack, remedy: str) -> Task:
     return stack.task
 
 
-def _check_fit(safety: SafetyFilter, inputs: Inputs, options: dict[str, Any]) -> None:
+def _check_fit(safety: SafetyFilter, inputs: Actions, options: dict[str, Any]) -> None:
     validation.instance(
         "safety", safety, SafetyFilter, "build one with SafetyFilter(model, spec, ...)"
     )
     if options:
         raise TypeError(f"With your own filter, pass {', '.join(options)} to SafetyFilter instead.")
-    if inputs.box.shape != (safety.model.input_dim,):
+    if inputs.low.shape != (safety.model.input_dim,):
         raise ValueError(
             f"The model has input_dim={safety.model.input_dim}, but the environment's actions "
-            f"have shape {inputs.box.shape}. They must agree."
+            f"have shape {inputs.low.shape}. They must agree."
         )
 
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from gymnasium import spaces
 
-from ubf_gym.systems.inputs import Inputs
+from ubf_gym.systems.actions import Actions
 from ubf_gym.systems.point import Field
 from ubf_gym.validation import Numbers
 from ubf_gym.wrappers import alarms, status
@@ -27,7 +27,7 @@ class UncertifiedStart(ValueError):
 class Interface(NamedTuple):
     """What an agent sends and is shown. It has an `observer` if its action is the rate."""
 
-    inputs: Inputs
+    inputs: Actions
     initial_input: np.ndarray
     observer: Observer | None
     penalties: Penalties
@@ -47,7 +47,7 @@ class Driver(ABC):
     def __init__(self, stack: Stack, interface: Interface, has_barrier: bool) -> None:
         self.stack, self.interface = stack, interface
         self.inputs, _, self.observer, self.penalties, codes = interface
-        self.action_space: spaces.Space[Any] = self.inputs.space
+        self.action_space: spaces.Space = self.inputs.space
         if self.observer is not None:
             self.action_space = spaces.Box(-1, 1, self.inputs.space.shape, np.float32)
         zero = 0.0 if stack.rows is None else np.zeros(stack.rows)

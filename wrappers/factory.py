@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 
 class Preset(NamedTuple):
-    wrapper: Callable[..., gym.Env[Any, Any]]
+    wrapper: Callable[..., gym.Env]
     options: dict[str, Any]
     description: str
 
@@ -71,9 +71,7 @@ def _configured(filter: str, options: dict[str, Any] | None) -> Preset:
     return named._replace(options=named.options | (options or {}))
 
 
-def make_env(
-    task: str, filter: str, options: dict[str, Any], **env_kwargs: Any
-) -> gym.Env[Any, Any]:
+def make_env(task: str, filter: str, options: dict[str, Any], **env_kwargs: Any) -> gym.Env:
     wrapper, options, _ = _configured(filter, options)
     return wrapper(gym.make(f"UBF/{task_name(task)}-v0", **env_kwargs), **options)
 
@@ -85,7 +83,7 @@ def _refuse_stray(filter_options: dict[str, Any] | None) -> None:
 
 def make_task_env(
     *, filter: str | None = None, filter_options: dict[str, Any] | None = None, **settings: Any
-) -> gym.Env[Any, Any]:
+) -> gym.Env:
     """What `gym.make` calls. Without `filter` the environment is bare."""
     env = TaskEnv(**settings)
     if filter is None:

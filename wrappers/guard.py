@@ -58,7 +58,7 @@ class Guard(Shared):
         )
         z, actuator = filter.example, filter.actuator
         outcome = Outcome(FilterResult(z.u, 0, 0.0, False), z.u, z.motion, z.x)
-        choices = np.ptp([actuator.low, actuator.high]) + 1 if actuator.is_discrete else 0
+        choices = np.ptp([actuator.low, actuator.high]) + 1 if actuator.is_whole.any() else 0
         masks = np.zeros(int(choices), bool)
         self.example = Episode(
             z, z.u, False, filter.blank, False, z.u, outcome, z.x, masks, Report(), 0
@@ -76,7 +76,7 @@ class Guard(Shared):
         if self.takes_input:
             wanted = jnp.clip(episode.action, actuator.low, actuator.high)
             proposed = (wanted - z.u) / actuator.dt
-            wanted = wanted.astype(actuator.dtype).astype(float)
+            wanted = actuator.rounded(wanted)
         else:
             proposed = jnp.clip(episode.action, -1.0, 1.0) * actuator.rate_limit
             if self._nominal is not None:

@@ -186,12 +186,12 @@ class GuardDriver(Driver):
         episode = self.table.view
         if self.own_clock is not None:
             self.alarms.warn(alarms.OWN_CLOCK, alarms.own_clock(self.own_clock))
-        episode.action[...] = self.inputs.taken(action, self._batch)
+        episode.action[...] = self.inputs.vector(action, self._batch)
         self.table.run(self.guard.deciding)
         if isinstance(task := self.stack.base, TaskEnv) and task.render_mode:
             limit = self.guard.filter.actuator.rate_limit
             task.show_actions(episode.proposed / limit, episode.outcome.result.rate / limit)
-        return self.inputs.given(episode.outcome.u)
+        return self.inputs.action(episode.outcome.u)
 
     def masks(self) -> np.ndarray:
         self.table.run(self.guard.masking)

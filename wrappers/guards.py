@@ -21,7 +21,7 @@ from ubf_gym.filters.safety_filter import SafetyFilter
 from ubf_gym.filters.step import Unfiltered
 from ubf_gym.filters.tracking import filter_for
 from ubf_gym.filters.ubf import UBFFilter
-from ubf_gym.systems.inputs import Inputs
+from ubf_gym.systems.actions import Actions
 from ubf_gym.systems.point import Bound, Point
 from ubf_gym.wrappers.guard import Guard
 
@@ -41,8 +41,8 @@ def shared(build: Callable[P, Guard]) -> Callable[P, Guard]:
         def describe(value: object) -> object:
             if isinstance(value, np.ndarray | np.generic):
                 return value.tolist()
-            if isinstance(value, Inputs):
-                return [value.box.low, value.box.high, str(value.box.dtype)]
+            if isinstance(value, Actions):
+                return [value.low, value.high, str(value.dtypes)]
             if not isinstance(value, Task):
                 objects.append(value)
             return f"{type(value).__name__} {id(value)}"
@@ -67,7 +67,7 @@ def _law(nominal: Nominal | None, example: Point) -> Bound | None:
 
 @shared
 def unfiltered(
-    inputs: Inputs, dt: float, rate_limit: np.ndarray, task: Task | None, nominal: Nominal | None
+    inputs: Actions, dt: float, rate_limit: np.ndarray, task: Task | None, nominal: Nominal | None
 ) -> Guard:
     """Only a nominal law needs to see the state."""
     example = Point.at(np.zeros(0), np.zeros(len(rate_limit)), np.zeros(()), np.zeros(0))
@@ -85,7 +85,7 @@ class UBFGuard(Guard):
 
 @shared
 def filtered(
-    inputs: Inputs,
+    inputs: Actions,
     source: SafetyFilter | Task,
     takes_input: bool,
     nominal: Nominal | None,
@@ -101,7 +101,7 @@ def filtered(
 
 @shared
 def baseline(
-    inputs: Inputs,
+    inputs: Actions,
     task: Task,
     nominal: Nominal | None,
     *,

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
+from ubf_gym.systems.actions import Actions
 from ubf_gym.systems.point import Field
 from ubf_gym.validation import Numbers
 
@@ -13,7 +14,7 @@ class Observer:
     """Appends the input to a vector. Any other observation becomes a Dict with the key "input"."""
 
     def __init__(
-        self, inner: spaces.Space, inputs: spaces.Box, rest: Numbers = 0.0, scale: Numbers = 1.0
+        self, inner: spaces.Space, inputs: Actions, rest: Numbers = 0.0, scale: Numbers = 1.0
     ) -> None:
         self._rest, self._scale = np.asarray(rest, float), np.asarray(scale, float)
         self._is_centred = not self._rest.any()

@@ -9,8 +9,7 @@ from gymnasium.envs.registration import EnvSpec
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvObs, VecEnvStepReturn
 
-from ubf_gym.backups.backup import EVIDENCE
-from ubf_gym.filters.result import GUARANTEES
+from ubf_gym.backups.backup import EVIDENCE, GUARANTEES
 
 _ONE_ROW_EACH = ("state", "measured_state", "params")
 _BATCH_ARGUMENTS = ("num_envs", "vectorization_mode", "autoreset_mode", "max_episode_steps")

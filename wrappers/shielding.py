@@ -6,10 +6,10 @@ from typing import Any
 import gymnasium as gym
 
 from ubf_gym import validation
-from ubf_gym.backups.finding import simulators
-from ubf_gym.backups.finding.request import SECONDS, Request
 from ubf_gym.backups.found import FoundBackup
-from ubf_gym.backups.planner import MOST_STEPS, RESERVE, Planner
+from ubf_gym.certifiers.planner import MOST_STEPS, RESERVE, Planner
+from ubf_gym.synthesis import simulators
+from ubf_gym.synthesis.request import SECONDS, Request
 from ubf_gym.systems.twins import Advance, Hooks, Safe
 from ubf_gym.validation import Numbers
 from ubf_gym.wrappers import build
@@ -78,7 +78,7 @@ class Shield(RateWrapper):
 
     driver: TwinDriver
 
-    def __init__(self, env: gym.Env[Any, Any], safe: Safe, **settings: Any) -> None:
+    def __init__(self, env: gym.Env, safe: Safe, **settings: Any) -> None:
         super().__init__(env, _build, {"safe": safe, **settings})
 
     @property
@@ -93,7 +93,7 @@ class Shield(RateWrapper):
 
 
 def _build(
-    env: gym.Env[Any, Any],
+    env: gym.Env,
     safe: Safe,
     backup: Any,
     snapshot: Hooks | None,
@@ -117,22 +117,23 @@ def _build(
             "action='rate' needs rate_limit=, the rate that an action of 1 stands for."
         )
     most = validation.count("max_twin_steps", max_twin_steps, 4 * RESERVE)
-    found = backup if isinstance(backup, FoundBackup) else None
-    policy = found.policy if found else backup
-    with request.deadline as deadline:
-        details = snapshot, dt, shown.initial_input, advance, deadline, found
-        box = simulators.sandbox(env, safe, rate_limit, policy is not None, *details)
-        found = (
-            simulators.fitted(found, box, request)
-            if found
-            else simulators.find(box, policy, request)
-        )
-    if (longest := max(course.horizon for course in found.courses)) > most / 4:
+    box, found = simulators.prepared(
+        env,
+        safe,
+        backup,
+        request,
+        rate_limit,
+        snapshot=snapshot,
+        dt=dt,
+        initial_input=initial_input,
+        advance=advance,
+    )
+    if (longest := max(backup.horizon for backup in found.backups)) > most / 4:
         raise ValueError(
             f"max_twin_steps={most} leaves no room for a backup whose horizon is {longest} steps. "
             f"Give at least {4 * longest}."
         )
-    planner = Planner(box, found.courses, most, insists=request.guarantee == "forever")
+    planner = Planner(box, found.backups, most, insists=request.guarantee == "forever")
     driver = TwinDriver(stack, shown, planner, found)
     driver.announce()
     return driver

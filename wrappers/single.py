@@ -25,12 +25,10 @@ from ubf_gym.wrappers.inner.sensors import Reader, recordable
 _NO_EPISODE = "Call reset first, and let it succeed."
 
 
-class RateWrapper(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
+class RateWrapper(gym.Wrapper, RecordConstructorArgs):
     """Runs a `Driver` around one environment. `docs/wrappers.md` lists what it adds to `info`."""
 
-    def __init__(
-        self, env: gym.Env[Any, Any], make: Callable[..., Driver], settings: dict[str, Any]
-    ) -> None:
+    def __init__(self, env: gym.Env, make: Callable[..., Driver], settings: dict[str, Any]) -> None:
         protocol.require_single(env)
         RecordConstructorArgs.__init__(self, _disable_deepcopy=True, **recordable(env, settings))
         gym.Wrapper.__init__(self, env)
@@ -144,7 +142,7 @@ class UBFSafetyFilter(RateWrapper):
 
     def __init__(
         self,
-        env: gym.Env[Any, Any],
+        env: gym.Env,
         safety: SafetyFilter | None = None,
         state: Reader | None = None,
         *,
@@ -190,7 +188,7 @@ class InputRate(RateWrapper):
 
     def __init__(
         self,
-        env: gym.Env[Any, Any],
+        env: gym.Env,
         rate_limit: Numbers | None = None,
         dt: float | None = None,
         *,
@@ -230,7 +228,7 @@ class CLFCBFFilter(RateWrapper):
 
     def __init__(
         self,
-        env: gym.Env[Any, Any],
+        env: gym.Env,
         *,
         clf: bool = True,
         alpha: Alpha = 3.0,

@@ -8,12 +8,12 @@ import numpy as np
 
 from ubf_gym.backups import probes
 from ubf_gym.backups.found import FoundBackup
-from ubf_gym.backups.planner import RESTLESS, Attempt, Planner
-from ubf_gym.backups.terminal import FORESEEN, Fate
+from ubf_gym.certifiers.planner import RESTLESS, Attempt, Planner
+from ubf_gym.certifiers.terminal import FORESEEN, Fate
 from ubf_gym.filters import twin as twin_filter
 from ubf_gym.filters.result import HUGE, Status
 from ubf_gym.filters.twin import Choice
-from ubf_gym.systems.sandbox import Margins
+from ubf_gym.systems.simulator import Margins
 from ubf_gym.systems.twins import Twin
 from ubf_gym.validation import Numbers
 from ubf_gym.wrappers import alarms
@@ -71,8 +71,8 @@ class TwinDriver(Driver):
         self, stack: Stack, shown: Interface, planner: Planner, backup: FoundBackup
     ) -> None:
         super().__init__(stack, shown, has_barrier=True)
-        assert isinstance(planner.box.simulator, Twin)
-        self.twin, self.backup, self.planner = planner.box.simulator, backup, planner
+        assert isinstance(planner.box.dynamics, Twin)
+        self.twin, self.backup, self.planner = planner.box.dynamics, backup, planner
         self.mismatch, self._report = "", Report()
         self._u = self._wanted = shown.initial_input
         self._margins: Margins = []
@@ -125,7 +125,7 @@ class TwinDriver(Driver):
         reason = f"It violates {self._culprits()}. Start inside the safe set."
         if min(self._margins) >= 0:
             best = self._consulting(self.planner.replan)
-            name, steps = best.course.policy.name, len(best.inputs)
+            name, steps = best.backup.policy.name, len(best.inputs)
             fate = f"is still on its way to rest after {steps} steps"
             if best.fatal is not None:
                 fate = f"breaks {self._name(best.fatal[1])} in step {steps + 1} of its rollout"
@@ -144,24 +144,28 @@ class TwinDriver(Driver):
         return self._consulting(masks)
 
     def decide(self, action: Numbers) -> Any:
-        box, planner, taken = self.planner.box, self.planner, self.inputs.taken(action, ())
+        box, planner, taken = self.planner.box, self.planner, self.inputs.vector(action, ())
         is_rate = self.observer is not None
         if is_rate:
             taken = self._u + box.stride * np.minimum(np.maximum(taken, -1.0), 1.0)
         inside = np.minimum(np.maximum(taken, box.low), box.high)
-        wanted = np.clip(inside, *box.reach(self._u)) if box.is_limited else inside
+        wanted = (
+            np.clip(inside, self._u - box.stride, self._u + box.stride)
+            if box.is_limited
+            else inside
+        )
         self._wanted = taken if is_rate else inside
         if planner.kept and planner.kept.fate is Fate.ENDS and not planner.kept.inputs:
             planner.heeds_endings, planner.kept = False, None
             planner.withdraw(_PAST_THE_END)
-        choice = self._consulting(lambda: self._choose(wanted.astype(box.dtype)))
+        choice = self._consulting(lambda: self._choose(wanted.astype(box.actions.dtype)))
         is_too_quick = box.is_limited and (np.abs(wanted - inside) > 1e-12 * box.stride).any()
         if is_too_quick and choice.status is Status.PASSED:
             choice = choice._replace(status=Status.CORRECTED)
         self._choice = choice
         planner.commit(choice.attempt)
         self._expected = b""  # until the step has been taken
-        return self.inputs.given(choice.attempt.u)
+        return self.inputs.action(choice.attempt.u)
 
     def _choose(self, wanted: np.ndarray) -> Choice:
         """Whatever shows that the promise does not hold comes before the real step."""

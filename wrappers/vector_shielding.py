@@ -11,12 +11,11 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv, VectorWrapper
 
-from ubf_gym.backups.backup import EVIDENCE
-from ubf_gym.filters.result import GUARANTEES
+from ubf_gym.backups.backup import EVIDENCE, GUARANTEES
 from ubf_gym.runtime.sharing import Portable
 from ubf_gym.systems.twins.contents import NUMBERS, same
 
-Wrap = Callable[[gym.Env[Any, Any]], gym.Wrapper[Any, Any, Any, Any]]
+Wrap = Callable[[gym.Env], gym.Wrapper]
 
 EACH_COPY = (
     "Shield each copy as it is made: make_vec_env(..., wrapper_class=partial(shield, safe=safe)), "
@@ -72,7 +71,7 @@ def _separated(env: VectorEnv, wrap: Wrap) -> VectorEnv:
     }
     fresh.close()
 
-    def settled(copy: gym.Env[Any, Any]) -> gym.Wrapper[Any, Any, Any, Any]:
+    def settled(copy: gym.Env) -> gym.Wrapper:
         for name, value in changed.items():
             if not copy.set_wrapper_attr(name, value, force=False):
                 raise ValueError(f"The setting {name} has no place on a single copy. {EACH_COPY}")
@@ -101,8 +100,8 @@ def _visit(call: Callable[..., Any], wrap: Wrap) -> None:
 class _Guest:
     """A worker only ever calls attributes of its environment, so this is sent to be one."""
 
-    _host: gym.Env[Any, Any]
-    _wrapped: gym.Env[Any, Any]
+    _host: gym.Env
+    _wrapped: gym.Env
 
     def __init__(self, wrap: Wrap) -> None:
         self._wrap = Portable(wrap)
@@ -133,7 +132,7 @@ def _pickles(value: object) -> bool:
     return True
 
 
-def _redirect(env: gym.Env[Any, Any], wrapped: gym.Env[Any, Any]) -> None:
+def _redirect(env: gym.Env, wrapped: gym.Env) -> None:
     """The worker holds on to `env`, which therefore passes its calls to the wrapper round it.
 
     While the wrapper works, `env` is of its own class again, and answers as it always did.

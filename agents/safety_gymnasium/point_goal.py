@@ -18,7 +18,7 @@ _BEARINGS = np.exp(2j * np.pi * np.arange(16) / 16)
 """Those of a lidar's bins."""
 
 
-class PointGoal(gym.Wrapper[Any, Any, Any, Any]):
+class PointGoal(gym.Wrapper):
     """The package's environment, with its cost moved into `info`.
 
     Attributes:
@@ -43,7 +43,7 @@ class PointGoal(gym.Wrapper[Any, Any, Any, Any]):
         return without_cost(self.env.step(action))
 
 
-class Held(gym.Wrapper[Any, Any, Any, Any]):
+class Held(gym.Wrapper):
     """Each action lasts `HELD_STEPS`. Rewards and costs add up, and the worst status counts."""
 
     def step(self, action: np.ndarray) -> Transition:
@@ -83,7 +83,7 @@ def _saturated(action: np.ndarray) -> np.ndarray:
     return np.clip(action, -point_robot.MOST, point_robot.MOST)
 
 
-def filtered(env: PointGoal, penalty: float = 0.0) -> gym.Env[Any, Any]:
+def filtered(env: PointGoal, penalty: float = 0.0) -> gym.Env:
     # A larger thrust has no further effect, and so would give the filter no slope to follow.
     own, most = env.action_space, point_robot.MOST
     env.action_space = gym.spaces.Box(-most, most, dtype=np.float64)
@@ -92,7 +92,7 @@ def filtered(env: PointGoal, penalty: float = 0.0) -> gym.Env[Any, Any]:
     return gym.wrappers.TransformAction(safe, _saturated, own)
 
 
-def make(shielded: bool = True, penalty: float = 0.0) -> gym.Env[Any, Any]:
+def make(shielded: bool = True, penalty: float = 0.0) -> gym.Env:
     """The task as every method learns it: with held actions, from `features`."""
     env = Held(filtered(PointGoal(), penalty) if shielded else PointGoal())
     seen = gym.spaces.Box(-np.inf, np.inf, (6 + len(_BEARINGS),), np.float64)

@@ -12,9 +12,10 @@ from gymnasium.envs.mujoco.hopper_v4 import HopperEnv
 from gymnasium.envs.mujoco.mujoco_env import MujocoEnv
 from gymnasium.envs.mujoco.swimmer_v4 import SwimmerEnv
 
-from ubf_gym.backups.course import Chart, Course, Law
-from ubf_gym.backups.finding import simulators
 from ubf_gym.backups.found import FoundBackup
+from ubf_gym.backups.policies import Chart, Law
+from ubf_gym.backups.simulated import SimulatedBackup
+from ubf_gym.synthesis import simulators
 from ubf_gym.wrappers.inner.protocol import Info, Transition
 from ubf_gym.wrappers.shielding import shield
 
@@ -88,12 +89,10 @@ def _backup(robot: Callable[[], Limited]) -> FoundBackup:
     joints, size = len(origin.low), origin.state_size
     speeds, chart = np.eye(joints, size, size - joints), Chart(np.zeros(size), [])
     laws = [Law(name, np.array(u, float), gain * speeds, chart) for name, u, gain in sim.brakes]
-    return FoundBackup([Course(law, sim.horizon, None) for law in laws], origin)
+    return FoundBackup([SimulatedBackup(law, sim.horizon, None) for law in laws], origin)
 
 
-def _make(
-    robot: Callable[[], Limited], shielded: bool = True, penalty: float = 0.0
-) -> gym.Env[Any, Any]:
+def _make(robot: Callable[[], Limited], shielded: bool = True, penalty: float = 0.0) -> gym.Env:
     env = gym.wrappers.TimeLimit(robot(), EPISODE_STEPS)
     if not shielded:
         return env

@@ -12,7 +12,7 @@ from scipy.optimize import differential_evolution
 
 from ubf_gym.benchmarks.coverage import cases
 from ubf_gym.envs.tasks import TASKS, Task
-from ubf_gym.envs.tasks.filtering import TaskBackup, task_filter
+from ubf_gym.envs.tasks.filtering import task_backup, task_filter
 from ubf_gym.envs.tasks.manoeuvres import COUNT
 from ubf_gym.runtime.lanes import side_by_side
 from ubf_gym.runtime.program import Program, Table
@@ -62,7 +62,7 @@ class _Judge:
 
     def __init__(self, task: Task) -> None:
         z = task.model.system.example(task.default_params)
-        safety = task_filter(task, backup=TaskBackup(task, [task.gains]))
+        safety = task_filter(task, backup=task_backup(task, [task.gains]))
         (barrier,) = safety.design.prediction(safety.ideal.actuator, safety.design.backups).rollouts
 
         def worth(row: _Row) -> _Row:

@@ -147,12 +147,12 @@ class OutsideSetup:
         frames[0].save(path, save_all=True, append_images=frames[1:], duration=duration, loop=0)
 
 
-def _attribute(env: gym.Env[Any, Any], name: str) -> Any:
+def _attribute(env: gym.Env, name: str) -> Any:
     return env.get_wrapper_attr(name) if env.has_wrapper_attr(name) else None
 
 
 def _episode(
-    env: gym.Env[Any, Any], policy: Policy, seed: int, goes_on: Callable[[], bool] = lambda: True
+    env: gym.Env, policy: Policy, seed: int, goes_on: Callable[[], bool] = lambda: True
 ) -> dict[str, float]:
     limited = any(isinstance(layer, gym.wrappers.TimeLimit) for layer in unwrap(env))
     sums: Any = Counter()

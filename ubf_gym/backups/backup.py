@@ -1,6 +1,7 @@
-"""A backup as users write it, and as a filter holds it."""
+"""A backup: a policy, a horizon, a terminal condition, and the evidence for it."""
 
-from collections.abc import Callable
+import copy
+from collections.abc import Callable, Iterable
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -16,8 +17,28 @@ from ubf_gym.systems.point import Bound, Function, Point
 
 MOST_STEPS = 100_000
 """The longest horizon. Compiled code cannot be interrupted, and one step rolls out many times."""
+
 EVIDENCE = "none", "claimed", "sampled", "proved"
 """For a terminal set, from the weakest to the strongest."""
+
+GUARANTEES = "none", "horizon", "forever"
+"""From the weakest to the strongest."""
+
+_NOWHERE = tree.Node(True, ())
+
+
+class Manoeuvres(NamedTuple):
+    """Other ways into a backup's terminal set: one policy, with a row of gains for each.
+
+    The first row gives the backup's own policy, which alone has to stay in that set.
+    """
+
+    policy: Callable[[Point, Array], Array]
+    gains: np.ndarray
+    is_slow: Callable[[Point], Array | bool]
+    """A quick test that every point of the terminal set passes."""
+    daring: float
+    """How fast the margin of the backup itself may fall below 0, per second."""
 
 
 class Backup(Shared):
@@ -40,6 +61,11 @@ class Backup(Shared):
             "proved" for a task's that holds by construction, and "none" if there is none.
     """
 
+    manoeuvres: Manoeuvres | None = None
+
+    aligned: Callable[[Point, Array], Array] = staticmethod(lambda z, error: error)
+    """An error in (x, u), turned so that the model treats it as it would where the backup rests."""
+
     def __init__(
         self,
         policy: Callable[..., ArrayLike],
@@ -48,59 +74,45 @@ class Backup(Shared):
         *,
         invariant: bool = False,
     ) -> None:
-        self._law = Bound("The backup's policy", policy)
+        self.law: Function = Bound("The backup's policy", policy)
         self.policy, self.horizon = policy, validation.count("horizon", horizon, most=MOST_STEPS)
         if not isinstance(terminal, Constraint | None):
             terminal = Constraint(terminal, name="terminal")
         self.terminal, self.invariant = terminal, validation.flag("invariant", invariant)
         if terminal is None and self.invariant:
             raise ValueError("invariant=True describes a terminal set: give one.")
+        self.terminal_set: tree.Tree = _NOWHERE if terminal is None else terminal.tree
         self.evidence = "none" if terminal is None else "claimed"
 
-    def with_evidence(self, evidence: str) -> Self:
-        if self.terminal is not None:
-            self.evidence = evidence
-        return self
+    @property
+    def lasts(self) -> bool:
+        """Whether the terminal set stands for safety beyond the horizon."""
+        return self.evidence != "none"
 
-    def bound(self, problem: Problem) -> "Fallback":
-        """For filters: the backup with its functions bound."""
-        policy = problem.bind("the backup's policy", self._law, (problem.system.input_dim,))
-        if self.terminal is None:
-            return Fallback(policy, self.horizon, problem.spec, False, False)
-        terminal = problem.bind_tree(self.terminal)
-        return Fallback(policy, self.horizon, terminal, self.invariant, True)
+    def but(self, **changes: object) -> Self:
+        """For the library: a copy with other attributes."""
+        changed = copy.copy(self)
+        vars(changed).update(changes)
+        return changed
 
+    def bound(self, problem: Problem) -> Self:
+        """For filters: with its functions bound. Without a terminal set, any safe point is one."""
+        law = problem.bind("the backup's policy", self.law, (problem.system.input_dim,))
+        ends = problem.spec if self.terminal is None else problem.bind_tree(self.terminal)
+        return self.but(law=law, terminal_set=ends)
 
-class Manoeuvres(NamedTuple):
-    """Other ways into a backup's terminal set: one policy, with a row of gains for each.
-
-    The first row gives the backup's own policy, which alone has to stay in that set.
-    """
-
-    policy: Callable[[Point, Array], Array]
-    gains: np.ndarray
-    is_slow: Callable[[Point], Array | bool]
-    """A quick test that every point of the terminal set passes."""
-    daring: float
-    """How fast the margin of the backup itself may fall below 0, per second."""
+    def through(self, seen: Callable[[Point], Point], scale: float) -> Self:
+        """For filters: the backup that asks its policy about `seen(z)`, and scales the answer."""
+        own = self.manoeuvres
+        others = own and own._replace(policy=lambda z, gains: scale * own.policy(seen(z), gains))
+        return self.but(law=lambda z: scale * self.law(seen(z)), manoeuvres=others)
 
 
-class Fallback(NamedTuple):
-    policy: Function
-    horizon: int
-    terminal: tree.Tree
-    invariant: bool
-    lasts: bool
-    """Whether the terminal set stands for safety beyond the horizon."""
-    manoeuvres: Manoeuvres | None = None
-    aligned: Callable[[Point, Array], Array] = lambda z, error: error
-    """An error in (x, u), turned so that the model treats it as it would where the backup rests."""
+def evidence_of(backups: Iterable[Backup]) -> str:
+    """That of their union, which is as good as the weakest."""
+    return min((backup.evidence for backup in backups), key=EVIDENCE.index, default="none")
 
-    def through(self, seen: Callable[[Point], Point], scale: float) -> "Fallback":
-        """The backup that asks its policy about `seen(z)`, and scales the answer."""
-        changed = self._replace(policy=lambda z: scale * self.policy(seen(z)))
-        if (own := self.manoeuvres) is None:
-            return changed
-        return changed._replace(
-            manoeuvres=own._replace(policy=lambda z, gains: scale * own.policy(seen(z), gains))
-        )
+
+def guarantee_of(backups: Iterable[Backup]) -> str:
+    lasting = [backup.lasts for backup in backups]
+    return "none" if not lasting else "forever" if all(lasting) else "horizon"

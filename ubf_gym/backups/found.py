@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
+from operator import attrgetter
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,10 +12,11 @@ import numpy as np
 from jax import Array
 
 from ubf_gym import storage
-from ubf_gym.backups.backup import Backup
-from ubf_gym.backups.course import Basin, Chart, Course, Given, Law, Region, Rest
+from ubf_gym.backups.backup import Backup, evidence_of, guarantee_of
 from ubf_gym.backups.level_set import Extent, LevelSet, Norm
+from ubf_gym.backups.policies import Chart, Given, Law
 from ubf_gym.backups.probes import Probes
+from ubf_gym.backups.simulated import Basin, Region, Rest, SimulatedBackup
 from ubf_gym.barriers.constraint import from_tree
 from ubf_gym.runtime.sharing import Shared
 from ubf_gym.systems.point import Point
@@ -48,7 +50,7 @@ class FoundBackup(Shared):
         identity: That of the twin on which they were audited.
     """
 
-    courses: list[Course]
+    backups: list[SimulatedBackup]
     origin: Origin
     policy: Any = None
     doubt: str = ""
@@ -58,19 +60,19 @@ class FoundBackup(Shared):
     @property
     def guarantee(self) -> str:
         """ "forever" if every backup has a terminal set, and else "horizon"."""
-        return "forever" if all(course.basin for course in self.courses) else "horizon"
+        return guarantee_of(self.backups)
 
     @property
     def evidence(self) -> str:
         """For the terminal sets. A search only ever samples them."""
-        return "sampled" if self.guarantee == "forever" else "none"
+        return evidence_of(self.backups)
 
     def __str__(self) -> str:
         text = "; ".join(
             f"{policy.name}, into a sampled terminal set within {horizon} steps"
             if basin
             else f"{policy.name}, safe for {horizon} steps"
-            for policy, horizon, basin, *_ in self.courses
+            for policy, horizon, basin, *_ in map(_fields, self.backups)
         )
         return f"{text}. No terminal set is trusted, because {self.doubt}" if self.doubt else text
 
@@ -92,23 +94,24 @@ class FoundBackup(Shared):
                 max(horizon, rest.steps) if rest and not basin else horizon,
                 basin and from_tree(_level_set(basin)),
                 invariant=basin is not None and region is None,
-            ).with_evidence("sampled")
-            for policy, horizon, basin, rest, region in self.courses
+            ).but(evidence="sampled" if basin else "none")
+            for policy, horizon, basin, rest, region in map(_fields, self.backups)
         ]
 
     def save(self, path: str | Path) -> None:
         """Write it as JSON. A policy of your own is left out: give it to `load_backup` again."""
         if Path(path).exists():
             storage.read(Path(path), KIND)  # only a backup is ever replaced
-        courses = [
+        backups = [
             {"law": _plain(vars(policy)) if isinstance(policy, Law) else None, "horizon": horizon}
             | {name: _plain(x) for name, x in zip(_RECORDS, records, strict=True)}
-            for policy, horizon, *records in self.courses
+            for policy, horizon, *records in map(_fields, self.backups)
         ]
         audit = {"doubt": self.doubt, "probes": _plain(self.probes), "identity": self.identity}
-        storage.write(Path(path), KIND, {"origin": _plain(self.origin), "courses": courses} | audit)
+        storage.write(Path(path), KIND, {"origin": _plain(self.origin), "courses": backups} | audit)
 
 
+_fields = attrgetter("policy", "horizon", "basin", "rest", "region")
 _RECORDS = {"basin": Basin, "rest": Rest, "region": Region}
 _ARRAYS = {"bias", "gain", "matrix", "inverse", "rests", "weights", "low", "high", "reach"}
 _ARRAYS |= {"spread", "states", "inputs", "outcomes"}
@@ -118,15 +121,15 @@ def load_backup(path: str | Path, policy: Any = None) -> FoundBackup:
     """Read what `FoundBackup.save` wrote. `policy` is your own, if it was found for one."""
     content = storage.read(Path(path), KIND)
     try:
-        origin, courses = Origin(**content["origin"]), content["courses"]
-        needs_policy = courses[0]["law"] is None
+        origin, backups = Origin(**content["origin"]), content["courses"]
+        needs_policy = backups[0]["law"] is None
         found = [
-            Course(
+            SimulatedBackup(
                 _record(Law, one["law"]) or Given(policy),
                 int(one["horizon"]),
                 *(_record(kind, one.get(name)) for name, kind in _RECORDS.items()),
             )
-            for one in courses
+            for one in backups
         ]
         # The audit's findings are optional. A shield audits a backup that comes without them.
         doubt, identity = str(content.get("doubt", "")), str(content.get("identity", ""))

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ubf_gym.systems.sandbox import Sandbox
+from ubf_gym.systems.simulator import Simulator
 
 STEPS = 2
 TOLERANCE = 1e-4
@@ -24,7 +24,7 @@ class Probes(NamedTuple):
     inputs: np.ndarray
     outcomes: np.ndarray
 
-    def run(self, box: Sandbox, number: int) -> np.ndarray:
+    def run(self, box: Simulator, number: int) -> np.ndarray:
         """From the present state. Each row has the parts and then the margins after a step.
 
         There are fewer rows if the episode ends, or if the made-up state is too much for it.

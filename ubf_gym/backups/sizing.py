@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ubf_gym.backups.backup import Fallback
+from ubf_gym.backups.backup import Backup
 from ubf_gym.backups.level_set import Conditions, Extent, LevelSet, confirmed
 from ubf_gym.barriers import tree
 from ubf_gym.barriers.problem import Problem
@@ -22,10 +22,10 @@ class Sizing:
     """Extents are rows of (level, slope), one for each `LevelSet`. Most backups have none."""
 
     def __init__(
-        self, problem: Problem, backup: Fallback, actuator: Actuator, margin: float, backend: str
+        self, problem: Problem, backup: Backup, actuator: Actuator, margin: float, backend: str
     ) -> None:
         self._problem, self.backup, self._actuator, self._margin = problem, backup, actuator, margin
-        leaves = dict.fromkeys(tree.leaves(backup.terminal, problem.example))
+        leaves = dict.fromkeys(tree.leaves(backup.terminal_set, problem.example))
         self._sets = [leaf for leaf in leaves if isinstance(leaf, LevelSet)]
         self.follows_params = False
         self.initial = np.zeros((0, 2))
@@ -34,11 +34,11 @@ class Sizing:
             return
         for one in self._sets:
             one.norm.require_fit(problem.example)
-        reads = problem.reads([backup.policy, *(f.function for f in leaves if not f.is_derived)])
+        reads = problem.reads([backup.law, *(f.function for f in leaves if not f.is_derived)])
         self.follows_params = reads.params
         self.initial = np.asarray(call(self._sample, problem.example.params, backend))
         if reads.t:
-            self.backup = backup._replace(invariant=False, lasts=False)
+            self.backup = backup.but(invariant=False, evidence="none")
             warnings.warn(
                 "The backup's terminal set was sampled at t = 0, but the model or the "
                 "specification depends on time, so safety is checked only as far as the backup's "
@@ -64,20 +64,20 @@ class Sizing:
         is_initial = (params == self._problem.example.params).all()
         return jax.lax.cond(is_initial, lambda: self.initial, lambda: self._sample(params))
 
-    def sized(self, extents: Array | np.ndarray) -> Fallback:
+    def sized(self, extents: Array | np.ndarray) -> Backup:
         def size(leaf: tree.Leaf) -> tree.Leaf:
             if not isinstance(leaf, LevelSet):
                 return leaf
             extent = Extent(*extents[self._sets.index(leaf)])
             return tree.Leaf(leaf.name, partial(leaf.norm.clearance, self._problem.spec, extent))
 
-        return self.backup._replace(terminal=tree.transform(self.backup.terminal, size))
+        return self.backup.but(terminal_set=tree.transform(self.backup.terminal_set, size))
 
     def _sample(self, params: Array) -> Array:
         problem, actuator = self._problem, self._actuator
 
         def follow(z: Point) -> Point:
-            rate = actuator.limit(self.backup.policy(z))
+            rate = actuator.limit(self.backup.law(z))
             return problem.system.advance(z, actuator.next_input(z.u, rate))
 
         horizon, size = self.backup.horizon, problem.system.state_dim

@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ubf_gym import validation
-from ubf_gym.backups.backup import Backup, Fallback, Manoeuvres
-from ubf_gym.backups.race import RaceBarrier
-from ubf_gym.backups.rollout import RolloutBarrier
+from ubf_gym.backups.backup import Backup, Manoeuvres
 from ubf_gym.barriers import high_order, tightening, tree
 from ubf_gym.barriers.barrier import PointBarrier
 from ubf_gym.barriers.constraint import Constraint
 from ubf_gym.barriers.problem import Problem
+from ubf_gym.certifiers.manoeuvres import ManoeuvreBarrier
+from ubf_gym.certifiers.rollout import RolloutBarrier
 from ubf_gym.filters.guided import Guide, GuidedStep
 from ubf_gym.filters.prediction import Prediction
 from ubf_gym.filters.result import CHANGED_COPY_ADVICE, SafetyWarning
@@ -58,7 +58,7 @@ class Parts(NamedTuple):
     """With users' functions bound."""
 
     problem: Problem
-    backups: list[Fallback]
+    backups: list[Backup]
     stability: tree.Tree | None
 
 
@@ -118,7 +118,7 @@ class Design(Shared):
         return self.parts.problem
 
     @property
-    def backups(self) -> list[Fallback]:
+    def backups(self) -> list[Backup]:
         return self.parts.backups
 
     @property
@@ -129,10 +129,10 @@ class Design(Shared):
     @cached_property
     def reads_time(self) -> bool:
         problem, backups, stability = self.parts
-        trees = [backup.terminal for backup in backups] + [stability] * (stability is not None)
+        trees = [backup.terminal_set for backup in backups] + [stability] * (stability is not None)
         leaves = [leaf for one in trees if one for leaf in tree.leaves(one, problem.example)]
         functions = [leaf.function for leaf in leaves if not leaf.is_derived]
-        return problem.reads([*functions, *(backup.policy for backup in backups)]).t
+        return problem.reads([*functions, *(backup.law for backup in backups)]).t
 
     @cached_property
     def guard(self) -> PointBarrier:
@@ -163,22 +163,24 @@ class Design(Shared):
         spec = tightened(3 * noise) if noise.any() else certificate
         return PointBarrier(spec, certificate, self.options.beta, self.options.smoothing)
 
-    def prediction(self, actuator: Actuator, backups: Sequence[Fallback]) -> Prediction:
+    def prediction(self, actuator: Actuator, backups: Sequence[Backup]) -> Prediction:
         """The barrier, for backups whose terminal sets have been sized."""
         barriers = [self._rollout(actuator, one) for one in backups] if backups else (self.guard,)
         uncertain = self.options.uncertain
         return Prediction(self.problem.system, actuator, barriers, self.pushes, uncertain)
 
-    def _rollout(self, actuator: Actuator, backup: Fallback) -> RolloutBarrier:
+    def _rollout(self, actuator: Actuator, backup: Backup) -> RolloutBarrier:
         # Only an invariant terminal set stands in for the specification, and needs its margins.
         share, margin = float(backup.invariant), self.options.margin
         terminal = self._barrier(
-            lambda noise: tightening.tightened(backup.terminal, share * margin, share * noise)
+            lambda noise: tightening.tightened(backup.terminal_set, share * margin, share * noise)
         )
         pushed = 0 if self.pushes is None else math.ceil(PUSHED_SHARE * backup.horizon)
         parts = self.problem.system, actuator, backup, self.guard, terminal, pushed
         return (
-            RaceBarrier(*parts, backup.manoeuvres) if backup.manoeuvres else RolloutBarrier(*parts)
+            ManoeuvreBarrier(*parts, backup.manoeuvres)
+            if backup.manoeuvres
+            else RolloutBarrier(*parts)
         )
 
     def convergence(self, actuator: Actuator, chart: Field) -> StableStep | GuidedStep | None:

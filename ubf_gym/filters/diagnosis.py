@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ubf_gym.backups.rollout import RolloutBarrier
 from ubf_gym.barriers.barrier import choose, is_finite
 from ubf_gym.barriers.blame import violated
+from ubf_gym.certifiers.rollout import RolloutBarrier
 from ubf_gym.filters.design import Design
 from ubf_gym.filters.prediction import Prediction, Push
 from ubf_gym.runtime.program import call

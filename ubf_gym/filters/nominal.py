@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 from jax import Array
 
-from ubf_gym.backups.backup import Fallback
-from ubf_gym.backups.survey import Survey, survey
-from ubf_gym.backups.tube import Tube, best_tube
+from ubf_gym.backups.backup import Backup
 from ubf_gym.barriers import tightening, tree
+from ubf_gym.certifiers.survey import Survey, survey
+from ubf_gym.certifiers.tube import Tube, best_tube
 from ubf_gym.filters.design import Design, Parts
 from ubf_gym.runtime.program import map_rows
 from ubf_gym.systems.actuator import Actuator
@@ -39,7 +39,7 @@ class NominalDesign(Design):
     def of(cls, real: Design, actuator: Actuator) -> "NominalDesign | None":
         """None unless a feedback holds the model in a tube that leaves room for plans."""
         options = real.options
-        if not (options.uncertain and real.backups) or actuator.is_discrete:
+        if not (options.uncertain and real.backups) or actuator.is_whole.any():
             return None
         errors = options.disturbance, options.noise
         if not (found := survey(real.problem, real.backups, actuator, errors, options.backend)):
@@ -89,9 +89,7 @@ class NominalDesign(Design):
         most = 1 - (self.tube.room / actuator.rate_limit).max()
         return (scales * fitting * (scales <= most)).reshape(-1, len(SCALES)).max(axis=1).tolist()
 
-    def _planned(
-        self, spec: tree.Tree, backup: Fallback, rest: np.ndarray, scale: float
-    ) -> Fallback:
+    def _planned(self, spec: tree.Tree, backup: Backup, rest: np.ndarray, scale: float) -> Backup:
         """The backup in miniature: on a linear model, its trajectories are its own, scaled.
 
         So it settles as before, within the smaller limits. Along a free component a trajectory
@@ -109,6 +107,6 @@ class NominalDesign(Design):
                 return leaf
             return replace(leaf, function=lambda z: leaf.function(enlarged(z)))
 
-        terminal = tightening.shrunk(backup.terminal, self.tube.radius * self.found.is_free)
+        terminal = tightening.shrunk(backup.terminal_set, self.tube.radius * self.found.is_free)
         terminal = tree.transform(terminal, enlarge) if backup.lasts else spec
-        return backup._replace(terminal=terminal).through(enlarged, scale)
+        return backup.but(terminal_set=terminal).through(enlarged, scale)

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ubf_gym.backups.rollout import RolloutBarrier
 from ubf_gym.barriers.barrier import Barrier, choose, outranks
+from ubf_gym.certifiers.rollout import RolloutBarrier
 from ubf_gym.filters.lookahead import Certificate, Evidence, Plan
 from ubf_gym.filters.search import Condition, Trial
 from ubf_gym.systems.actuator import Actuator

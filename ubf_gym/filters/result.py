@@ -31,8 +31,6 @@ class Status(StrEnum):
 HUGE = 1e30
 """Stands for infinity and NaN in `info`, where checkers refuse them."""
 STATUSES = tuple(Status)
-GUARANTEES = "none", "horizon", "forever"
-"""From the weakest to the strongest."""
 UNCERTIFIED_ADVICE = (
     "The safety filter found no certified action, so safety is not guaranteed. Usual causes: the "
     "state was unsafe or too fast already, the model is wrong or returned NaN, the terminal set is "

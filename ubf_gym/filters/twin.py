@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ubf_gym.backups.planner import Attempt, Planner
+from ubf_gym.certifiers.planner import Attempt, Planner
 from ubf_gym.filters import qp
 from ubf_gym.filters.result import Status
 from ubf_gym.filters.search import OVERSHOOT, Effort
@@ -23,13 +23,13 @@ def choose(planner: Planner, u: np.ndarray, wanted: np.ndarray) -> Choice:
     first = planner.check(wanted)
     if first.rollout.passes:
         return Choice(first, Status.PASSED)
-    if planner.box.is_discrete:
+    if planner.box.actions.is_discrete:
         attempt, plan = _safest(planner, first)
     else:
         attempt, plan = _nearest(planner, u, first)
     if not attempt.rollout.passes:
         return Choice(attempt, Status.UNCERTIFIED)
-    if attempt.u.tobytes() == wanted.tobytes() and planner.box.is_discrete:
+    if attempt.u.tobytes() == wanted.tobytes() and planner.box.actions.is_discrete:
         return Choice(attempt, Status.PASSED)
     return Choice(attempt, Status.BACKUP if attempt is plan else Status.CORRECTED)
 
@@ -47,7 +47,10 @@ def masks(planner: Planner) -> np.ndarray:
 def _allowed(planner: Planner) -> np.ndarray:
     box = planner.box
     planner.rewind()
-    actions, mask = np.arange(box.low[0], box.high[0] + 1).astype(box.dtype), box.allowed()
+    actions, mask = (
+        np.arange(box.low[0], box.high[0] + 1).astype(box.actions.dtype),
+        box.dynamics.allowed(),
+    )
     return (actions if mask is None else actions[mask])[:, None]
 
 
@@ -79,16 +82,19 @@ def _linearise(planner: Planner, u: np.ndarray, first: Attempt) -> Attempt:
     best = last = first
     cuts: list[np.ndarray] = []
     for count in range(EFFORT.linearisations):
-        p = planner.slope(last) * box.scale
+        p = planner.slope(last) * (box.dt * box.actuator.scale)
         if not (0 < (length := (p @ p) ** 0.5) < np.inf and np.isfinite(last.rollout.barrier)):
             break
-        lowest, highest = box.reach(u)
-        low, high = (lowest - start) / box.scale, (highest - start) / box.scale
+        lowest, highest = np.maximum(box.low, u - box.stride), np.minimum(box.high, u + box.stride)
+        low, high = (
+            (lowest - start) / (box.dt * box.actuator.scale),
+            (highest - start) / (box.dt * box.actuator.scale),
+        )
         p, need = p / length, 1e-9 - last.rollout.barrier / length
-        cuts.append(np.append(p, -need - p @ ((last.u - start) / box.scale)))
+        cuts.append(np.append(p, -need - p @ ((last.u - start) / (box.dt * box.actuator.scale))))
         v = qp.solve_cuts(np.array(cuts), low, high) * (1 + OVERSHOOT * (1 + 2 * count))
-        wanted = np.minimum(np.maximum(start + box.scale * v, lowest), highest)
-        last, before = planner.check(wanted.astype(box.dtype)), last
+        wanted = np.minimum(np.maximum(start + (box.dt * box.actuator.scale) * v, lowest), highest)
+        last, before = planner.check(wanted.astype(box.actions.dtype)), last
         best = max(best, last, key=_rank)
         if best.rollout.passes or last is before:
             break
@@ -105,9 +111,15 @@ def _approach(
         guess = np.nan if is_blind else above / (above - below) - OVERSHOOT / 2
         share = min(max(guess, 0.0), 0.8) if guess == guess else 0.5
         way, correction = np.subtract([bad.u, origin], good.u, dtype=float)
-        gain, size = np.linalg.norm([share * way / box.scale, correction / box.scale], axis=1)
+        gain, size = np.linalg.norm(
+            [
+                share * way / (box.dt * box.actuator.scale),
+                correction / (box.dt * box.actuator.scale),
+            ],
+            axis=1,
+        )
         if not (good.rollout.passes and gain > EFFORT.tolerance * size and planner.has_room()):
             break
-        trial = planner.check((good.u + share * way).astype(box.dtype))
+        trial = planner.check((good.u + share * way).astype(box.actions.dtype))
         bad, good = (bad, trial) if trial.rollout.passes else (trial, good)
     return good

@@ -11,9 +11,9 @@ from jax import Array
 
 from ubf_gym.backups.backup import EVIDENCE
 from ubf_gym.backups.sizing import Sizing
-from ubf_gym.backups.terminal import FORESEEN
 from ubf_gym.barriers import tree
 from ubf_gym.barriers.blame import violated
+from ubf_gym.certifiers.terminal import FORESEEN
 from ubf_gym.filters import diagnosis
 from ubf_gym.filters.checked import CheckedStep, Choice
 from ubf_gym.filters.continuous import ContinuousStep
@@ -201,7 +201,7 @@ class UBFFilter(Filter[FilterState]):
         design, actuator, options = self.design, self.actuator, self.design.options
         if options.continuous:
             return ContinuousStep(design.problem.system, actuator, design.guard, options.gamma)
-        if actuator.is_discrete:
+        if actuator.is_whole.any():
             return DiscreteStep(actuator, options.uncertain)
         return self.checked_step(state, options.uncertain)
 

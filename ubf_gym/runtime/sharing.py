@@ -11,14 +11,21 @@ T = TypeVar("T")
 class Shared:
     """An immutable object. Cached properties, which hold compiled code, are rebuilt on demand."""
 
+    def __copy__(self) -> Self:
+        """One with the same attributes, but for the cached ones."""
+        other = object.__new__(type(self))
+        vars(other).update(self._lasting())
+        return other
+
     def __deepcopy__(self, memo: object) -> Self:
         return self
 
     def __getstate__(self) -> bytes:
-        cached = [
-            k for k in vars(self) if isinstance(getattr(type(self), k, None), cached_property)
-        ]
-        return cloudpickle.dumps({k: v for k, v in vars(self).items() if k not in cached})
+        return cloudpickle.dumps(self._lasting())
+
+    def _lasting(self) -> dict[str, object]:
+        kind, held = type(self), vars(self).items()
+        return {k: v for k, v in held if not isinstance(getattr(kind, k, None), cached_property)}
 
     def __setstate__(self, state: bytes) -> None:
         vars(self).update(cloudpickle.loads(state))

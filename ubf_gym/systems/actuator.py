@@ -4,39 +4,45 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from ubf_gym.runtime.staging import is_staged, namespace
 
 
 @dataclass(frozen=True, eq=False)
 class Actuator:
-    """The rate limit may be infinite. With an integer `dtype`, the input is a discrete action."""
+    """The rate limit may be infinite. An input whose dtype is no float is a discrete choice."""
 
     dt: float
     rate_limit: np.ndarray
     low: np.ndarray | None = None
     high: np.ndarray | None = None
-    dtype: np.dtype | type = np.float64
+    dtypes: tuple[np.dtype, ...] = ()
+    """In which the system receives each input. By default float64."""
 
-    @property
-    def is_discrete(self) -> bool:
-        return np.dtype(self.dtype).kind in "iu"
+    @cached_property
+    def is_whole(self) -> np.ndarray:
+        whole = [dtype.kind != "f" for dtype in self.dtypes]
+        return np.array(whole or [False] * len(self.rate_limit))
 
     @cached_property
     def scale(self) -> np.ndarray:
-        """The unit in which rates are compared: their limit, or else the inputs' range per step."""
+        """The unit in which rates are compared: their limit, or else the inputs' range per step.
+
+        For a discrete choice it is that to the next one.
+        """
         reach = np.inf if self.low is None or self.high is None else self.high - self.low
-        reach = np.where((reach > 0) & (reach < 1e9), reach, 1.0)
+        reach = np.where((reach > 0) & (reach < 1e9) & ~self.is_whole, reach, 1.0)
         return np.where(np.isfinite(self.rate_limit), self.rate_limit, reach / self.dt)
 
     def limit(self, rate: Array) -> Array:
-        return jnp.clip(rate, -self.rate_limit, self.rate_limit)
+        return clip(rate, -self.rate_limit, self.rate_limit)
 
     def rate_box(self, u: Array) -> tuple[Array, Array]:
         """The lowest and highest rate that still has an effect."""
         if self.low is None or self.high is None:
-            return jnp.asarray(-self.rate_limit), jnp.asarray(self.rate_limit)
+            return namespace(u).asarray(-self.rate_limit), namespace(u).asarray(self.rate_limit)
         return self.limit((self.low - u) / self.dt), self.limit((self.high - u) / self.dt)
 
     def next_input(self, u: Array, rate: Array, *, transparent: bool = False) -> Array:
@@ -45,13 +51,34 @@ class Actuator:
         Derivatives ignore the rounding, and with `transparent` the clipping too.
         """
         wanted = u + self.dt * rate
-        clipped = wanted if self.low is None else jnp.clip(wanted, self.low, self.high)
-        received = clipped
-        if self.is_discrete:
-            received = jnp.round(clipped)
-        elif self.dtype != np.float64:
-            received = clipped.astype(self.dtype).astype(wanted.dtype)
-        return _with_slope_of(wanted if transparent else clipped, received)
+        clipped = self.clipped(wanted)
+        received = self.rounded(clipped)
+        return (
+            _with_slope_of(wanted if transparent else clipped, received)
+            if is_staged(wanted)
+            else received
+        )
+
+    def clipped(self, u: Array) -> Array:
+        return u if self.low is None or self.high is None else clip(u, self.low, self.high)
+
+    def rounded(self, u: Array) -> Array:
+        """To the nearest that each input's dtype holds, but still as doubles."""
+        for dtype, where in self._roundings:
+            near = u.astype(dtype).astype(u.dtype) if dtype.kind == "f" else u.round()
+            u = near if where is None else namespace(u).where(where, near, u)
+        return u
+
+    @cached_property
+    def _roundings(self) -> list[tuple[np.dtype, np.ndarray | None]]:
+        each = {kind: np.array([x == kind for x in self.dtypes]) for kind in self.dtypes}
+        return [(kind, None if at.all() else at) for kind, at in each.items() if kind != np.float64]
+
+
+def clip(values: Array, low: Array | np.ndarray, high: Array | np.ndarray) -> Array:
+    """NumPy's own takes several times as long."""
+    xp = namespace(values)
+    return xp.minimum(xp.maximum(values, low), high)
 
 
 @jax.custom_jvp

@@ -7,8 +7,9 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ubf_gym.runtime.program import Program, Table
+from ubf_gym.systems.actions import Action, Actions
 from ubf_gym.systems.point import Field, Function, Point
-from ubf_gym.systems.sandbox import Leaves, Margins
+from ubf_gym.systems.simulator import Leaves, Margins
 from ubf_gym.systems.system import System
 
 
@@ -18,7 +19,7 @@ class _Row(NamedTuple):
 
 
 class Simulated:
-    """A `Simulator`. `margin` is the specification's exact value, and `start` draws a state."""
+    """`Dynamics`. `margin` is the specification's exact value, and `start` draws a state."""
 
     observation = None
     seconds = 5e-6
@@ -27,6 +28,7 @@ class Simulated:
     def __init__(
         self,
         system: System,
+        actions: Actions,
         margin: Function,
         example: Point,
         start: Callable[[np.random.Generator], np.ndarray],
@@ -38,7 +40,7 @@ class Simulated:
         first = _Row(example, 0.0)
         self._table, self._step, self._start = Table(first), Program(step, first, "auto"), start
         self._table.write(first)
-        self._z = self._table.view.point
+        self._z, self._actions = self._table.view.point, actions
         if self._step.backend == "xla":
             self.seconds = 2e-4
 
@@ -52,8 +54,12 @@ class Simulated:
     def load(self, snapshot: tuple[np.ndarray, float]) -> None:
         self._z.x[:], self._z.t[()] = snapshot
 
-    def step(self, action: np.ndarray, exact: bool = False) -> tuple[Margins, bool]:
-        self._z.u[:] = action
+    def step(self, action: Action, exact: bool = False) -> tuple[Margins, bool]:
+        self._z.u[:] = (
+            action
+            if type(action) is np.ndarray and action.ndim == 1
+            else self._actions.vector(action)
+        )
         self._table.run(self._step)
         value = float(self._table.view.value)
         return [value if value == value else -np.inf], False

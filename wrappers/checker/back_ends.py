@@ -26,8 +26,10 @@ def back_end_verdicts(filter: UBFFilter, points: Point) -> dict[str, Verdict]:
             "a constraint": tree.values(problem.spec, z),
         }
         if backups := [sizing.sized(sizing.initial) for sizing in sizings]:
-            found["a backup's policy"] = jnp.stack([backup.policy(z) for backup in backups])
-            found["a terminal set"] = jnp.stack([tree.exact(one.terminal, z) for one in backups])
+            found["a backup's policy"] = jnp.stack([backup.law(z) for backup in backups])
+            found["a terminal set"] = jnp.stack(
+                [tree.exact(one.terminal_set, z) for one in backups]
+            )
         return jax.tree.map(lambda value: value.astype(float), found)
 
     if filter.backend == "xla":

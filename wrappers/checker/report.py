@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import gymnasium as gym
 import numpy as np
@@ -68,7 +68,7 @@ class CheckReport:
         return self._samples.plot(axes, x, u)
 
 
-def check_filter(env: gym.Env[Any, Any], *, steps: int = 20_000, seed: int = 0) -> CheckReport:
+def check_filter(env: gym.Env, *, steps: int = 20_000, seed: int = 0) -> CheckReport:
     """Check the model against the environment, sample the terminal set, and hunt for violations.
 
     Passing is evidence, not proof: it covers the states that the search reached and those nearby.

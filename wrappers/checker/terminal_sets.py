@@ -68,7 +68,7 @@ def _from_edge(
         return tree.exact(design.problem.spec, origin.moved(motion))
 
     def inside(motion: Motion) -> Array:
-        return tree.exact(backup.terminal, origin.moved(motion)) >= 0
+        return tree.exact(backup.terminal_set, origin.moved(motion)) >= 0
 
     def admitted(motion: Motion) -> Array:
         """Only a terminal set that is declared invariant has to vouch for the specification."""

@@ -13,7 +13,7 @@ from ubf_gym.envs.tasks import Task
 from ubf_gym.envs.vector import TaskVectorEnv
 from ubf_gym.systems.twins.layers import unwrap
 
-AnyEnv = gym.Env[Any, Any] | VectorEnv
+AnyEnv = gym.Env | VectorEnv
 PLAIN = ("PassiveEnvChecker", "OrderEnforcing", "TimeLimit", "RecordEpisodeStatistics", "Autoreset")
 """Gymnasium's wrappers that hand each step on as it is."""
 CLOCKS = ("t", "time", "clock", "sim_time", "current_time", "_t", "_time")

@@ -8,9 +8,8 @@ import numpy as np
 from jax import Array
 
 from ubf_gym import validation
-from ubf_gym.backups.backup import Backup, Fallback, Manoeuvres
+from ubf_gym.backups.backup import Backup, Manoeuvres
 from ubf_gym.barriers.constraint import Constraint
-from ubf_gym.barriers.problem import Problem
 from ubf_gym.envs.tasks.manoeuvres import COUNT, MANOEUVRES
 from ubf_gym.envs.tasks.steering import steep
 from ubf_gym.envs.tasks.task import Task
@@ -22,29 +21,22 @@ DARING = 0.1
 """The default of `Manoeuvres.daring`, at which random actions need no larger corrections."""
 
 
-class TaskBackup(Backup):
-    """A task's backup, with a further way into its terminal set for each row of gains."""
+def task_backup(
+    task: Task, gains: Sequence[Sequence[float]] | np.ndarray = (), daring: float = math.inf
+) -> Backup:
+    """With a further way into its terminal set for each row of gains."""
 
-    def __init__(
-        self,
-        task: Task,
-        gains: Sequence[Sequence[float]] | np.ndarray = (),
-        daring: float = math.inf,
-    ) -> None:
-        def own(x: Array, u: Array) -> Array:
-            return task.manoeuvre(x, u, task.gains)
+    def own(x: Array, u: Array) -> Array:
+        return task.manoeuvre(x, u, task.gains)
 
-        def other(z: Point, row: Array) -> Array:
-            return task.manoeuvre(z.x, z.u, task.gains._make(row))
+    def other(z: Point, row: Array) -> Array:
+        return task.manoeuvre(z.x, z.u, task.gains._make(row))
 
-        horizon = math.ceil(task.backup_seconds / task.dt - 1e-9)
-        super().__init__(own, horizon, task.terminal(), invariant=True)
-        self.evidence = task.evidence
-        others = Manoeuvres(other, np.array([task.gains, *gains]), task.is_slow, daring)
-        self._manoeuvres, self._aligned = others if len(gains) else None, task.aligned
-
-    def bound(self, problem: Problem) -> Fallback:
-        return super().bound(problem)._replace(manoeuvres=self._manoeuvres, aligned=self._aligned)
+    horizon = math.ceil(task.backup_seconds / task.dt - 1e-9)
+    others = Manoeuvres(other, np.array([task.gains, *gains]), task.is_slow, daring)
+    return Backup(own, horizon, task.terminal(), invariant=True).but(
+        evidence=task.evidence, manoeuvres=others if len(gains) else None, aligned=task.aligned
+    )
 
 
 def task_filter(
@@ -66,7 +58,7 @@ def task_filter(
     others = others[: validation.count("manoeuvres", manoeuvres, most=COUNT) - 1]
     daring = math.inf if daring is None else validation.number("daring", daring, zero=True)
     if "backup" not in options and options.get("mode") != "continuous":
-        options = {"backup": TaskBackup(task, others, daring), "gamma": task.gamma} | options
+        options = {"backup": task_backup(task, others, daring), "gamma": task.gamma} | options
     elif (manoeuvres, daring) != (COUNT, DARING):
         raise ValueError(
             "manoeuvres and daring belong to the task's own backup: leave them out, or leave "

@@ -239,7 +239,7 @@ class Task(Shared, ABC):
         return True
 
     def aligned(self, z: Point, error: Array) -> Array:
-        """See `Fallback.aligned`."""
+        """See `Backup.aligned`."""
         return error
 
     def room_to_stop(self) -> Constraint:

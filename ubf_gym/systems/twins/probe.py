@@ -124,7 +124,7 @@ def _forecasts(
             forecasts = [list(_forecast(twin, plan, times))]
             if strays:
                 twin.draw(len(times))
-                twin.step(_fitting(twin, plan[-1]))
+                twin.step(detach(_fitting(twin, plan[-1])))
                 twin.load(start)
                 forecasts.append(list(_forecast(twin, plan, times)))
         if not twin.is_surprised:
@@ -136,7 +136,7 @@ def _forecast(twin: Twin, plan: list[Any], times: list[float]) -> Iterator[Outco
     for number, action in enumerate(plan):
         plan[number], start = _fitting(twin, action), time.perf_counter()
         try:
-            margins, ended = twin.step(plan[number])
+            margins, ended = twin.step(detach(plan[number]))
         except (LookupError, ArithmeticError, ValueError, AssertionError) as error:
             # Random actions heed no constraint, and may lead where the simulator never worked.
             if isinstance(error, BadTwin) or len(times) < SURVEYED_STEPS:

@@ -7,17 +7,17 @@ import numpy as np
 from gymnasium import spaces
 
 
-def size(space: spaces.Space[Any]) -> int:
+def size(space: spaces.Space) -> int:
     return len(flat(space, None))
 
 
-def flat(space: spaces.Space[Any], observation: Any) -> np.ndarray:
+def flat(space: spaces.Space, observation: Any) -> np.ndarray:
     """What has no numbers, such as a sentence or a graph, is left out. None gives zeros."""
     parts = _parts(space, observation)
     return np.concatenate(parts, dtype=np.float64) if parts else np.zeros(1)
 
 
-def _parts(space: spaces.Space[Any], observation: Any) -> list[np.ndarray]:
+def _parts(space: spaces.Space, observation: Any) -> list[np.ndarray]:
     if isinstance(space, spaces.Dict | spaces.Tuple):
         keys: Any = space.keys() if isinstance(space, spaces.Dict) else range(len(space))
         inside = ((space[key], None if observation is None else observation[key]) for key in keys)

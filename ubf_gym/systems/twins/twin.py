@@ -231,11 +231,10 @@ class Twin:
     def step(self, action: np.ndarray | int, exact: bool = False) -> tuple[list[float], bool]:
         """The margins after a step, and whether the episode has ended.
 
-        With `exact` the environment's own step is taken, and not `advance`.
+        With `exact` the environment's own step is taken, and not `advance`. The environment may
+        keep the action, or clip it in place.
         """
         replica, advance = self.replica, self._advance.value
-        # Environments keep their action, or clip it in place.
-        action = action.copy() if isinstance(action, np.ndarray) else action
         self._age += 1
         try:
             if advance is not None and not exact:

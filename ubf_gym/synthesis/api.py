@@ -7,16 +7,16 @@ import gymnasium as gym
 import numpy as np
 
 from ubf_gym import validation
-from ubf_gym.backups.finding import models, simulators
-from ubf_gym.backups.finding.request import SECONDS, Request
 from ubf_gym.backups.found import FoundBackup
 from ubf_gym.barriers.constraint import Constraint
+from ubf_gym.synthesis import models, simulators
+from ubf_gym.synthesis.request import SECONDS, Request
 from ubf_gym.systems.model import Model
 from ubf_gym.validation import Numbers
 
 
 def find_backup(
-    system: Model | gym.Env[Any, Any],
+    system: Model | gym.Env,
     spec: Constraint | Callable[..., Any],
     rate_limit: Numbers | None = None,
     *,

@@ -5,13 +5,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ubf_gym.backups.course import Chart, Course, Given, Law, Policy
-from ubf_gym.backups.finding import basins, candidates, horizons, resting, training
-from ubf_gym.backups.finding.lab import Lab, Sample
-from ubf_gym.backups.finding.pool import NoBackup, Pool
-from ubf_gym.backups.finding.race import HASTE, race
-from ubf_gym.backups.finding.structure import Equilibrium, Structure
-from ubf_gym.backups.finding.vouching import Finding, patient, plain_doubt, vouched
+from ubf_gym.backups.policies import Chart, Given, Law, Policy
+from ubf_gym.backups.simulated import SimulatedBackup
+from ubf_gym.synthesis import basins, candidates, horizons, resting, training
+from ubf_gym.synthesis.lab import Lab, Sample
+from ubf_gym.synthesis.pool import NoBackup, Pool
+from ubf_gym.synthesis.race import HASTE, race
+from ubf_gym.synthesis.structure import Equilibrium, Structure
+from ubf_gym.synthesis.vouching import Finding, patient, plain_doubt, vouched
 from ubf_gym.systems.twins.errors import brief
 
 SAMPLABLE = 8
@@ -43,11 +44,11 @@ class Search:
     ) -> None:
         self._lab, self._given, self._angles, self._guarantee = lab, given, angles, guarantee
         self._to_rest, self._pool, self._rests, self._doubt = to_rest, Pool(lab), "", ""
-        self.so_far: list[Course] = []
+        self.so_far: list[SimulatedBackup] = []
 
-    def review(self, courses: list[Course]) -> Finding:
-        """Only the stages that vouch for a terminal set, for courses that were found before."""
-        lab, pool, policies = self._lab, self._pool, [course.policy for course in courses]
+    def review(self, backups: list[SimulatedBackup]) -> Finding:
+        """Only the stages that vouch for a terminal set, for backups that were found before."""
+        lab, pool, policies = self._lab, self._pool, [backup.policy for backup in backups]
         pool.explore(0.1, may_place=self._given is None)
         self._structure(pool.samples[len(lab.starts) :])
         for number, policy in enumerate(policies, 1):
@@ -60,7 +61,7 @@ class Search:
             doubt = doubt or resting.soak(lab, structure, policy, pool.runs_of(policy)).doubt
         if doubt:
             return patient(pool, structure, policies, doubt)
-        return vouched(pool, structure, courses, policies, is_model=False)
+        return vouched(pool, structure, backups, policies, is_model=False)
 
     def run(self) -> Finding:
         lab, pool, given = self._lab, self._pool, self._given
@@ -68,7 +69,7 @@ class Search:
         structure = self._structure(pool.samples[len(lab.starts) :])
         chosen, finalists = race(pool, [given] if given else self._propose(structure), 0.17)
         if pool.holds_starts(chosen[0], for_good=self._guarantee == "forever" and not given):
-            self.so_far = patient(self._pool, structure, chosen, "").courses
+            self.so_far = patient(self._pool, structure, chosen, "").backups
             if not structure.is_coarse:
                 lengths = [len(run.vectors) for run in pool.runs_of(chosen[0])]
                 lab.budget.allow_for(float(np.mean(lengths)))
@@ -81,7 +82,7 @@ class Search:
             chosen, finalists = race(pool, [*chosen, learned], 0.53)
         lasting = []
         if pool.holds_starts(chosen[0]):
-            self.so_far = patient(self._pool, structure, chosen, "").courses
+            self.so_far = patient(self._pool, structure, chosen, "").backups
             self._doubt = plain_doubt(self._pool, structure)
             if self._guarantee != "horizon" and not (lab.flat_margins or structure.is_coarse):
                 lasting = self._with_basins(structure, chosen, finalists, 0.87)
@@ -151,9 +152,9 @@ class Search:
 
     def _with_basins(
         self, structure: Structure, chosen: list[Policy], finalists: list[Policy], until: float
-    ) -> list[Course]:
+    ) -> list[SimulatedBackup]:
         """Where the chosen ones do not settle, the next best may."""
-        lab, found, drift = self._lab, list[Course](), ""
+        lab, found, drift = self._lab, list[SimulatedBackup](), ""
         chosen = self._cheapest(structure, chosen, finalists[:4])
         others = dict.fromkeys([*chosen, *finalists[:4], *_homing(finalists)])
         for number, policy in enumerate(others):
@@ -170,7 +171,7 @@ class Search:
                 arrival = basins.settling if self._to_rest else basins.arrival
                 times = [arrival(basin, run) for run in runs if run.is_safe]
                 latest = max((time for time in times if time < np.inf), default=lab.length)
-                found.append(Course(policy, int(np.ceil(1.2 * latest)) + 5, basin))
+                found.append(SimulatedBackup(policy, int(np.ceil(1.2 * latest)) + 5, basin))
         self._doubt = self._doubt or ("" if found else drift)
         return found
 
@@ -179,7 +180,7 @@ class Search:
         structure: Structure,
         chosen: list[Policy],
         finalists: list[Policy],
-        lasting: list[Course],
+        lasting: list[SimulatedBackup],
     ) -> Finding:
         """A terminal set, unless a horizon is far cheaper and no run that outlived it failed."""
         lab, least, most = self._lab, 0.0, np.inf
@@ -190,7 +191,7 @@ class Search:
         if holds and (lab.flat_margins or structure.is_coarse or needs_patience):
             return patient(self._pool, structure, spare, self._doubt)
         if lasting:
-            policy, _, basin, *_ = lasting[0]
+            policy, basin = lasting[0].policy, lasting[0].basin
             assert basin is not None
             times = [
                 basins.arrival(basin, run) for run in self._pool.runs_of(policy) if run.is_safe
@@ -212,7 +213,9 @@ class Search:
         if self._guarantee != "forever" and (
             horizon := horizons.shortest(lab, self._pool.samples, policies, least, most)
         ):
-            return Finding([Course(policy, horizon, None) for policy in policies], self._doubt)
+            return Finding(
+                [SimulatedBackup(policy, horizon, None) for policy in policies], self._doubt
+            )
         if lasting:
             return vouched(self._pool, structure, lasting, spare, self._to_rest)
         if holds and self._guarantee != "forever":

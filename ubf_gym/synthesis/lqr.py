@@ -84,7 +84,7 @@ def lqr_backup(
     )
     if horizon is None:
         horizon = min(int(np.ceil(-6 / np.log(max(radius, 0.5)))), MOST_STEPS)
-    return Backup(law.rate, horizon, from_tree(terminal), invariant=True).with_evidence("sampled")
+    return Backup(law.rate, horizon, from_tree(terminal), invariant=True).but(evidence="sampled")
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,16 +2,17 @@
 
 from typing import NamedTuple
 
-from ubf_gym.backups.course import Course, Policy
-from ubf_gym.backups.finding import horizons, resting
-from ubf_gym.backups.finding.audit import Audit
-from ubf_gym.backups.finding.pool import Pool
-from ubf_gym.backups.finding.structure import Structure
+from ubf_gym.backups.policies import Policy
 from ubf_gym.backups.probes import Probes
+from ubf_gym.backups.simulated import SimulatedBackup
+from ubf_gym.synthesis import horizons, resting
+from ubf_gym.synthesis.audit import Audit
+from ubf_gym.synthesis.pool import Pool
+from ubf_gym.synthesis.structure import Structure
 
 
 class Finding(NamedTuple):
-    courses: list[Course]
+    backups: list[SimulatedBackup]
     doubt: str = ""
     """Why no terminal set is trusted."""
     probes: Probes | None = None
@@ -19,7 +20,7 @@ class Finding(NamedTuple):
 
 def plain_doubt(pool: Pool, structure: Structure) -> str:
     """What rules out a terminal set, and takes no further experiment to see."""
-    simulator = pool.lab.box.simulator
+    simulator = pool.lab.box.dynamics
     if flat := pool.lab.flat_margins:
         return f"margin {flat[0]} is flat, and says nothing of the distance to its edge"
     if simulator.is_random:
@@ -30,27 +31,31 @@ def plain_doubt(pool: Pool, structure: Structure) -> str:
 
 
 def vouched(
-    pool: Pool, structure: Structure, lasting: list[Course], spare: list[Policy], is_model: bool
+    pool: Pool,
+    structure: Structure,
+    lasting: list[SimulatedBackup],
+    spare: list[Policy],
+    is_model: bool,
 ) -> Finding:
-    """The courses with the evidence for their basins or, given a doubt, the `spare` policies."""
-    lab, first, courses = pool.lab, lasting[0].policy, list[Course]()
+    """The backups with the evidence for their basins or, given a doubt, the `spare` policies."""
+    lab, first, backups = pool.lab, lasting[0].policy, list[SimulatedBackup]()
     if doubt := plain_doubt(pool, structure):
         return patient(pool, structure, spare, doubt)
     audit = Audit(lab, structure, first, pool.last_safe_states(first)[:3] + pool.samples[:-30:-2])
     if doubt := audit.doubt():
         return patient(pool, structure, spare, doubt)
-    for policy, horizon, basin, *_ in lasting:
+    for policy, horizon, basin in ((x.policy, x.horizon, x.basin) for x in lasting):
         assert basin is not None
         runs = pool.runs_of(policy)
         if not any(run.is_safe for run in runs):
             return patient(pool, structure, spare, f"{policy.name} keeps no sampled state safe")
         rest = resting.rest_of(lab, structure, runs)
         region = resting.region_of(basin, rest, runs, audit.clocks)
-        courses.append(Course(policy, horizon, basin, rest, region))
-        if is_model and resting.fails_far_away(lab, courses[-1], runs):
+        backups.append(SimulatedBackup(policy, horizon, basin, rest, region))
+        if is_model and resting.fails_far_away(lab, backups[-1], runs):
             doubt = f"{policy.name} does not come to rest as sampled far from the start"
             return patient(pool, structure, spare, doubt)
-    return Finding(courses, "", audit.probes)
+    return Finding(backups, "", audit.probes)
 
 
 def patient(pool: Pool, structure: Structure, policies: list[Policy], doubt: str) -> Finding:
@@ -60,5 +65,7 @@ def patient(pool: Pool, structure: Structure, policies: list[Policy], doubt: str
     best = min(rest.slow for rest in rests.values())
     kept = [policy for policy in policies if rests[policy].still <= 3 * best]
     least = horizons.beyond(pool.longest_dead_end(kept[:1]))
-    courses = [Course(policy, 0, None, rests[policy]).without_basin(least) for policy in kept]
-    return Finding(courses, doubt)
+    backups = [
+        SimulatedBackup(policy, 1, None, rests[policy]).without_basin(least) for policy in kept
+    ]
+    return Finding(backups, doubt)

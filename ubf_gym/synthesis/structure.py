@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ubf_gym.backups.course import Chart
-from ubf_gym.backups.finding.lab import Lab, Sample
+from ubf_gym.backups.policies import Chart
+from ubf_gym.synthesis.lab import Lab, Sample
 
 NUDGE = 1e-3
 """The step of a finite difference, in units of the spread. Float32 states allow no less."""
@@ -66,7 +66,7 @@ class Structure:
         self.inputs = list(range(size - len(lab.low), size)) if lab.box.with_input else []
         self.angles, self.parts = list(angles or ()), np.arange(size)
         is_long = size > MOST_FINE or 100 * size > lab.budget.steps
-        self.is_coarse = is_long or lab.box.simulator.by_sight
+        self.is_coarse = is_long or lab.box.dynamics.by_sight
         if self.is_coarse:
             self.basis, lab.weights = np.eye(0 if is_long else size), 1 / lab.scale
             return
@@ -98,7 +98,7 @@ class Structure:
     def _after(self, sample: Sample, vector: np.ndarray, u: np.ndarray) -> np.ndarray:
         """The move and then the margins. An input between two discrete ones gives their blend."""
         lab = self._lab
-        if lab.box.is_discrete and (share := float(u[0] % 1)):
+        if lab.box.actions.is_discrete and (share := float(u[0] % 1)):
             below, above = (self._after(sample, vector, side(u)) for side in (np.floor, np.ceil))
             return below + share * (above - below)
         lab.go(Sample(sample.snapshot, vector, False))
@@ -142,9 +142,11 @@ class Structure:
             return np.array([(lab.step(one), lab.box.vector().copy())[1] for one in (first, u)])
 
         nudges = (
-            np.minimum(0.01 * self.reach, lab.box.stride / 2) if not lab.box.is_discrete else 1.0
+            np.minimum(0.01 * self.reach, lab.box.stride / 2)
+            if not lab.box.actions.is_discrete
+            else 1.0
         )
-        u = np.floor(u) if lab.box.is_discrete else u
+        u = np.floor(u) if lab.box.actions.is_discrete else u
         nudges = np.where(u + nudges > lab.high, -nudges, nudges) * np.ones(len(u))
         plain = after(u)
         changes = np.stack([after(u + nudge) - plain for nudge in np.diag(nudges)], axis=-1)

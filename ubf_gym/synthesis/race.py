@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ubf_gym.backups.course import Policy
-from ubf_gym.backups.finding.pool import Pool
+from ubf_gym.backups.policies import Policy
+from ubf_gym.synthesis.pool import Pool
 
 MOST_BACKUPS = 3
 WORTHWHILE = 0.04

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ubf_gym.backups.backup import Fallback
+from ubf_gym.backups.backup import Backup
 from ubf_gym.backups.level_set import LevelSet
-from ubf_gym.backups.tube import Linear
 from ubf_gym.barriers import tree
 from ubf_gym.barriers.problem import Problem
+from ubf_gym.certifiers.tube import Linear
 from ubf_gym.runtime.program import map_rows
 from ubf_gym.systems.actuator import Actuator
 from ubf_gym.systems.point import Field, Motion, Point
@@ -54,7 +54,7 @@ class Survey(NamedTuple):
 
 def survey(
     problem: Problem,
-    backups: list[Fallback],
+    backups: list[Backup],
     actuator: Actuator,
     errors: tuple[np.ndarray, np.ndarray],
     backend: str,
@@ -85,12 +85,12 @@ def survey(
     return Survey(model, rests, weights, is_neutral, is_neutral & ~is_seen)
 
 
-def _sample(problem: Problem, backups: list[Fallback], actuator: Actuator, backend: str) -> _Slopes:
+def _sample(problem: Problem, backups: list[Backup], actuator: Actuator, backend: str) -> _Slopes:
     """The first rows are where each backup ends, from its own equilibrium or else from 0."""
     system, example, n = problem.system, problem.example, problem.system.state_dim
 
     def policies(z: Point) -> Array:
-        return jnp.stack([backup.policy(z) for backup in backups]).astype(float)
+        return jnp.stack([backup.law(z) for backup in backups]).astype(float)
 
     def slopes(z: Point, number: Array, steps: Array) -> _Slopes:
         def follow(_: Array, motion: Motion) -> Motion:
@@ -117,8 +117,10 @@ def _sample(problem: Problem, backups: list[Fallback], actuator: Actuator, backe
         found = of_drift.T, of_velocity.T, of_spec, of_policies
         return _Slopes(z.motion, drift(z), *found, drift(origin), turn)
 
-    def equilibrium(backup: Fallback) -> np.ndarray:
-        sets = [one for one in tree.leaves(backup.terminal, example) if isinstance(one, LevelSet)]
+    def equilibrium(backup: Backup) -> np.ndarray:
+        sets = [
+            one for one in tree.leaves(backup.terminal_set, example) if isinstance(one, LevelSet)
+        ]
         return sets[0].norm.center if sets else np.zeros(n + len(example.u))
 
     random = np.random.default_rng(0)

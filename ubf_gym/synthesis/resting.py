@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ubf_gym.backups.course import WINDOW, Basin, Chart, Course, Policy, Region, Rest
-from ubf_gym.backups.finding.lab import STILL, Lab, Run
-from ubf_gym.backups.finding.structure import Structure
-from ubf_gym.backups.terminal import Arrival, Evidence, Fate
+from ubf_gym.backups.policies import Chart, Policy
+from ubf_gym.backups.simulated import WINDOW, Basin, Region, Rest, SimulatedBackup
+from ubf_gym.certifiers.terminal import Arrival, Evidence, Fate
+from ubf_gym.synthesis.lab import STILL, Lab, Run
+from ubf_gym.synthesis.structure import Structure
 
 RESTS = 4
 FEWEST_SPELLS, MOST_SPELLS = 4, 10
@@ -122,33 +123,33 @@ def region_of(basin: Basin, rest: Rest, runs: Sequence[Run], clocks: np.ndarray)
     return Region(np.where(is_free, low, -np.inf), np.where(is_free, high, np.inf), reach * is_free)
 
 
-def fails_far_away(lab: Lab, course: Course, runs: Sequence[Run]) -> bool:
+def fails_far_away(lab: Lab, backup: SimulatedBackup, runs: Sequence[Run]) -> bool:
     """Move states of the basin along the directions that it ignores, as far as they stay safe.
 
     It is for a model, whose every state means something, and whose filter keeps no region.
     """
-    basin, random, safe = course.basin, lab.random, [run for run in runs if run.is_safe]
+    basin, random, safe = backup.basin, lab.random, [run for run in runs if run.is_safe]
     assert basin is not None
     free = np.eye(len(lab.scale)) - basin.inverse @ basin.matrix
-    for _ in range(FAR_TRIALS if course.region else 0):
+    for _ in range(FAR_TRIALS if backup.region else 0):
         run = safe[int(random.integers(len(safe)))]
         inside = [x for x in run.vectors[:40] if basin.size(x) <= basin.levels[-1]]
         shift = free @ (lab.scale * random.normal(size=len(free))) * 10 ** random.uniform(0, 4)
         for _ in range(40 if inside else 0):
             lab.go(run.start._replace(vector=inside[0] + shift, is_exact=False))
-            seen = [lab.step(course.policy(lab.box))[0]]
+            seen = [lab.step(backup.policy(lab.box))[0]]
             if min(seen[0]) >= 0 and basin.holds(basin.size(lab.box.vector()), seen[0]):
-                if not _comes_to_rest(lab, course, seen):
+                if not _comes_to_rest(lab, backup, seen):
                     return True
                 break
             shift *= random.uniform(0.5, 0.9)
     return False
 
 
-def _comes_to_rest(lab: Lab, course: Course, seen: list[list[float]]) -> bool:
-    arrival = Arrival(Evidence(course._replace(horizon=1)), 1, is_test=True)
+def _comes_to_rest(lab: Lab, backup: SimulatedBackup, seen: list[list[float]]) -> bool:
+    arrival = Arrival(Evidence(backup.but(horizon=1)), 1, is_test=True)
     while (fate := arrival(lab.box, seen)) is None:
-        seen.append(lab.step(course.policy(lab.box))[0])
+        seen.append(lab.step(backup.policy(lab.box))[0])
         if not min(seen[-1]) >= 0:
             return False
     return fate is Fate.LASTS and not arrival.is_contradicted

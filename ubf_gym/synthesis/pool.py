@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ubf_gym.backups.course import Policy
-from ubf_gym.backups.finding.lab import Lab, Run, Sample
+from ubf_gym.backups.policies import Policy
+from ubf_gym.synthesis.lab import Lab, Run, Sample
 
 MOST_DOUBTFUL = 40
 """So many states that some other policy lost are looked at too, in the search for dead ends."""

@@ -2,9 +2,10 @@
 
 from collections.abc import Sequence
 
-from ubf_gym.backups.course import Course, Policy
-from ubf_gym.backups.finding.lab import Lab, Run, Sample
-from ubf_gym.backups.planner import Planner
+from ubf_gym.backups.policies import Policy
+from ubf_gym.backups.simulated import SimulatedBackup
+from ubf_gym.certifiers.planner import Planner
+from ubf_gym.synthesis.lab import Lab, Run, Sample
 
 LADDER = (4, 6, 9, 13, 20, 30, 45, 70, 100, 150)
 EPISODE_STEPS, SOON = 40, 13
@@ -33,13 +34,15 @@ def shortest(
 ) -> int | None:
     """The first horizon in a range under which a random agent never halves its kept plan."""
     for horizon in (h for h in LADDER if least <= h <= most):
-        if _suffices(lab, pool, Planner(lab.box, [Course(p, horizon, None) for p in policies])):
+        if _suffices(
+            lab, pool, Planner(lab.box, [SimulatedBackup(p, horizon, None) for p in policies])
+        ):
             return horizon
     return None
 
 
 def _suffices(lab: Lab, pool: Sequence[Sample], planner: Planner) -> bool:
-    box, random, horizon = lab.box, lab.random, planner.courses[0].horizon
+    box, random, horizon = lab.box, lab.random, planner.backups[0].horizon
     stop, episodes = lab.used + max((1 - lab.used) / 2, 0.02), 0
     counted = 0
     for attempt in range(10_000):

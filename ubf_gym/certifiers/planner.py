@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ubf_gym.backups.course import Course
-from ubf_gym.backups.slopes import Slopes
-from ubf_gym.backups.terminal import FORESEEN, Arrival, Evidence, Fate, Horizon
-from ubf_gym.systems.sandbox import Margins, Sandbox
+from ubf_gym.backups.simulated import SimulatedBackup
+from ubf_gym.certifiers.slopes import Slopes
+from ubf_gym.certifiers.terminal import FORESEEN, Arrival, Evidence, Fate, Horizon
+from ubf_gym.systems.simulator import Margins, Simulator
 
 MANOEUVRES = 200
 """How many random plans are tried when no backup passes and the kept plan is running out."""
@@ -33,7 +33,7 @@ class Rollout(NamedTuple):
 
     inputs: list[np.ndarray]
     margins: list[Margins]
-    course: Course
+    backup: SimulatedBackup
     barrier: float
     """The lowest margin on the way, that of a violation included."""
     fate: Fate
@@ -72,7 +72,7 @@ class Planner:
 
     Args:
         box: The twin.
-        courses: The backups.
+        backups: The backups.
         most: The twin's steps in one decision.
         insists: Refuse an input after which no backup comes to rest, and keep the terminal sets.
 
@@ -84,16 +84,16 @@ class Planner:
 
     def __init__(
         self,
-        box: Sandbox,
-        courses: Sequence[Course],
+        box: Simulator,
+        backups: Sequence[SimulatedBackup],
         most: int = MOST_STEPS,
         insists: bool = False,
     ) -> None:
-        self.box, self.courses, self._most, self._insists = box, courses, most, insists
+        self.box, self.backups, self._most, self._insists = box, backups, most, insists
         self.kept: Rollout | None = None
         self.attempts: list[Attempt] = []
         self.steps, self.doubt, self.heeds_endings = 0, "", True
-        self._evidence = [Evidence(course) for course in courses]
+        self._evidence = [Evidence(backup) for backup in backups]
         self._origin: Any = None
         self._limit = most - RESERVE
         self._random, self._slopes = np.random.default_rng(0), Slopes()
@@ -117,11 +117,11 @@ class Planner:
 
     def withdraw(self, doubt: str) -> None:
         """Do without the terminal sets from now on."""
-        if any(course.basin for course in self.courses):
-            self.courses = [course.without_basin() for course in self.courses]
+        if any(backup.basin for backup in self.backups):
+            self.backups = [backup.without_basin() for backup in self.backups]
             self.doubt, self.attempts = doubt, []
             if self.kept:
-                self.kept = self.kept._replace(fate=Fate.SAFE, course=self.courses[0])
+                self.kept = self.kept._replace(fate=Fate.SAFE, backup=self.backups[0])
 
     def replan(self) -> Rollout:
         """Drop the kept plan, and find one from the origin."""
@@ -146,7 +146,7 @@ class Planner:
         if self.kept is not None and self.kept.lasts and not self.kept.is_known:
             self.kept = self.tested(self.kept) or self.kept
         kept = self.kept
-        if kept is None or not (kept.lasts or len(kept.inputs) >= kept.course.horizon):
+        if kept is None or not (kept.lasts or len(kept.inputs) >= kept.backup.horizon):
             kept = self._rescue(kept)
         if not kept.inputs:
             return self.check(kept.first)
@@ -159,10 +159,10 @@ class Planner:
 
     def tested(self, plan: Rollout) -> Rollout | None:
         """A plan that ends in its basin, taken on to rest. If that fails, basins are dropped."""
-        if plan.course.basin is None:
+        if plan.backup.basin is None:
             return None
-        ending = Arrival(self._evidence_for(plan.course), len(plan.inputs), is_test=True)
-        longer = self._roll(plan.inputs, plan.course, ending).rollout
+        ending = Arrival(self._evidence_for(plan.backup), len(plan.inputs), is_test=True)
+        longer = self._roll(plan.inputs, plan.backup, ending).rollout
         if longer.lasts and not ending.is_contradicted:
             return longer._replace(barrier=plan.barrier)
         self.withdraw(BROKE if longer.fatal else RESTLESS)
@@ -209,13 +209,13 @@ class Planner:
         if margins != plan.margins[0]:
             self.kept = None
             return None
-        return Attempt(plan.inputs[0], margins, self.box.simulator.vector().copy(), plan)
+        return Attempt(plan.inputs[0], margins, self.box.dynamics.vector().copy(), plan)
 
     def _best(self, lead: list[np.ndarray]) -> Attempt:
-        """The first course that passes after the lead, or else the one that gets furthest."""
+        """The first backup that passes after the lead, or else the one that gets furthest."""
         attempts = []
-        for course in self.courses:
-            attempts.append(self._roll(lead, course))
+        for backup in self.backups:
+            attempts.append(self._roll(lead, backup))
             rollout = attempts[-1].rollout
             if rollout.passes or (lead and not rollout.inputs):
                 break
@@ -223,8 +223,8 @@ class Planner:
 
     def _rescue(self, best: Rollout | None) -> Rollout:
         """A plan that passes, or else the longest. Any will do, since it is checked."""
-        for course in self.courses:
-            if (rollout := self._mended(self._roll([], course).rollout)).passes:
+        for backup in self.backups:
+            if (rollout := self._mended(self._roll([], backup).rollout)).passes:
                 return rollout
             if best is None or _is_longer(rollout, best):
                 best = rollout
@@ -234,7 +234,7 @@ class Planner:
     def _mended(self, rollout: Rollout) -> Rollout:
         """Move each input that breaks a constraint up its slope, twice as far as needed."""
         box = self.box
-        for _ in range(0 if box.is_discrete else MENDS):
+        for _ in range(0 if box.actions.is_discrete else MENDS):
             if rollout.fatal is None or not self.has_room(len(rollout.inputs) + len(box.low)):
                 break
             self.rewind()
@@ -247,14 +247,14 @@ class Planner:
             if not 0 < slope @ slope < np.inf:
                 break
             wanted = u - 2 * rollout.barrier * slope / (slope @ slope)
-            mended = self._roll([*rollout.inputs, wanted], rollout.course, fits=False).rollout
+            mended = self._roll([*rollout.inputs, wanted], rollout.backup, fits=False).rollout
             if _merit(mended) <= _merit(rollout):
                 break
             rollout = mended
         return rollout
 
     def _improvised(self, best: Rollout) -> Rollout:
-        """Hold a random input, and then take a course."""
+        """Hold a random input, and then take a backup."""
         box, random = self.box, self._random
         low, high = np.maximum(box.low, -1e3), np.minimum(box.high, 1e3)
         for number in range(self._most):
@@ -262,36 +262,36 @@ class Planner:
             is_urgent = self.kept is not None and len(self.kept.inputs) <= LAST_STEPS
             if self.steps >= self._limit or (is_last_resort and not is_urgent):
                 break
-            course = self.courses[number % len(self.courses)]
+            backup = self.backups[number % len(self.backups)]
             # Every other one branches off the best so far.
             known = best.inputs if random.random() < 0.5 else []
             share = np.clip(random.uniform(-0.3, 1.3, len(low)), 0, 1)
-            held = [low + share * (high - low)] * random.integers(1, 2 + course.horizon // 2)
+            held = [low + share * (high - low)] * random.integers(1, 2 + backup.horizon // 2)
             if is_last_resort:
-                shares = random.uniform(-0.3, 1.3, (min(course.horizon, 4), len(low)))
+                shares = random.uniform(-0.3, 1.3, (min(backup.horizon, 4), len(low)))
                 held = list(low + np.clip(shares, 0, 1) * (high - low))
             lead = known[: random.integers(len(known) + 1)] + held
-            if (rollout := self._roll(lead, course, fits=False).rollout).passes:
+            if (rollout := self._roll(lead, backup, fits=False).rollout).passes:
                 return rollout
             if _is_longer(rollout, best):
                 best = rollout
         return best
 
-    def _evidence_for(self, course: Course) -> Evidence:
-        return next(one for one in self._evidence if one.course is course)
+    def _evidence_for(self, backup: SimulatedBackup) -> Evidence:
+        return next(one for one in self._evidence if one.backup is backup)
 
     def _roll(
         self,
         lead: list[np.ndarray],
-        course: Course,
+        backup: SimulatedBackup,
         ending: Arrival | Horizon | None = None,
         fits: bool = True,
     ) -> Attempt:
-        """Apply the lead, and then the course. Unless the lead `fits`, it is made to."""
-        box, policy = self.box, course.policy
-        if ending is None and course.basin:
-            ending = Arrival(self._evidence_for(course), len(lead))
-        ending = ending or Horizon(course, len(lead))
+        """Apply the lead, and then the backup. Unless the lead `fits`, it is made to."""
+        box, policy = self.box, backup.policy
+        if ending is None and backup.basin:
+            ending = Arrival(self._evidence_for(backup), len(lead))
+        ending = ending or Horizon(backup, len(lead))
         self.rewind()
         inputs: list[np.ndarray] = []
         seen: list[Margins] = []
@@ -304,7 +304,7 @@ class Planner:
             margins, ended = box.step(u)
             self.steps += 1
             if not inputs:
-                first = u, margins, box.simulator.vector().copy()
+                first = u, margins, box.dynamics.vector().copy()
             if not (least := min(margins)) >= 0:
                 barrier, fate, fatal = least, Fate.FAILS, (u, margins.index(least))
                 break
@@ -323,7 +323,7 @@ class Planner:
         ):
             fate = Fate.FAILS
         barrier = -1e-9 if fate is Fate.FAILS and not fatal else barrier
-        return Attempt(*first, Rollout(inputs, seen, course, barrier, fate, fatal))
+        return Attempt(*first, Rollout(inputs, seen, backup, barrier, fate, fatal))
 
     def _blew_up(self) -> bool:
         """Whether a number in the state has ceased to be one, which flat margins do not show."""

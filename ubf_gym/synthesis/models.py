@@ -1,7 +1,6 @@
 """Search on a model, which brings neither starting states nor an action space of its own."""
 
 from collections.abc import Callable
-from typing import Any
 
 import gymnasium as gym
 import jax
@@ -11,19 +10,18 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ubf_gym import validation
-from ubf_gym.backups.finding.request import Request, search
 from ubf_gym.backups.found import FoundBackup, Origin
 from ubf_gym.barriers import tree
 from ubf_gym.barriers.constraint import Constraint
 from ubf_gym.barriers.problem import Problem
 from ubf_gym.runtime.program import Program, Table, map_rows
+from ubf_gym.synthesis.request import Request, search
 from ubf_gym.systems import limits
-from ubf_gym.systems.actuator import Actuator
-from ubf_gym.systems.inputs import Inputs
+from ubf_gym.systems.actions import Actions
 from ubf_gym.systems.model import Model
 from ubf_gym.systems.point import Bound, Function, Point
-from ubf_gym.systems.sandbox import Sandbox
 from ubf_gym.systems.simulated import Simulated
+from ubf_gym.systems.simulator import Simulator
 from ubf_gym.validation import Numbers
 
 JITTER = 0.01
@@ -39,7 +37,7 @@ def find(
     policy: Callable[..., ArrayLike] | None,
     request: Request,
     start: Numbers | None = None,
-    action_space: gym.Space[Any] | None = None,
+    action_space: gym.Space | None = None,
     params: Numbers = (),
 ) -> FoundBackup:
     problem = Problem(model, spec, validation.array("params", params))
@@ -52,24 +50,26 @@ def find(
         validation.array("Each start", states[0], (n,))
         u = _inside(problem, states[0])[None, n:]
     if action_space is None:
-        actuator = Actuator(
-            model.dt, rate_limit, *_input_range(problem, states[0], u[0], rate_limit)
+        action_space = gym.spaces.Box(
+            *_input_range(problem, states[0], u[0], rate_limit), dtype=np.float64
         )
-    else:
-        actuator = Inputs(action_space).actuator(model.dt, rate_limit)
-        validation.array("The action space's bounds", np.sign(actuator.scale), u[0].shape)
+    actions = Actions(action_space)
+    validation.array("The action space's bounds", np.sign(actions.high - actions.low), u[0].shape)
+    actuator = actions.actuator(model.dt, rate_limit)
 
     def draw(random: np.random.Generator) -> np.ndarray:
         return states[random.integers(len(states))] + JITTER * random.uniform(-1, 1, n)
 
-    simulated = Simulated(system, lambda z: tree.exact(problem.spec, z), problem.example, draw)
-    box = Sandbox(simulated, actuator, u[0].shape, np.clip(u[0], actuator.low, actuator.high), True)
+    simulated = Simulated(
+        system, actions, lambda z: tree.exact(problem.spec, z), problem.example, draw
+    )
+    box = Simulator(simulated, actions, actuator, np.clip(u[0], actions.low, actions.high), True)
     given = None if policy is None else _Steering(problem, policy)
     with request.deadline:
-        courses, doubt, _ = search(box, given, system.angles, request, to_rest=True)
+        backups, doubt, _ = search(box, given, system.angles, request, to_rest=True)
     low, high = (np.clip(side, -1e300, 1e300).tolist() for side in (box.low, box.high))
     origin = Origin("model", n + len(low), 1, low, high, model.dt, [])
-    return FoundBackup(courses, origin, policy, doubt)
+    return FoundBackup(backups, origin, policy, doubt)
 
 
 class _Steering:
@@ -89,9 +89,9 @@ class _Steering:
         self._table.write(z)
         self._program = Program(lambda z: z._replace(u=z.u + dt * law(z)), z, "auto")
 
-    def __call__(self, box: Sandbox) -> np.ndarray:
+    def __call__(self, box: Simulator) -> np.ndarray:
         z = self._table.view
-        z.x[:], z.u[:] = box.simulator.vector(), box.u
+        z.x[:], z.u[:] = box.dynamics.vector(), box.u
         self._table.run(self._program)
         return z.u.copy()
 

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ubf_gym.backups.course import Policy
-from ubf_gym.backups.finding.lab import Lab, Sample
-from ubf_gym.backups.finding.structure import Structure
+from ubf_gym.backups.policies import Policy
 from ubf_gym.backups.probes import STEPS, Probes
-from ubf_gym.systems.sandbox import Leaves
+from ubf_gym.synthesis.lab import Lab, Sample
+from ubf_gym.synthesis.structure import Structure
+from ubf_gym.systems.simulator import Leaves
 from ubf_gym.systems.twins.contents import LENGTH
 
 PROBES, CHECKPOINTS, STOPS = 8, 8, 6
@@ -74,7 +74,7 @@ class Audit:
             return "no step could be tried from a chosen state"
         stops, checkpoints = self._tour()
         clocks, unknown = _clocks(checkpoints)
-        spell = self._lab.box.simulator.inventory.spell
+        spell = self._lab.box.dynamics.inventory.spell
         for number, stop in enumerate(stops):
             if self._differs(stop, [number, number + 3]):
                 names = ", ".join(spell(path) for path in [*unknown, *(c.path for c in clocks)][:3])
@@ -87,7 +87,7 @@ class Audit:
             return "resets change how the system moves"
         with suppress(Exception):
             self._lab.go(self._base)
-            self._lab.box.simulator.inventory.alter(
+            self._lab.box.dynamics.inventory.alter(
                 {clock.path: clock.after(1000) for clock in clocks}
             )
             self.clocks = self._lab.box.vector() != self._base.vector
@@ -100,7 +100,7 @@ class Audit:
         lab.box.load(snapshot)
         try:
             if altered:
-                lab.box.simulator.inventory.alter(altered)
+                lab.box.dynamics.inventory.alter(altered)
         except Exception:  # a leaf that cannot be set
             return np.zeros(0)
         return self.probes.run(lab.box, number)
@@ -121,7 +121,7 @@ class Audit:
         """
         lab, box = self._lab, self._lab.box
         lab.go(self._base)
-        stops, checkpoints, age = [box.save()], [(0, box.simulator.inventory.leaves())], 0
+        stops, checkpoints, age = [box.save()], [(0, box.dynamics.inventory.leaves())], 0
         length = int(np.clip(lab.budget.steps / 2000, 3, 30))
         for leg in range(3 * (3 + CHECKPOINTS * STOPS)):
             steps = 1 if len(stops) <= 3 else length
@@ -135,14 +135,14 @@ class Audit:
                 age += steps
                 stops.append(box.save())
                 if len(stops) <= 4 or len(stops) % STOPS == 0:
-                    checkpoints.append((age, box.simulator.inventory.leaves()))
+                    checkpoints.append((age, box.dynamics.inventory.leaves()))
                 if len(stops) > CHECKPOINTS * STOPS:
                     break
         return stops, checkpoints
 
     def _late_change(self, clocks: list[Clock]) -> str:
         """The name of the clocks that matter once they have run on for long enough, if any do."""
-        lab, base, spell = self._lab, self._base.snapshot, self._lab.box.simulator.inventory.spell
+        lab, base, spell = self._lab, self._base.snapshot, self._lab.box.dynamics.inventory.spell
         settable = [c for c in clocks if len(self._probe(base, 0, {c.path: c.after(1)}))]
         scanned = min(lab.budget.steps // 24, MOST_SCANNED) if settable else 0
         for turn, steps in enumerate(range(0, scanned, STEPS)):
@@ -162,7 +162,7 @@ class Audit:
 
     def _moments(self, clock: Clock, scanned: int) -> Iterator[float]:
         """Ever later steps, and those at which the clock shows a number that the code knows."""
-        lab, simulator = self._lab, self._lab.box.simulator
+        lab, simulator = self._lab, self._lab.box.dynamics
         stride = int(np.clip(24_000 / lab.budget.steps, 1, 6))
         yield from (int(2**k * lab.random.uniform(1, 2)) for k in range(3, DOUBLINGS, stride))
         if clock.rate.size == 1:

@@ -7,14 +7,15 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ubf_gym import validation
-from ubf_gym.backups.course import Course, Given, Policy
-from ubf_gym.backups.finding.budget import Budget, default_steps
-from ubf_gym.backups.finding.lab import Lab
-from ubf_gym.backups.finding.pool import NoBackup
-from ubf_gym.backups.finding.search import NoneYet, Search
-from ubf_gym.backups.finding.vouching import Finding
+from ubf_gym.backups.policies import Given, Policy
+from ubf_gym.backups.simulated import SimulatedBackup
 from ubf_gym.runtime.deadline import Deadline, Overdue
-from ubf_gym.systems.sandbox import Sandbox
+from ubf_gym.synthesis.budget import Budget, default_steps
+from ubf_gym.synthesis.lab import Lab
+from ubf_gym.synthesis.pool import NoBackup
+from ubf_gym.synthesis.search import NoneYet, Search
+from ubf_gym.synthesis.vouching import Finding
+from ubf_gym.systems.simulator import Simulator
 from ubf_gym.systems.twins.errors import brief
 
 SECONDS = 50.0
@@ -29,6 +30,7 @@ class Request(NamedTuple):
     seed: int
     steps: int | None
     deadline: Deadline
+    horizon: int | None = None
 
     @classmethod
     def of(
@@ -38,13 +40,14 @@ class Request(NamedTuple):
         seconds: float,
         progress: bool | None,
         steps: int | None = None,
+        horizon: int | None = None,
     ) -> Self:
         if guarantee is not None:
             validation.one_of("guarantee", guarantee, ["forever", "horizon"])
         shown = None if progress is None else validation.flag("progress", progress)
         steps = None if steps is None else validation.count("steps", steps, 256)
         deadline = Deadline(validation.number("seconds", seconds), shown)
-        return cls(guarantee, validation.count("seed", seed, 0), steps, deadline)
+        return cls(guarantee, validation.count("seed", seed, 0), steps, deadline, horizon)
 
     @property
     def key(self) -> tuple[object, ...]:
@@ -52,7 +55,7 @@ class Request(NamedTuple):
 
 
 def search(
-    box: Sandbox,
+    box: Simulator,
     given: Policy | None,
     angles: Sequence[int] | None,
     request: Request,
@@ -69,10 +72,10 @@ def search(
     """
     found: Finding | None = None
     request.deadline.leave_half()
-    with box.simulator.experimenting(), np.errstate(all="ignore"):
+    with box.dynamics.experimenting(), np.errstate(all="ignore"):
         steps, may_grow = request.steps or _default_steps(box), not (request.steps or given)
         for factor in GROWTH if may_grow else (1,):
-            budget = Budget(factor * steps, box.simulator.seconds, request.deadline, may_grow)
+            budget = Budget(factor * steps, box.dynamics.seconds, request.deadline, may_grow)
             if factor > 1 and budget.is_cut:
                 break
             stages = Search(
@@ -91,23 +94,23 @@ def search(
     return _delivered(found, budget, request)
 
 
-def audited(box: Sandbox, courses: list[Course], request: Request) -> Finding:
+def audited(box: Simulator, backups: list[SimulatedBackup], request: Request) -> Finding:
     """Courses from an earlier search, with no more trust in their basins than this system earns."""
     request.deadline.leave_half()
-    with box.simulator.experimenting(), np.errstate(all="ignore"):
+    with box.dynamics.experimenting(), np.errstate(all="ignore"):
         steps = request.steps or _default_steps(box) // 2
-        budget = Budget(steps, box.simulator.seconds, request.deadline, False)
-        given = courses[0].policy if isinstance(courses[0].policy, Given) else None
+        budget = Budget(steps, box.dynamics.seconds, request.deadline, False)
+        given = backups[0].policy if isinstance(backups[0].policy, Given) else None
         try:
-            found = Search(Lab(box, request.seed, budget), given, None, None, False).review(courses)
+            found = Search(Lab(box, request.seed, budget), given, None, None, False).review(backups)
         except Overdue:
-            found = _settled_for([course.without_basin() for course in courses], budget, request)
+            found = _settled_for([backup.without_basin() for backup in backups], budget, request)
     return _delivered(found, budget, request)
 
 
-def _settled_for(courses: list[Course], budget: Budget, request: Request) -> Finding:
-    if courses:
-        return Finding(courses, "the deadline came before one could be tested")
+def _settled_for(backups: list[SimulatedBackup], budget: Budget, request: Request) -> Finding:
+    if backups:
+        return Finding(backups, "the deadline came before one could be tested")
     raise NoBackup(
         f"The deadline, seconds={request.deadline.seconds:g}, came after {budget.spent:,} steps of "
         "this simulator, before any backup was found. Allow more seconds=, or make the twin's step "
@@ -115,7 +118,7 @@ def _settled_for(courses: list[Course], budget: Budget, request: Request) -> Fin
     ) from None
 
 
-def _default_steps(box: Sandbox) -> int:
+def _default_steps(box: Simulator) -> int:
     box.draw(0)
     margins, _ = box.step(box.fit(box.u))
     return default_steps(len(box.vector()), len(box.low), len(margins))

@@ -15,13 +15,13 @@ import gymnasium as gym
 import numpy as np
 
 from ubf_gym import validation
-from ubf_gym.backups.course import Given
-from ubf_gym.backups.finding.request import Request, audited, search
 from ubf_gym.backups.found import FoundBackup, Origin, load_backup
+from ubf_gym.backups.policies import Given
 from ubf_gym.runtime.deadline import Deadline
 from ubf_gym.runtime.native.cache import private_directory
-from ubf_gym.systems.inputs import Inputs
-from ubf_gym.systems.sandbox import Sandbox
+from ubf_gym.synthesis.request import Request, audited, search
+from ubf_gym.systems.actions import Actions
+from ubf_gym.systems.simulator import Simulator
 from ubf_gym.systems.twins import Advance, Hooks, Safe, Twin, make_twin
 from ubf_gym.validation import Numbers
 
@@ -31,8 +31,25 @@ MOST_SHARED = 200_000
 _found: dict[str, tuple[FoundBackup, object]] = {}
 
 
+def prepared(
+    env: gym.Env,
+    safe: Safe,
+    backup: object,
+    request: Request,
+    rate_limit: Numbers | None,
+    **details: Any,
+) -> tuple[Simulator, FoundBackup]:
+    """A tested twin and its backups. The arguments are those of `shield`."""
+    found = backup if isinstance(backup, FoundBackup) else None
+    policy = found.policy if found else backup
+    with request.deadline as deadline:
+        observed = policy is not None
+        box = sandbox(env, safe, rate_limit, observed, **details, deadline=deadline, backup=found)
+        return box, fitted(found, box, request) if found else find(box, policy, request)
+
+
 def sandbox(
-    env: gym.Env[Any, Any],
+    env: gym.Env,
     safe: Safe,
     rate_limit: Numbers | None,
     observed: bool,
@@ -42,28 +59,26 @@ def sandbox(
     advance: Advance | None = None,
     deadline: Deadline | None = None,
     backup: FoundBackup | None = None,
-) -> Sandbox:
+) -> Simulator:
     """A tested twin behind its actuator, for a `backup` if there is one. See `shield`."""
-    inputs = Inputs(env.action_space)
-    if rate_limit is not None and inputs.is_discrete:
-        raise ValueError("Discrete actions take no rate_limit: leave it out.")
+    inputs = Actions(env.action_space)
     if dt is None:
         own = None if rate_limit is None else getattr(env.unwrapped, "dt", None)
         dt = float(own) if isinstance(own, numbers.Real) and 0 < float(own) < math.inf else 1.0
-    actuator = inputs.actuator(dt, validation.rate_limit(rate_limit, len(inputs.box.low)))
+    actuator = inputs.actuator(dt, validation.rate_limit(rate_limit, len(inputs.low)))
     initial = inputs.initial(initial_input)
     size = backup.origin.state_size - len(initial) * (rate_limit is not None) if backup else None
     twin = make_twin(
         env, safe, snapshot, observed=observed, advance=advance, deadline=deadline, state_size=size
     )
-    return Sandbox(twin, actuator, env.action_space.shape or (), initial)
+    return Simulator(twin, inputs, actuator, initial)
 
 
-def origin_of(box: Sandbox) -> Origin:
+def origin_of(box: Simulator) -> Origin:
     """The signature is where three seeded episodes are after a few fixed inputs."""
     signature, random = [], np.random.default_rng(0)
     low, high = np.maximum(box.low, -1e3), np.minimum(box.high, 1e3)
-    with box.simulator.experimenting():
+    with box.dynamics.experimenting():
         for seed in range(3):
             box.draw(seed)
             for _ in range(4):
@@ -79,7 +94,7 @@ def origin_of(box: Sandbox) -> Origin:
     return Origin("simulator", size, len(margins), low.tolist(), high.tolist(), box.dt, signature)
 
 
-def find(box: Sandbox, policy: Any, request: Request) -> FoundBackup:
+def find(box: Simulator, policy: Any, request: Request) -> FoundBackup:
     if policy is not None and not (callable(policy) or hasattr(policy, "predict")):
         raise TypeError(
             "The backup must be a function of the observation, an object with `predict`, or what "
@@ -95,10 +110,10 @@ def find(box: Sandbox, policy: Any, request: Request) -> FoundBackup:
     ).hexdigest()
 
     def run() -> FoundBackup:
-        courses, doubt, probes = search(
+        backups, doubt, probes = search(
             box, None if policy is None else Given(policy), None, request
         )
-        return FoundBackup(courses, origin, policy, doubt, probes, identity)
+        return FoundBackup(backups, origin, policy, doubt, probes, identity)
 
     if policy is not None:  # it may have learned since, or differ between processes
         key += repr(_conduct(box, Given(policy)))
@@ -108,7 +123,7 @@ def find(box: Sandbox, policy: Any, request: Request) -> FoundBackup:
     return _found[key][0]
 
 
-def fitted(backup: FoundBackup, box: Sandbox, request: Request) -> FoundBackup:
+def fitted(backup: FoundBackup, box: Simulator, request: Request) -> FoundBackup:
     """A backup from elsewhere, with its terminal sets audited unless they were on this twin."""
     then, now = backup.origin, origin_of(box)
     if then.source != now.source:
@@ -121,14 +136,14 @@ def fitted(backup: FoundBackup, box: Sandbox, request: Request) -> FoundBackup:
     if backup.guarantee != "forever" or backup.identity == (identity := _identity(box)):
         return backup
     if (key := repr((id(backup), identity, request.key))) not in _found:
-        courses, doubt, probes = audited(box, backup.courses, request)
-        _found[key] = FoundBackup(courses, then, backup.policy, doubt, probes, identity), backup
+        backups, doubt, probes = audited(box, backup.backups, request)
+        _found[key] = FoundBackup(backups, then, backup.policy, doubt, probes, identity), backup
     return _found[key][0]
 
 
-def _identity(box: Sandbox) -> str:
-    assert isinstance(box.simulator, Twin)
-    return box.simulator.traits.identity
+def _identity(box: Simulator) -> str:
+    assert isinstance(box.dynamics, Twin)
+    return box.dynamics.traits.identity
 
 
 _UNSCALED = (
@@ -148,8 +163,8 @@ def _lacks_its_scaling(policy: Any) -> bool:
     return not np.allclose(seen, raw)
 
 
-def _conduct(box: Sandbox, policy: Given) -> list[float]:
-    with box.simulator.experimenting():
+def _conduct(box: Simulator, policy: Given) -> list[float]:
+    with box.dynamics.experimenting():
         box.draw(0)
         return policy(box).tolist()
 

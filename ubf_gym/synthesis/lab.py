@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ubf_gym.backups.course import Policy
-from ubf_gym.backups.finding.budget import Budget
-from ubf_gym.systems.sandbox import Margins, Sandbox
+from ubf_gym.backups.policies import Policy
+from ubf_gym.synthesis.budget import Budget
+from ubf_gym.systems.simulator import Margins, Simulator
 
 STILL = 3e-4
 """A run is cut short once ten steps move it less than this, in units of the state's spread."""
@@ -47,7 +47,7 @@ class Lab:
         crashes: How many walks have ended at the edge of the safe set.
     """
 
-    def __init__(self, box: Sandbox, seed: int, budget: Budget) -> None:
+    def __init__(self, box: Simulator, seed: int, budget: Budget) -> None:
         self.box, self.random, self.budget = box, np.random.default_rng(seed), budget
         self.length = int(np.clip(budget.steps**0.5, 30, 250))
         # An unbounded input is explored within ±1 of where it starts.
@@ -130,7 +130,7 @@ class Lab:
         self.go(start)
         before: tuple[bytes, bytes, Margins] | None = None
         for step, u in enumerate(inputs):
-            margins, state = self.step(u)[0], self.box.simulator.vector().tobytes()
+            margins, state = self.step(u)[0], self.box.dynamics.vector().tobytes()
             if before and before[0] != state and before[1] != self.box.u.tobytes():
                 self._moves += 1
                 self._unmoved = self._unmoved + np.equal(before[2], margins)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ubf_gym.backups.backup import Fallback
+from ubf_gym.backups.backup import Backup
 from ubf_gym.barriers import tree
 from ubf_gym.barriers.barrier import Barrier, PointBarrier, Reading, choose, is_finite
 from ubf_gym.systems.actuator import Actuator
@@ -49,7 +49,7 @@ class RolloutBarrier(Barrier):
 
     system: System
     actuator: Actuator
-    backup: Fallback
+    backup: Backup
     spec: PointBarrier
     terminal: PointBarrier
     pushed_steps: int
@@ -68,7 +68,7 @@ class RolloutBarrier(Barrier):
         return None
 
     def backup_rate(self, z: Point, gains: Array | None = None) -> Array:
-        return self.actuator.limit(self.backup.policy(z))
+        return self.actuator.limit(self.backup.law(z))
 
     @cached_property
     def follow(self) -> Callable[..., Motion]:

@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ubf_gym.backups.course import Basin, Chart, Policy
-from ubf_gym.backups.finding.lab import Lab, Run, Sample
-from ubf_gym.backups.finding.structure import Structure, without
+from ubf_gym.backups.policies import Chart, Policy
+from ubf_gym.backups.simulated import Basin
+from ubf_gym.synthesis.lab import Lab, Run, Sample
+from ubf_gym.synthesis.structure import Structure, without
 
 CAUTION = 1.3
 """Slopes are raised by this factor, and taken from a set that is larger by it."""

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ubf_gym.backups.course import Chart, Law
-from ubf_gym.backups.finding.lab import Lab, Run, Sample
-from ubf_gym.backups.finding.structure import Structure
+from ubf_gym.backups.policies import Chart, Law
+from ubf_gym.synthesis.lab import Lab, Run, Sample
+from ubf_gym.synthesis.structure import Structure
 
 POPULATION, ELITE, EPISODES = 32, 6, 4
 
@@ -14,7 +14,7 @@ POPULATION, ELITE, EPISODES = 32, 6, 4
 def trained(lab: Lab, structure: Structure, pool: Sequence[Sample], until: float) -> Law:
     """Each generation meets a few states. The runs get longer as the best policy outlasts them."""
     box, basis = lab.box, structure.basis
-    count = int(lab.high[0] - lab.low[0]) + 1 if box.is_discrete else 0
+    count = int(lab.high[0] - lab.low[0]) + 1 if box.actions.is_discrete else 0
     scores = count > 2
     rows = count if scores else len(lab.low)
     unit, idle = (np.ones(rows), 0.0) if scores else (structure.reach, structure.idle)

@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 
 from ubf_gym.backups.backup import Manoeuvres
-from ubf_gym.backups.rollout import SETTLED, Progress, RolloutBarrier, Witness
 from ubf_gym.barriers.barrier import Reading, choose, outranks
+from ubf_gym.certifiers.rollout import SETTLED, Progress, RolloutBarrier, Witness
 from ubf_gym.runtime.lanes import any_lane, gradient, highest, side_by_side
 from ubf_gym.systems.point import Point
 
@@ -27,7 +27,7 @@ class _Lane(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class RaceBarrier(RolloutBarrier):
+class ManoeuvreBarrier(RolloutBarrier):
     """h is the highest value of any manoeuvre. It is exact: smoothing shapes only its slope.
 
     A reading's ease is the lowest value of the specification along the backup itself, which is the
@@ -79,7 +79,7 @@ class RaceBarrier(RolloutBarrier):
         return RolloutBarrier.retrace(self._rough, z, push, witness)
 
     @cached_property
-    def _rough(self) -> "RaceBarrier":
+    def _rough(self) -> "ManoeuvreBarrier":
         """Good enough for a slope."""
         return replace(self, system=replace(self.system, is_rough=True))
 

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ubf_gym.backups.course import Chart, Law
-from ubf_gym.backups.finding.lab import Lab
-from ubf_gym.backups.finding.structure import Equilibrium, Structure, without
+from ubf_gym.backups.policies import Chart, Law
+from ubf_gym.synthesis.lab import Lab
+from ubf_gym.synthesis.structure import Equilibrium, Structure, without
 
 HOMING, DAMPING = "an LQR", "hard damping"
 """The names of those that bring the system back to one place, and that stop it soonest."""
@@ -18,12 +18,12 @@ LEAK = 0.9995
 def constants(lab: Lab, structure: Structure, rests: Sequence[Equilibrium]) -> Iterator[Law]:
     idle, size = structure.idle, len(lab.scale)
     inputs = [idle, *(rest.u for rest in rests)]
-    if lab.box.is_discrete:
+    if lab.box.actions.is_discrete:
         inputs += list(np.arange(lab.low[0], lab.high[0] + 1)[:8, None])
     elif len(idle) <= 3:
         each = np.eye(len(idle), dtype=bool)
         inputs += [np.where(one, side, idle) for one in each for side in (lab.low, lab.high)]
-    held = np.rint(inputs) if lab.box.is_discrete else np.array(inputs)
+    held = np.rint(inputs) if lab.box.actions.is_discrete else np.array(inputs)
     firsts = np.unique(
         (held / np.maximum(structure.reach, 1e-9)).round(2), axis=0, return_index=True
     )[1]

@@ -5,8 +5,9 @@ from collections import deque
 
 import numpy as np
 
-from ubf_gym.backups.course import WINDOW, Chart, Course, Region
-from ubf_gym.systems.sandbox import Margins, Sandbox
+from ubf_gym.backups.policies import Chart
+from ubf_gym.backups.simulated import WINDOW, Region, SimulatedBackup
+from ubf_gym.systems.simulator import Margins, Simulator
 
 FURTHER = 4
 """A rollout that has not finished its work goes on, to at most this many times its usual length."""
@@ -34,14 +35,14 @@ class Horizon:
 
     has_arrived = False
 
-    def __init__(self, course: Course, lead: int) -> None:
-        self._horizon, self._rest = course.horizon, course.rest
-        self._least = course.horizon + max(lead, 1)
-        longest = max(course.horizon, course.rest.steps if course.rest else 0)
-        self._most = self._least - course.horizon + FURTHER * longest
+    def __init__(self, backup: SimulatedBackup, lead: int) -> None:
+        self._horizon, self._rest = backup.horizon, backup.rest
+        self._least = backup.horizon + max(lead, 1)
+        longest = max(backup.horizon, backup.rest.steps if backup.rest else 0)
+        self._most = self._least - backup.horizon + FURTHER * longest
         self._path: deque[np.ndarray] = deque(maxlen=2 * WINDOW + 1)
 
-    def __call__(self, box: Sandbox, seen: list[Margins]) -> Fate | None:
+    def __call__(self, box: Simulator, seen: list[Margins]) -> Fate | None:
         if self._rest and len(seen) >= self._least - 2 * WINDOW:
             self._path.append(box.vector().copy())
         if len(seen) < self._least:
@@ -64,22 +65,22 @@ class Horizon:
 
 
 class Evidence:
-    """Where a course's basin is trusted: its region, and what rollouts to rest have added to it.
+    """Where a backup's basin is trusted: its region, and what rollouts to rest have added to it.
 
     A rollout that contradicts the basin closes the region, so that it never grows over that place.
     """
 
-    def __init__(self, course: Course) -> None:
-        self.course, self.region, self.is_closed = course, course.region, False
-        weights = course.rest.weights if course.rest else np.zeros(0)
-        if course.region:
-            bounded = (course.region.low > -1e299) & (weights > 0)
-            self._reach = np.where(bounded, course.region.reach, np.inf)
-            self._travel = np.where(bounded, course.region.reach / np.where(bounded, weights, 1), 0)
+    def __init__(self, backup: SimulatedBackup) -> None:
+        self.backup, self.region, self.is_closed = backup, backup.region, False
+        weights = backup.rest.weights if backup.rest else np.zeros(0)
+        if backup.region:
+            bounded = (backup.region.low > -1e299) & (weights > 0)
+            self._reach = np.where(bounded, backup.region.reach, np.inf)
+            self._travel = np.where(bounded, backup.region.reach / np.where(bounded, weights, 1), 0)
 
     def covers(self, vector: np.ndarray, size: float) -> bool:
         """Whether all of the way from here to rest lies inside."""
-        if (region := self.region) is None or (basin := self.course.basin) is None:
+        if (region := self.region) is None or (basin := self.backup.basin) is None:
             return True
         offset = basin.chart(vector)
         room = np.minimum(offset - region.low, region.high - offset)
@@ -87,7 +88,7 @@ class Evidence:
 
     def is_contradicted(self, path: list[np.ndarray], seen: list[Margins]) -> bool:
         """By a path, with its margins, from any state on it that is small enough for the basin."""
-        basin, rest = self.course.basin, self.course.rest
+        basin, rest = self.backup.basin, self.backup.rest
         assert basin is not None
         states, margins = np.array(path), np.clip(seen, -1e12, 1e12)
         sizes = np.linalg.norm(basin.chart(states) @ basin.matrix.T, axis=1, keepdims=True)
@@ -101,8 +102,8 @@ class Evidence:
         return bool((travel > allowance * self._reach + len(path) * rest.still).any())
 
     def add(self, path: list[np.ndarray]) -> None:
-        if self.region and self.course.basin and not self.is_closed:
-            offsets, (low, high, reach) = self.course.basin.chart(np.array(path)), self.region
+        if self.region and self.backup.basin and not self.is_closed:
+            offsets, (low, high, reach) = self.backup.basin.chart(np.array(path)), self.region
             low, high = np.fmin(low, offsets.min(axis=0)), np.fmax(high, offsets.max(axis=0))
             self.region = Region(low, high, reach)
 
@@ -111,8 +112,8 @@ class Arrival:
     """Go on into the basin. Where there is no evidence for that, go on until the system rests.
 
     Args:
-        evidence: The course's.
-        lead: How many inputs come before the course's own.
+        evidence: The backup's.
+        lead: How many inputs come before the backup's own.
         is_test: The lead ends in the basin, which is to be tested and not trusted.
     """
 
@@ -122,9 +123,9 @@ class Arrival:
         """The states since the basin was entered."""
         self.has_arrived = self.is_contradicted = self._strayed = False
 
-    def __call__(self, box: Sandbox, seen: list[Margins]) -> Fate | None:
+    def __call__(self, box: Simulator, seen: list[Margins]) -> Fate | None:
         steps, evidence = len(seen), self.evidence
-        _, horizon, basin, rest, _ = evidence.course
+        horizon, basin, rest = evidence.backup.horizon, evidence.backup.basin, evidence.backup.rest
         assert basin is not None
         if steps < self._lead:
             return None

@@ -1,0 +1,1 @@
+"""What answers whether an input is safe: rollouts on a model or a twin, and the tube."""
