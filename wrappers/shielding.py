@@ -25,6 +25,7 @@ def shield(
     safe: Safe,
     *,
     backup: Any = None,
+    horizon: int | None = None,
     snapshot: Hooks | None = None,
     advance: Advance | None = None,
     guarantee: str | None = None,

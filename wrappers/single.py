@@ -65,6 +65,11 @@ class RateWrapper(gym.Wrapper, RecordConstructorArgs):
         return self.driver.evidence
 
     @property
+    def judges(self) -> bool:
+        """For the library: whether it can tell a violation by itself."""
+        return self.driver.judges
+
+    @property
     def compute_reward(self) -> Callable[..., Any]:
         """`(achieved_goal, desired_goal, info) -> reward`, if the inner environment has one."""
         inner = self.env.get_wrapper_attr("compute_reward")
