@@ -384,3 +384,54 @@ def test_advance_stands_in_for_the_step():
 def test_an_advance_that_will_not_do_is_refused(options, message):
     with pytest.raises(BadTwin, match=message):
         make_twin(Cart(), wall, **options)
+
+
+CHOICE, PAIR = gym.spaces.Discrete(3, start=-1), gym.spaces.MultiDiscrete([2, 3])
+NESTED = gym.spaces.Dict(gear=gym.spaces.Tuple([CHOICE, PAIR]), push=gym.spaces.Box(-1, 1, (2,)))
+ENDS, FIRST = np.int8([1, 0, 1]), np.int8([1, 0])
+
+
+class Geared(Cart):
+    def __init__(self, space, mask=None):
+        super().__init__()
+        self.action_space, self.mask = space, mask
+
+    def action_masks(self):
+        return self.mask
+
+    def step(self, action):
+        assert action in self.action_space
+        assert self.mask is None or self.is_allowed(action)
+        return super().step([gym.spaces.flatten(self.action_space, action).argmax() / 9])
+
+    def is_allowed(self, action):
+        return self.action_space is not PAIR or (action[0] == 0 and action[1] != 1)
+
+
+@pytest.mark.parametrize("space", [CHOICE, PAIR, gym.spaces.MultiBinary([2, 2]), NESTED])
+def test_every_kind_of_action_is_followed(space):
+    env = Geared(space)
+    twin = make_twin(env, wall)
+    follows(env, twin)
+    assert isinstance(twin.sim, Geared)
+    assert twin.sim is not env
+
+
+@pytest.mark.parametrize(
+    ("space", "mask", "flat"),
+    [
+        (PAIR, [True, False, True, False, True], "10101"),
+        (PAIR, (FIRST, ENDS), "10101"),
+        (NESTED, {"push": None, "gear": (None, (FIRST, ENDS))}, "11110101"),
+        (gym.spaces.MultiBinary(3), np.int8([0, 1, 2]), "100111"),
+    ],
+)
+def test_a_mask_of_any_form_is_heeded_and_handed_on_flat(space, mask, flat):
+    twin = make_twin(Geared(space, mask), wall)
+    twin.draw(0)
+    assert twin.allowed().tolist() == [flag == "1" for flag in flat]
+
+
+def test_an_action_space_without_numbers_is_refused():
+    with pytest.raises(TypeError, match=r"holds Text.*TransformAction"):
+        make_twin(Geared(gym.spaces.Tuple([CHOICE, gym.spaces.Text(3)])), wall)

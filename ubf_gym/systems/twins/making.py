@@ -1,7 +1,6 @@
 """Choose the kind of twin, and hand one out only when it has passed the probe."""
 
 import gc
-import math
 import mmap
 import sys
 import warnings
@@ -19,6 +18,7 @@ import numpy as np
 from ubf_gym import validation
 from ubf_gym.runtime.deadline import Deadline
 from ubf_gym.systems import limits
+from ubf_gym.systems.actions import Actions
 from ubf_gym.systems.twins import layers, probe, sight
 from ubf_gym.systems.twins.contents import Contents, changes, contents, peek, spell
 from ubf_gym.systems.twins.copying import names_a_window
@@ -72,14 +72,10 @@ def make_twin(
 
     Raises:
         BadTwin: With the cause and the remedy.
+        TypeError: If the action space is of a kind that `Actions` does not take.
     """
     validation.instance("env", env, gym.Env, "pass a single Gymnasium environment")
-    if not isinstance(env.action_space, gym.spaces.Box | gym.spaces.Discrete):
-        raise BadTwin(
-            f"The action space must be a Box or Discrete, not {env.action_space}. "
-            "Convert it with an ActionWrapper."
-        )
-    limits.require(inputs=math.prod(env.action_space.shape or ()))
+    limits.require(inputs=len(Actions(env.action_space).low))
     observed = validation.flag("observed", observed)
     if advance is not None and not callable(advance):
         raise BadTwin(f"advance must be a function, {_ADVANCE}, not {advance!r}.")

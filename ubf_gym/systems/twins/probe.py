@@ -4,12 +4,13 @@ import copy
 import math
 import time
 from collections.abc import Callable, Iterator
-from itertools import count, islice, pairwise
+from itertools import count, cycle, islice, pairwise
 from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
 
+from ubf_gym.systems.actions import Action, Actions
 from ubf_gym.systems.twins.contents import DICE, Contents, changes, contents, peek, same
 from ubf_gym.systems.twins.copying import detach
 from ubf_gym.systems.twins.errors import BadTwin, Unfaithful, brief
@@ -45,7 +46,7 @@ class Survey(NamedTuple):
 def survey(twin: Twin, margins: Margins, has_time: Patience) -> Survey:
     """Watch what steps change, on the twin's replica. Call it while that is `experimenting`."""
     reference, ambient = twin.replica, twin.ambient
-    actions = _actions(reference.top.action_space)
+    actions = _inputs(twin.actions)
     episodes, times, changed, carried = [], [], set(), dict[str, Any]()
     for seed in range(SURVEYED_EPISODES):
         twin.draw(seed, anew=not seed)
@@ -89,7 +90,7 @@ def examine(twin: Twin, reference: gym.Env, limit: float, has_time: Patience) ->
     The twin moves first, and strays, so any state that the two share spoils the forecast. No
     episode lasts more than `limit` steps.
     """
-    actions, oldest = _actions(twin.inputs), twin.traits.oldest
+    actions, oldest = _inputs(twin.actions), twin.traits.oldest
     times: list[float] = []
     for episode in count():
         twin.saw(*reference.reset(seed=SURVEYED_EPISODES + episode), is_reset=True)
@@ -121,19 +122,21 @@ def _forecasts(
         twin.is_surprised, plan = False, list(wanted)
         with twin.isolated() if not strays else twin.experimenting():
             twin.load(start := twin.capture())
-            forecasts = [list(_forecast(twin, plan, times))]
+            forecasts = [list(_forecast(twin, wanted, plan, times))]
             if strays:
                 twin.draw(len(times))
-                twin.step(detach(_fitting(twin, plan[-1])))
+                twin.step(detach(_fitting(twin, wanted[-1])))
                 twin.load(start)
-                forecasts.append(list(_forecast(twin, plan, times)))
+                forecasts.append(list(_forecast(twin, wanted, plan, times)))
         if not twin.is_surprised:
             return plan, forecasts
 
 
-def _forecast(twin: Twin, plan: list[Any], times: list[float]) -> Iterator[Outcome]:
+def _forecast(
+    twin: Twin, wanted: list[np.ndarray], plan: list[Any], times: list[float]
+) -> Iterator[Outcome]:
     """It stops before a step that the simulator cannot take."""
-    for number, action in enumerate(plan):
+    for number, action in enumerate(wanted):
         plan[number], start = _fitting(twin, action), time.perf_counter()
         try:
             margins, ended = twin.step(detach(plan[number]))
@@ -170,12 +173,15 @@ def _compare(twin: Twin, forecast: list[Outcome], actual: list[Outcome], when: s
                 )
 
 
-def _fitting(twin: Twin, action: Any) -> Any:
-    """The action, or one that the environment's mask allows in its place."""
-    if not isinstance(twin.inputs, gym.spaces.Discrete) or (mask := twin.allowed()) is None:
-        return action
-    allowed = twin.inputs.start + np.flatnonzero(mask)
-    return action if action in allowed or not len(allowed) else int(allowed[action % len(allowed)])
+def _fitting(twin: Twin, u: np.ndarray) -> Action:
+    """The action for an input, with other choices where the environment's mask forbids those."""
+    u = u.copy()
+    for index, allowed in twin.actions.choices(
+        None if twin.actions.is_continuous else twin.allowed()
+    ):
+        if u[index] not in allowed:
+            u[index] = allowed[int(u[index]) % len(allowed)]
+    return twin.actions.action(u)
 
 
 def _step(step: Callable[[Any], tuple[Any, ...]], action: Any) -> tuple[Any, bool, Info]:
@@ -196,16 +202,13 @@ def _judge(margins: Margins, sim: gym.Env, info: Info) -> None:
         ) from error
 
 
-def _actions(space: gym.Space) -> Iterator[Any]:
-    """Random actions, some of them corners: those show a step that clips its action."""
-    space = copy.deepcopy(space)
+def _inputs(actions: Actions) -> Iterator[np.ndarray]:
+    """Random inputs, some of them corners: those show a step that clips its action."""
+    space = copy.deepcopy(actions.space)
     space.seed(0)
-    while True:
-        for corner in (False, False, True):
-            action = space.sample()
-            if not isinstance(space, gym.spaces.Box):
-                yield int(action)
-            elif corner and space.is_bounded():
-                yield np.where(action > space.sample(), space.high, space.low)
-            else:
-                yield action
+    has_corners = np.isfinite([actions.low, actions.high]).all() and not actions.is_discrete
+    for is_corner in cycle((False, False, has_corners)):
+        u = actions.vector(space.sample())
+        if is_corner:
+            u = np.where(u > actions.vector(space.sample()), actions.high, actions.low)
+        yield u

@@ -10,7 +10,8 @@ import gymnasium as gym
 import numpy as np
 
 from ubf_gym.runtime.sharing import Portable
-from ubf_gym.systems.twins import layers, sight
+from ubf_gym.systems.actions import Action, Actions
+from ubf_gym.systems.twins import layers, masks, sight
 from ubf_gym.systems.twins.ambient import Ambient, States
 from ubf_gym.systems.twins.code import Code
 from ubf_gym.systems.twins.contents import contents
@@ -40,7 +41,7 @@ class Twin:
     """A private copy of `env`, which `make_twin` has tested. Run it only while it is `isolated`.
 
     Attributes:
-        inputs: The environment's action space.
+        actions: The environment's action space.
         traits: What is known of the environment.
         observation: With `observed`, what the environment would have returned for this state.
         mask: What the latest `info` had as its "action_mask".
@@ -57,7 +58,7 @@ class Twin:
         traits: Traits,
         advance: Advance | None = None,
     ) -> None:
-        self.inputs: Any = env.action_space
+        self.actions = Actions(env.action_space)
         self.traits, self.is_surprised = traits, False
         self.observation: Any = None
         self._env, self._margins, self._build = env, margins, Portable(build)
@@ -111,6 +112,11 @@ class Twin:
     def by_sight(self) -> bool:
         """Whether the state holds no floats, so that the observation must serve as the vector."""
         return not len(self.replica.layout.buffer)
+
+    @property
+    def sim(self) -> gym.Env:
+        """The twin's unwrapped simulator."""
+        return self.replica.sim
 
     @property
     def kind(self) -> str:
@@ -228,7 +234,7 @@ class Twin:
         if shared:
             self.ambient.write(shared)
 
-    def step(self, action: np.ndarray | int, exact: bool = False) -> tuple[list[float], bool]:
+    def step(self, action: Action, exact: bool = False) -> tuple[list[float], bool]:
         """The margins after a step, and whether the episode has ended.
 
         With `exact` the environment's own step is taken, and not `advance`. The environment may
@@ -264,7 +270,7 @@ class Twin:
         top, mask = self.replica.top, self.mask
         if self._offers_masks:
             mask = top.get_wrapper_attr("action_masks")()
-        return None if mask is None else np.asarray(mask, bool).ravel()
+        return None if mask is None else masks.flat(mask, self.actions.space)
 
     @cached_property
     def _offers_masks(self) -> bool:
