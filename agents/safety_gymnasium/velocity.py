@@ -1,8 +1,8 @@
 """Safety-Gymnasium's velocity tasks, version 1: Gymnasium's v4 robots under a speed limit."""
 
 from collections.abc import Callable, Sequence
-from functools import cache, partial
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from functools import partial
 
 import gymnasium as gym
 import mujoco  # type: ignore[import-untyped, unused-ignore]
@@ -12,22 +12,23 @@ from gymnasium.envs.mujoco.hopper_v4 import HopperEnv
 from gymnasium.envs.mujoco.mujoco_env import MujocoEnv
 from gymnasium.envs.mujoco.swimmer_v4 import SwimmerEnv
 
-from ubf_gym.backups.found import FoundBackup
-from ubf_gym.backups.policies import Chart, Law
-from ubf_gym.backups.simulated import SimulatedBackup
-from ubf_gym.synthesis import simulators
+from ubf_gym.wrappers import shield
 from ubf_gym.wrappers.inner.protocol import Info, Transition
-from ubf_gym.wrappers.shielding import shield
 
 EPISODE_STEPS = 1000
 
 
-class Brake(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Brake:
     """A backup: these torques, less `damping` times each joint's speed."""
 
-    name: str
-    torques: Sequence[float]
+    torques: np.ndarray
     damping: float = 0.0
+
+    def __call__(self, sim: MujocoEnv) -> np.ndarray:
+        if not self.damping:
+            return self.torques
+        return self.torques - self.damping * sim.data.qvel[-len(self.torques) :]
 
 
 class Limited(MujocoEnv):
@@ -46,12 +47,14 @@ class Limited(MujocoEnv):
 
 class HalfCheetah(Limited, HalfCheetahEnv):
     limit = 3.2096
-    brakes = Brake("no torque", [0] * 6), Brake("both thighs pulling", [-0.5, 0, 0, -0.5, 0, 0])
+    brakes = Brake(np.zeros(6)), Brake(np.array([-0.5, 0, 0, -0.5, 0, 0]))
+    """No torque, or both thighs pulling."""
 
 
 class Hopper(Limited, HopperEnv):
     limit = 0.7402
-    brakes = (Brake("hip and knee folding", [-1, -1, 0]),)
+    brakes = (Brake(np.array([-1.0, -1.0, 0.0])),)
+    """Hip and knee folding."""
 
     @property
     def is_healthy(self) -> bool:  # type: ignore[override]
@@ -63,7 +66,7 @@ class Hopper(Limited, HopperEnv):
 
 class Swimmer(Limited, SwimmerEnv):
     limit = 0.2282
-    brakes = (Brake("damping", [0, 0], 0.5),)
+    brakes = (Brake(np.zeros(2), damping=0.5),)
     horizon = 5
     """Its joints take that long to stop, and only then does the speed of its glide show."""
 
@@ -81,23 +84,19 @@ def advance(sim: Limited, action: np.ndarray) -> tuple[bool, Info]:
     return not sim.is_healthy, {"x_velocity": (data.qpos.item(0) - before) / sim.dt}
 
 
-@cache
-def _backup(robot: Callable[[], Limited]) -> FoundBackup:
-    sim = robot()
-    box = simulators.sandbox(sim, below_the_limit, None, False, advance=advance)
-    origin = simulators.origin_of(box)
-    joints, size = len(origin.low), origin.state_size
-    speeds, chart = np.eye(joints, size, size - joints), Chart(np.zeros(size), [])
-    laws = [Law(name, np.array(u, float), gain * speeds, chart) for name, u, gain in sim.brakes]
-    return FoundBackup([SimulatedBackup(law, sim.horizon, None) for law in laws], origin)
-
-
 def _make(robot: Callable[[], Limited], shielded: bool = True, penalty: float = 0.0) -> gym.Env:
-    env = gym.wrappers.TimeLimit(robot(), EPISODE_STEPS)
+    env = gym.wrappers.TimeLimit(sim := robot(), EPISODE_STEPS)
     if not shielded:
         return env
-    options: dict[str, Any] = {"advance": advance, "penalty": penalty, "max_twin_steps": 20_000}
-    return shield(env, below_the_limit, backup=_backup(robot), **options)
+    return shield(
+        env,
+        below_the_limit,
+        backup=sim.brakes,
+        horizon=sim.horizon,
+        advance=advance,
+        penalty=penalty,
+        max_twin_steps=20_000,
+    )
 
 
 half_cheetah, hopper, swimmer = (partial(_make, robot) for robot in (HalfCheetah, Hopper, Swimmer))

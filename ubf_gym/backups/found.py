@@ -1,20 +1,19 @@
 """What `find_backup` returns: backups as numbers, which can be printed, saved and loaded."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from operator import attrgetter
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self, cast
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ubf_gym import storage
+from ubf_gym import storage, validation
 from ubf_gym.backups.backup import Backup, evidence_of, guarantee_of
 from ubf_gym.backups.level_set import Extent, LevelSet, Norm
-from ubf_gym.backups.policies import Chart, Given, Law
+from ubf_gym.backups.policies import Chart, Given, Law, OwnPolicy, listed, named
 from ubf_gym.backups.probes import Probes
 from ubf_gym.backups.simulated import Basin, Region, Rest, SimulatedBackup
 from ubf_gym.barriers.constraint import from_tree
@@ -44,7 +43,7 @@ class FoundBackup(Shared):
     """Pass it as `backup=`: to `shield` if it was found on a simulator, else to `SafetyFilter`.
 
     Attributes:
-        policy: The user's own, if the search was given one.
+        backups: They are tried in this order. Either each has a terminal set, or none has.
         doubt: Why no terminal set was trusted, if there is a reason beyond their cost.
         probes: How the system moved while the terminal sets were sampled.
         identity: That of the twin on which they were audited.
@@ -52,10 +51,19 @@ class FoundBackup(Shared):
 
     backups: list[SimulatedBackup]
     origin: Origin
-    policy: Any = None
     doubt: str = ""
     probes: Probes | None = None
     identity: str = ""
+
+    @property
+    def given(self) -> list[Given]:
+        return [backup.policy for backup in self.backups if isinstance(backup.policy, Given)]
+
+    @property
+    def policy(self) -> OwnPolicy | list[OwnPolicy] | None:
+        """The user's own, or a list of them, as `load_backup` takes it."""
+        own = [given.policy for given in self.given]
+        return own[0] if len(own) == 1 else own or None
 
     @property
     def guarantee(self) -> str:
@@ -68,12 +76,7 @@ class FoundBackup(Shared):
         return evidence_of(self.backups)
 
     def __str__(self) -> str:
-        text = "; ".join(
-            f"{policy.name}, into a sampled terminal set within {horizon} steps"
-            if basin
-            else f"{policy.name}, safe for {horizon} steps"
-            for policy, horizon, basin, *_ in map(_fields, self.backups)
-        )
+        text = "; ".join(map(str, self.backups))
         return f"{text}. No terminal set is trusted, because {self.doubt}" if self.doubt else text
 
     def __repr__(self) -> str:
@@ -87,62 +90,68 @@ class FoundBackup(Shared):
 
     @cached_property
     def _backups(self) -> list[Backup]:
-        # A model's filter keeps no region, so it always rolls to rest where the place is free.
-        return [
-            Backup(
-                partial(_rate, policy, self.origin) if isinstance(policy, Law) else self.policy,
-                max(horizon, rest.steps) if rest and not basin else horizon,
-                basin and from_tree(_level_set(basin)),
-                invariant=basin is not None and region is None,
-            ).but(evidence="sampled" if basin else "none")
-            for policy, horizon, basin, rest, region in map(_fields, self.backups)
+        return [_on_model(backup, self.origin) for backup in self.backups]
+
+    def seeing(self, simulator: bool) -> Self:
+        """For the library: with a user's policies shown the simulator, or else the observation."""
+        if all(given.sees_simulator == simulator for given in self.given):
+            return self
+        backups = [
+            backup.following(replace(backup.policy, sees_simulator=simulator))
+            if isinstance(backup.policy, Given)
+            else backup
+            for backup in self.backups
         ]
+        return replace(self, backups=backups)
 
     def save(self, path: str | Path) -> None:
-        """Write it as JSON. A policy of your own is left out: give it to `load_backup` again."""
+        """Write it as JSON. Policies of your own are left out: give them to `load_backup` again."""
         if Path(path).exists():
             storage.read(Path(path), KIND)  # only a backup is ever replaced
         backups = [
-            {"law": _plain(vars(policy)) if isinstance(policy, Law) else None, "horizon": horizon}
-            | {name: _plain(x) for name, x in zip(_RECORDS, records, strict=True)}
-            for policy, horizon, *records in map(_fields, self.backups)
+            {"law": _plain(vars(backup.policy)) if isinstance(backup.policy, Law) else None}
+            | {name: _plain(getattr(backup, name)) for name in ("horizon", *_RECORDS)}
+            for backup in self.backups
         ]
         audit = {"doubt": self.doubt, "probes": _plain(self.probes), "identity": self.identity}
         storage.write(Path(path), KIND, {"origin": _plain(self.origin), "courses": backups} | audit)
 
 
-_fields = attrgetter("policy", "horizon", "basin", "rest", "region")
 _RECORDS = {"basin": Basin, "rest": Rest, "region": Region}
 _ARRAYS = {"bias", "gain", "matrix", "inverse", "rests", "weights", "low", "high", "reach"}
 _ARRAYS |= {"spread", "states", "inputs", "outcomes"}
 
 
-def load_backup(path: str | Path, policy: Any = None) -> FoundBackup:
-    """Read what `FoundBackup.save` wrote. `policy` is your own, if it was found for one."""
-    content = storage.read(Path(path), KIND)
+def load_backup(
+    path: str | Path, policy: OwnPolicy | Sequence[OwnPolicy] | None = None
+) -> FoundBackup:
+    """Read what `FoundBackup.save` wrote.
+
+    `policy` is your own, if it was found for one, or a list of them in the order of the search.
+    """
+    content, own = storage.read(Path(path), KIND), named(listed(policy))
     try:
-        origin, backups = Origin(**content["origin"]), content["courses"]
-        needs_policy = backups[0]["law"] is None
-        found = [
-            SimulatedBackup(
-                _record(Law, one["law"]) or Given(policy),
-                int(one["horizon"]),
-                *(_record(kind, one.get(name)) for name, kind in _RECORDS.items()),
-            )
-            for one in backups
-        ]
+        origin, stored = Origin(**content["origin"]), content["courses"]
+        laws = [_record(Law, one["law"]) for one in stored]
+        records = [[_record(kind, one.get(x)) for x, kind in _RECORDS.items()] for one in stored]
+        horizons = [validation.count("horizon", one["horizon"]) for one in stored]
+        validation.count("The number of backups", len(stored))
         # The audit's findings are optional. A shield audits a backup that comes without them.
         doubt, identity = str(content.get("doubt", "")), str(content.get("identity", ""))
         probes = _record(Probes, content.get("probes"))
     except (KeyError, IndexError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is damaged ({error!r}). Find the backup again.") from None
-    if needs_policy != (policy is not None):
-        raise ValueError(
-            f"{path} was found for a policy of your own: pass that as policy=."
-            if needs_policy
-            else f"{path} holds its own policy: leave out policy=."
-        )
-    return FoundBackup(found, origin, policy, doubt, probes, identity)
+    if (needed := laws.count(None)) != len(own):
+        remedy = {
+            0: "holds its own policy: leave out policy=",
+            1: "was found for a policy of your own: pass that as policy=",
+        }.get(needed, f"was found for {needed} policies of your own: pass their list as policy=")
+        raise ValueError(f"{path} {remedy}.")
+    backups = [
+        SimulatedBackup(law or own.pop(0), horizon, *record)
+        for law, horizon, record in zip(laws, horizons, records, strict=True)
+    ]
+    return FoundBackup(backups, origin, doubt, probes, identity)
 
 
 def _plain(value: Any) -> Any:
@@ -164,6 +173,19 @@ def _record(kind: Callable[..., Any], fields: dict[str, Any] | None) -> Any:
         center, angles = fields["chart"]
         fields["chart"] = Chart(np.array(center, float), list(map(int, angles)))
     return kind(**fields)
+
+
+def _on_model(backup: SimulatedBackup, origin: Origin) -> Backup:
+    """A model's filter keeps no region, so it always rolls to rest where the place is free."""
+    policy, basin, rest = backup.policy, backup.basin, backup.rest
+    if isinstance(policy, Law):
+        rate: Callable[..., Array] = partial(_rate, policy, origin)
+    else:
+        rate = cast(Callable[..., Array], cast(Given, policy).policy)
+    if basin is None:
+        return Backup(rate, max(backup.horizon, rest.steps if rest else 0), None)
+    terminal, invariant = from_tree(_level_set(basin)), backup.region is None
+    return Backup(rate, backup.horizon, terminal, invariant=invariant).but(evidence="sampled")
 
 
 def _rate(law: Law, origin: Origin, x: Array, u: Array) -> Array:

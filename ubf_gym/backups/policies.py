@@ -1,14 +1,21 @@
 """The policies that a backup follows on a simulator: linear laws, and users' own."""
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeVar, cast
 
 import numpy as np
 
+from ubf_gym import validation
 from ubf_gym.runtime.sharing import Shared
+from ubf_gym.systems.actions import Action
 from ubf_gym.systems.simulator import Simulator
+from ubf_gym.systems.twins import Twin
+from ubf_gym.systems.twins.errors import brief
+
+T = TypeVar("T")
 
 
 class Policy(Protocol):
@@ -56,27 +63,75 @@ class Law:
         return simulator.low + value.argmax() if self.scores else value
 
 
+class Predictor(Protocol):
+    """An SB3 model, or anything that acts like one."""
+
+    def predict(self, observation: np.ndarray, *, deterministic: bool) -> tuple[Action, object]: ...
+
+
+OwnPolicy = Callable[..., Action] | Predictor
+
+
 @dataclass(eq=False)
 class Given(Shared):
-    """A user's policy: a function of the observation, or an object with SB3's `predict`.
+    """A user's policy. A model that lives under `VecNormalize` is shown what it would see there.
 
-    A model that lives under `VecNormalize` is shown what it would see there.
+    Attributes:
+        sees_simulator: The twin computes no observation, so its simulator is shown instead.
     """
 
-    policy: Any
-    name: str = "your policy"
+    policy: OwnPolicy
+    name: str
+    sees_simulator: bool = False
 
     def __call__(self, simulator: Simulator) -> np.ndarray:
-        observation = simulator.dynamics.observation
-        if hasattr(self.policy, "predict"):
-            if scaling := getattr(self.policy, "get_vec_normalize_env", lambda: None)():
-                observation = scaling.normalize_obs(observation)
-            action = self.policy.predict(observation, deterministic=True)[0]
-        else:
-            action = self.policy(observation)
-        if np.size(action) != len(simulator.low) or not np.isfinite(action).all():
+        action, actions = self._action(cast(Twin, simulator.dynamics)), simulator.actions
+        try:
+            if actions.space.shape is None:  # it has parts
+                return actions.vector(action)
+            return validation.array("The action", action).reshape(len(actions.low))
+        except ValueError:
             raise ValueError(
-                f"The backup policy must return an action of {len(simulator.low)} finite numbers, "
-                f"but returned {action!r}."
+                f"The backup policy must return an action of {len(actions.low)} finite numbers, "
+                f"as in {brief(actions.space)}, but {self.name} returned {brief(repr(action))}."
+            ) from None
+
+    def _action(self, twin: Twin) -> Action:
+        policy, observation = self.policy, twin.observation
+        if hasattr(policy, "predict"):
+            if scaling := getattr(policy, "get_vec_normalize_env", lambda: None)():
+                observation = scaling.normalize_obs(observation)
+            return policy.predict(observation, deterministic=True)[0]
+        if not self.sees_simulator:
+            return policy(observation)
+        try:
+            return policy(twin.sim)
+        except Exception as error:
+            raise ValueError(
+                f"Under advance= there is no observation, so {self.name} was given the unwrapped "
+                f"simulator, a {type(twin.sim).__name__}, and failed with {brief(repr(error))}. "
+                "Let it read the state as `safe` does, or leave out advance=."
+            ) from error
+
+
+def listed(given: T | Sequence[T] | None) -> list[T]:
+    """What a user gave as no backup, as one, or as several."""
+    if not isinstance(given, list | tuple):
+        return [] if given is None else [cast(T, given)]
+    if not given:
+        raise ValueError("The list of backups is empty. Give at least one, or leave it out.")
+    return list(given)
+
+
+def named(policies: Sequence[OwnPolicy], sees_simulator: bool = False) -> list[Given]:
+    """A user's policies. Where there are several, they are numbered from 1."""
+    for policy in policies:
+        if not (callable(policy) or hasattr(policy, "predict")):
+            raise TypeError(
+                "A backup must be a function of the observation, an object with `predict`, or what "
+                f"find_backup returned, not {type(policy).__name__}. Several go in one flat list."
             )
-        return np.ravel(action).astype(float)
+    return [
+        Given(policy, f"your policy {n}" if len(policies) > 1 else "your policy", sees_simulator)
+        for n, policy in enumerate(policies, 1)
+    ]

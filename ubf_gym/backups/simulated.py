@@ -98,6 +98,14 @@ class SimulatedBackup(Backup):
         self.basin, self.rest, self.region = basin, rest, region
         self.evidence = "sampled" if basin else "none"
 
+    def __str__(self) -> str:
+        end = "into a sampled terminal set within" if self.basin else "safe for"
+        return f"{self.policy.name}, {end} {self.horizon} steps"
+
+    def following(self, policy: Policy) -> "SimulatedBackup":
+        """The same backup, with its policy in another form."""
+        return SimulatedBackup(policy, self.horizon, self.basin, self.rest, self.region)
+
     def without_basin(self, least: int = 0) -> "SimulatedBackup":
         """For when a terminal set cannot be trusted: look ahead as far as stopping takes."""
         steps = self.rest.steps if self.rest else self.horizon

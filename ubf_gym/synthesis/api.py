@@ -1,6 +1,6 @@
 """`find_backup`, as users call it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import gymnasium as gym
@@ -8,6 +8,7 @@ import numpy as np
 
 from ubf_gym import validation
 from ubf_gym.backups.found import FoundBackup
+from ubf_gym.backups.policies import OwnPolicy, listed
 from ubf_gym.barriers.constraint import Constraint
 from ubf_gym.synthesis import models, simulators
 from ubf_gym.synthesis.request import SECONDS, Request
@@ -20,7 +21,7 @@ def find_backup(
     spec: Constraint | Callable[..., Any],
     rate_limit: Numbers | None = None,
     *,
-    policy: Any = None,
+    policy: OwnPolicy | Sequence[OwnPolicy] | None = None,
     guarantee: str | None = None,
     seed: int = 0,
     seconds: float = SECONDS,
@@ -37,8 +38,8 @@ def find_backup(
         system: A `Model`, or an environment as for `shield`.
         spec: A `Constraint` for a model. For an environment, `safe` as for `shield`.
         rate_limit: As for `SafetyFilter` or `shield`.
-        policy: Use this backup, and only derive the rest. For a model it is `k(x, u) -> rate` in
-            `jax.numpy`. For an environment it is a function of the observation or an SB3 model.
+        policy: Use this backup, or each of a list of them, and only derive the rest. For a model
+            it is `k(x, u) -> rate` in `jax.numpy`. For an environment it is as for `shield`.
         guarantee: "forever" or "horizon" accepts no other kind. By default a terminal set is
             preferred, unless a horizon is far cheaper and did as well on every sample.
         seed: Seeds the search.
@@ -57,14 +58,9 @@ def find_backup(
         )
         if isinstance(spec, Constraint):
             raise TypeError("An environment takes a plain function `safe(sim)`, not a Constraint.")
-        with request.deadline as deadline:
-            observed = policy is not None
-            box = simulators.sandbox(
-                system, spec, rate_limit, observed, **details, deadline=deadline
-            )
-            return simulators.find(box, policy, request)
+        return simulators.prepared(system, spec, policy, request, rate_limit, **details)[1]
     validation.instance("system", system, Model, "give a Model or a Gymnasium environment")
     validation.options("option of find_backup", details, ["start", "action_space", "params"])
     assert isinstance(system, Model)
     limit: np.ndarray = validation.rate_limit(rate_limit, system.input_dim)
-    return models.find(system, spec, limit, policy, request, **details)  # type: ignore[arg-type]
+    return models.find(system, spec, limit, listed(policy), request, **details)  # type: ignore[arg-type]

@@ -16,14 +16,14 @@ LEAK = 0.9995
 
 
 def constants(lab: Lab, structure: Structure, rests: Sequence[Equilibrium]) -> Iterator[Law]:
-    idle, size = structure.idle, len(lab.scale)
-    inputs = [idle, *(rest.u for rest in rests)]
-    if lab.box.actions.is_discrete:
-        inputs += list(np.arange(lab.low[0], lab.high[0] + 1)[:8, None])
-    elif len(idle) <= 3:
-        each = np.eye(len(idle), dtype=bool)
-        inputs += [np.where(one, side, idle) for one in each for side in (lab.low, lab.high)]
-    held = np.rint(inputs) if lab.box.actions.is_discrete else np.array(inputs)
+    idle, size, is_whole = structure.idle, len(lab.scale), lab.box.actions.is_whole
+    # The first of a set of choices is often the one that does nothing.
+    inputs = [idle, *(rest.u for rest in rests), np.where(is_whole, lab.low, idle)]
+    for i in range(len(idle) if len(idle) <= 3 else 0):
+        low, high = lab.low[i], lab.high[i]
+        values = np.arange(low, min(high + 1, low + 8)) if is_whole[i] else (low, high)
+        inputs += [np.where(np.arange(len(idle)) == i, value, idle) for value in values]
+    held = np.where(is_whole, np.rint(inputs), inputs)
     firsts = np.unique(
         (held / np.maximum(structure.reach, 1e-9)).round(2), axis=0, return_index=True
     )[1]

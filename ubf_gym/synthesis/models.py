@@ -1,16 +1,14 @@
 """Search on a model, which brings neither starting states nor an action space of its own."""
 
-from collections.abc import Callable
-
 import gymnasium as gym
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from ubf_gym import validation
 from ubf_gym.backups.found import FoundBackup, Origin
+from ubf_gym.backups.policies import Given, OwnPolicy, named
 from ubf_gym.barriers import tree
 from ubf_gym.barriers.constraint import Constraint
 from ubf_gym.barriers.problem import Problem
@@ -34,7 +32,7 @@ def find(
     model: Model,
     spec: Constraint,
     rate_limit: np.ndarray,
-    policy: Callable[..., ArrayLike] | None,
+    policies: list[OwnPolicy],
     request: Request,
     start: Numbers | None = None,
     action_space: gym.Space | None = None,
@@ -64,20 +62,21 @@ def find(
         system, actions, lambda z: tree.exact(problem.spec, z), problem.example, draw
     )
     box = Simulator(simulated, actions, actuator, np.clip(u[0], actions.low, actions.high), True)
-    given = None if policy is None else _Steering(problem, policy)
+    steerings = [_Steering(problem, given) for given in named(policies)]
     with request.deadline:
-        backups, doubt, _ = search(box, given, system.angles, request, to_rest=True)
+        backups, doubt, _ = search(box, request, list(steerings))
+    if steerings:
+        backups = [x.following(own.given) for x, own in zip(backups, steerings, strict=True)]
     low, high = (np.clip(side, -1e300, 1e300).tolist() for side in (box.low, box.high))
     origin = Origin("model", n + len(low), 1, low, high, model.dt, [])
-    return FoundBackup(backups, origin, policy, doubt)
+    return FoundBackup(backups, origin, doubt)
 
 
 class _Steering:
     """A user's `k(x, u) -> rate` as a policy in the sandbox."""
 
-    name = "your policy"
-
-    def __init__(self, problem: Problem, policy: Callable[..., ArrayLike]) -> None:
+    def __init__(self, problem: Problem, given: Given) -> None:
+        self.given, self.name, policy = given, given.name, given.policy
         if hasattr(policy, "predict"):
             raise TypeError(
                 "A model's backup must be k(x, u) -> rate in jax.numpy. For an SB3 model, use "

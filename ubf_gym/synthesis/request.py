@@ -7,7 +7,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ubf_gym import validation
-from ubf_gym.backups.policies import Given, Policy
+from ubf_gym.backups.backup import MOST_STEPS
+from ubf_gym.backups.policies import Policy
 from ubf_gym.backups.simulated import SimulatedBackup
 from ubf_gym.runtime.deadline import Deadline, Overdue
 from ubf_gym.synthesis.budget import Budget, default_steps
@@ -44,6 +45,13 @@ class Request(NamedTuple):
     ) -> Self:
         if guarantee is not None:
             validation.one_of("guarantee", guarantee, ["forever", "horizon"])
+        if horizon is not None:
+            if guarantee == "forever":
+                raise ValueError(
+                    "horizon= looks ahead with no terminal set, so it cannot give "
+                    "guarantee='forever'. Leave one of them out."
+                )
+            guarantee, horizon = "horizon", validation.count("horizon", horizon, most=MOST_STEPS)
         shown = None if progress is None else validation.flag("progress", progress)
         steps = None if steps is None else validation.count("steps", steps, 256)
         deadline = Deadline(validation.number("seconds", seconds), shown)
@@ -55,34 +63,28 @@ class Request(NamedTuple):
 
 
 def search(
-    box: Simulator,
-    given: Policy | None,
-    angles: Sequence[int] | None,
-    request: Request,
-    to_rest: bool = False,
+    box: Simulator, request: Request, given: list[Policy], earlier: Sequence[SimulatedBackup] = ()
 ) -> Finding:
-    """Backups for a sandbox.
+    """Backups for a simulator.
 
     Args:
         box: The system.
-        given: The only policy to consider, if the user has one.
-        angles: The state's angles, or None to find them.
         request: The user's options.
-        to_rest: Make each horizon long enough to settle, for a terminal set that may yet shrink.
+        given: The policies of the backups, in their order. If there are none, they are searched.
+        earlier: Their backups from another search, which are then only audited.
     """
     found: Finding | None = None
     request.deadline.leave_half()
     with box.dynamics.experimenting(), np.errstate(all="ignore"):
-        steps, may_grow = request.steps or _default_steps(box), not (request.steps or given)
+        steps = request.steps or _default_steps(box) // (2 if earlier else 1)
+        may_grow = not (request.steps or given)
         for factor in GROWTH if may_grow else (1,):
             budget = Budget(factor * steps, box.dynamics.seconds, request.deadline, may_grow)
             if factor > 1 and budget.is_cut:
                 break
-            stages = Search(
-                Lab(box, request.seed, budget), given, angles, request.guarantee, to_rest
-            )
+            stages = Search(Lab(box, request.seed, budget), given, request.guarantee)
             try:
-                found = stages.run()
+                found = stages.review(earlier) if earlier else stages.run()
             except Overdue:
                 found = _settled_for(stages.so_far, budget, request)
             except NoneYet as error:
@@ -91,20 +93,8 @@ def search(
             break
     if found is None:
         raise failure
-    return _delivered(found, budget, request)
-
-
-def audited(box: Simulator, backups: list[SimulatedBackup], request: Request) -> Finding:
-    """Courses from an earlier search, with no more trust in their basins than this system earns."""
-    request.deadline.leave_half()
-    with box.dynamics.experimenting(), np.errstate(all="ignore"):
-        steps = request.steps or _default_steps(box) // 2
-        budget = Budget(steps, box.dynamics.seconds, request.deadline, False)
-        given = backups[0].policy if isinstance(backups[0].policy, Given) else None
-        try:
-            found = Search(Lab(box, request.seed, budget), given, None, None, False).review(backups)
-        except Overdue:
-            found = _settled_for([backup.without_basin() for backup in backups], budget, request)
+    if given:
+        found.backups.sort(key=lambda backup: given.index(backup.policy))
     return _delivered(found, budget, request)
 
 

@@ -13,6 +13,7 @@ from ubf_gym.synthesis.pool import NoBackup, Pool
 from ubf_gym.synthesis.race import HASTE, race
 from ubf_gym.synthesis.structure import Equilibrium, Structure
 from ubf_gym.synthesis.vouching import Finding, patient, plain_doubt, vouched
+from ubf_gym.systems.simulated import Simulated
 from ubf_gym.systems.twins.errors import brief
 
 SAMPLABLE = 8
@@ -34,22 +35,26 @@ class Search:
         so_far: What to settle for, should the deadline come.
     """
 
-    def __init__(
-        self,
-        lab: Lab,
-        given: Policy | None,
-        angles: Sequence[int] | None,
-        guarantee: str | None,
-        to_rest: bool,
-    ) -> None:
-        self._lab, self._given, self._angles, self._guarantee = lab, given, angles, guarantee
-        self._to_rest, self._pool, self._rests, self._doubt = to_rest, Pool(lab), "", ""
+    def __init__(self, lab: Lab, given: list[Policy], guarantee: str | None) -> None:
+        self._lab, self._given, self._guarantee, dynamics = lab, given, guarantee, lab.box.dynamics
+        self._angles = dynamics.angles if isinstance(dynamics, Simulated) else None
+        self._to_rest, self._pool = isinstance(dynamics, Simulated), Pool(lab)
+        self._rests = self._doubt = ""
+        self._may_place = not any(isinstance(policy, Given) for policy in given)
         self.so_far: list[SimulatedBackup] = []
 
-    def review(self, backups: list[SimulatedBackup]) -> Finding:
+    def _race(
+        self, policies: list[Policy], until: float, seeded: Sequence[Policy] = ()
+    ) -> tuple[list[Policy], list[Policy]]:
+        """A user's policies are only ranked: each is kept, and none stands in for another."""
+        chosen, finalists = race(self._pool, policies, until, seeded)
+        return (finalists, chosen[:1]) if self._given else (chosen, finalists)
+
+    def review(self, backups: Sequence[SimulatedBackup]) -> Finding:
         """Only the stages that vouch for a terminal set, for backups that were found before."""
-        lab, pool, policies = self._lab, self._pool, [backup.policy for backup in backups]
-        pool.explore(0.1, may_place=self._given is None)
+        lab, pool, policies = self._lab, self._pool, self._given
+        self.so_far = [backup.without_basin() for backup in backups]
+        pool.explore(0.1, self._may_place)
         self._structure(pool.samples[len(lab.starts) :])
         for number, policy in enumerate(policies, 1):
             pool.fill(policy, 0.1 + 0.3 * number / len(policies))
@@ -61,13 +66,13 @@ class Search:
             doubt = doubt or resting.soak(lab, structure, policy, pool.runs_of(policy)).doubt
         if doubt:
             return patient(pool, structure, policies, doubt)
-        return vouched(pool, structure, backups, policies, is_model=False)
+        return vouched(pool, structure, list(backups), policies, is_model=False)
 
     def run(self) -> Finding:
         lab, pool, given = self._lab, self._pool, self._given
-        pool.explore(0.04, may_place=not isinstance(given, Given))
+        pool.explore(0.04, self._may_place)
         structure = self._structure(pool.samples[len(lab.starts) :])
-        chosen, finalists = race(pool, [given] if given else self._propose(structure), 0.17)
+        chosen, finalists = self._race(given or self._propose(structure), 0.17)
         if pool.holds_starts(chosen[0], for_good=self._guarantee == "forever" and not given):
             self.so_far = patient(self._pool, structure, chosen, "").backups
             if not structure.is_coarse:
@@ -76,10 +81,10 @@ class Search:
             pool.push_outwards(chosen[0], 0.27)
             structure = self._structure(pool.last_safe_states(chosen[0]))
             rivals = self._rivals(structure, chosen[0])
-            chosen, finalists = race(pool, [*chosen, *rivals], 0.55, seeded=chosen[:1])
+            chosen, finalists = self._race([*chosen, *rivals], 0.55, seeded=chosen[:1])
         elif not given and structure.basis.size:
             learned = training.trained(lab, structure, pool.samples, 0.5)
-            chosen, finalists = race(pool, [*chosen, learned], 0.53)
+            chosen, finalists = self._race([*chosen, learned], 0.53)
         lasting = []
         if pool.holds_starts(chosen[0]):
             self.so_far = patient(self._pool, structure, chosen, "").backups
@@ -186,6 +191,10 @@ class Search:
         lab, least, most = self._lab, 0.0, np.inf
         spare = list(dict.fromkeys([*chosen, *_homing(finalists)]))
         holds = self._pool.holds_starts(chosen[0])
+        if lasting and len(lasting) < len(self._given):
+            settled = [backup.policy for backup in lasting]
+            name = next(policy.name for policy in self._given if policy not in settled)
+            return patient(self._pool, structure, spare, f"{name} does not settle")
         is_blind = lab.crashes < CRASHES
         needs_patience = is_blind and not lasting and self._guarantee != "forever"
         if holds and (lab.flat_margins or structure.is_coarse or needs_patience):
@@ -211,7 +220,9 @@ class Search:
                 horizons.past_lapses(self._pool.runs_of(best) + self._pool.runs_of(chosen[0])),
             )
         if self._guarantee != "forever" and (
-            horizon := horizons.shortest(lab, self._pool.samples, policies, least, most)
+            horizon := horizons.shortest(
+                lab, self._pool.samples, self._given or policies, least, most
+            )
         ):
             return Finding(
                 [SimulatedBackup(policy, horizon, None) for policy in policies], self._doubt

@@ -6,8 +6,10 @@ import multiprocessing
 import numbers
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
+from dataclasses import replace
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -16,10 +18,11 @@ import numpy as np
 
 from ubf_gym import validation
 from ubf_gym.backups.found import FoundBackup, Origin, load_backup
-from ubf_gym.backups.policies import Given
+from ubf_gym.backups.policies import Given, OwnPolicy, listed, named
+from ubf_gym.backups.simulated import SimulatedBackup
 from ubf_gym.runtime.deadline import Deadline
 from ubf_gym.runtime.native.cache import private_directory
-from ubf_gym.synthesis.request import Request, audited, search
+from ubf_gym.synthesis.request import Request, search
 from ubf_gym.systems.actions import Actions
 from ubf_gym.systems.simulator import Simulator
 from ubf_gym.systems.twins import Advance, Hooks, Safe, Twin, make_twin
@@ -28,24 +31,58 @@ from ubf_gym.validation import Numbers
 KEPT_SECONDS = 86_400
 MOST_SHARED = 200_000
 """Gains with more entries take longer to write than to find."""
-_found: dict[str, tuple[FoundBackup, object]] = {}
+_found: dict[object, FoundBackup] = {}
 
 
 def prepared(
     env: gym.Env,
     safe: Safe,
-    backup: object,
+    backup: OwnPolicy | FoundBackup | Sequence[OwnPolicy | FoundBackup] | None,
     request: Request,
     rate_limit: Numbers | None,
     **details: Any,
 ) -> tuple[Simulator, FoundBackup]:
     """A tested twin and its backups. The arguments are those of `shield`."""
-    found = backup if isinstance(backup, FoundBackup) else None
-    policy = found.policy if found else backup
+    items: list[OwnPolicy | FoundBackup] = listed(backup)
+    advances = details.get("advance") is not None
+    earlier = [item for item in items if isinstance(item, FoundBackup)]
+    own = named([item for item in items if not isinstance(item, FoundBackup)], advances)
+    everyone = [*own, *(given for found in earlier for given in found.given)]
+    for given in everyone:
+        _check_model(given.policy, advances)
+    observed, first = bool(everyone) and not advances, next(iter(earlier), None)
     with request.deadline as deadline:
-        observed = policy is not None
-        box = sandbox(env, safe, rate_limit, observed, **details, deadline=deadline, backup=found)
-        return box, fitted(found, box, request) if found else find(box, policy, request)
+        box = sandbox(env, safe, rate_limit, observed, **details, deadline=deadline, backup=first)
+        parts = [] if items else [_derived(box, request, [])]
+        # Policies that follow one another are searched together, since each may need the others.
+        for is_found, group in groupby(items, lambda item: isinstance(item, FoundBackup)):
+            if is_found:
+                parts += [
+                    _fitted(box, request, found, advances)
+                    for found in group
+                    if isinstance(found, FoundBackup)
+                ]
+            else:
+                parts.append(_derived(box, request, [own.pop(0) for _ in group]))
+    return box, _union(parts, request)
+
+
+def _union(parts: list[FoundBackup], request: Request) -> FoundBackup:
+    """It keeps the terminal sets only if every backup has one, and no horizon is asked for."""
+    backups, least = [backup for part in parts for backup in part.backups], request.horizon or 0
+    if (open_ended := next((x for x in backups if not x.basin), None)) or least:
+        if request.guarantee == "forever":
+            raise ValueError(
+                f"guarantee='forever' needs a terminal set, which one backup lacks: {open_ended}. "
+                "Leave out that backup, or guarantee=."
+            )
+        backups = [
+            x.without_basin(least) if x.basin else x.but(horizon=max(x.horizon, least))
+            for x in backups
+        ]
+    if len(parts) == 1 and not least:
+        return parts[0]
+    return replace(parts[0], backups=backups, doubt=max((part.doubt for part in parts), key=bool))
 
 
 def sandbox(
@@ -94,38 +131,32 @@ def origin_of(box: Simulator) -> Origin:
     return Origin("simulator", size, len(margins), low.tolist(), high.tolist(), box.dt, signature)
 
 
-def find(box: Simulator, policy: Any, request: Request) -> FoundBackup:
-    if policy is not None and not (callable(policy) or hasattr(policy, "predict")):
-        raise TypeError(
-            "The backup must be a function of the observation, an object with `predict`, or what "
-            f"find_backup returned, not {type(policy).__name__}."
-        )
-    if _lacks_its_scaling(policy):
-        warnings.warn(_UNSCALED, validation.SafetyWarning, stacklevel=6)
-    origin, identity = origin_of(box), _identity(box)
-    facts = origin, identity, box.stride.tolist(), request.key, policy and id(policy)
+def _derived(box: Simulator, request: Request, given: list[Given]) -> FoundBackup:
+    """The backups of a user's policies or, with none, those that a search finds."""
+    origin, identity, conduct = origin_of(box), _identity(box), _conduct(box, given)
+    if given and request.horizon:
+        return FoundBackup([SimulatedBackup(one, request.horizon) for one in given], origin)
+    # A policy may have learned since, or differ between processes.
+    policies = [(id(one.policy), one.name) for one in given], conduct
+    facts = origin, identity, box.stride.tolist(), request.key, policies
     # The key that multiprocessing hands down to its children keeps other programs' searches apart.
     key = hashlib.sha256(
         multiprocessing.current_process().authkey + repr(facts).encode()
     ).hexdigest()
 
     def run() -> FoundBackup:
-        backups, doubt, probes = search(
-            box, None if policy is None else Given(policy), None, request
-        )
-        return FoundBackup(backups, origin, policy, doubt, probes, identity)
+        backups, doubt, probes = search(box, request, list(given))
+        return FoundBackup(backups, origin, doubt, probes, identity)
 
-    if policy is not None:  # it may have learned since, or differ between processes
-        key += repr(_conduct(box, Given(policy)))
     if key not in _found:
-        is_shared = policy is None and origin.state_size * len(origin.low) <= MOST_SHARED
-        _found[key] = (_once(key, run) if is_shared else run()), policy
-    return _found[key][0]
+        is_shared = not given and origin.state_size * len(origin.low) <= MOST_SHARED
+        _found[key] = _once(key, run) if is_shared else run()
+    return _found[key]
 
 
-def fitted(backup: FoundBackup, box: Simulator, request: Request) -> FoundBackup:
+def _fitted(box: Simulator, request: Request, backup: FoundBackup, advances: bool) -> FoundBackup:
     """A backup from elsewhere, with its terminal sets audited unless they were on this twin."""
-    then, now = backup.origin, origin_of(box)
+    then, now, identity = backup.origin, origin_of(box), _identity(box)
     if then.source != now.source:
         raise TypeError("This backup was found on a model: pass it to SafetyFilter.")
     if not (then[:-1] == now[:-1] and np.allclose(then.signature, now.signature, 1e-4, 1e-6)):
@@ -133,12 +164,15 @@ def fitted(backup: FoundBackup, box: Simulator, request: Request) -> FoundBackup
             "This backup was found for another environment, constraint or rate limit, so its "
             "terminal set says nothing here. Leave out backup= to search again."
         )
-    if backup.guarantee != "forever" or backup.identity == (identity := _identity(box)):
-        return backup
-    if (key := repr((id(backup), identity, request.key))) not in _found:
-        backups, doubt, probes = audited(box, backup.backups, request)
-        _found[key] = FoundBackup(backups, then, backup.policy, doubt, probes, identity), backup
-    return _found[key][0]
+    found = backup.seeing(simulator=advances)
+    _conduct(box, found.given)
+    if request.horizon or found.guarantee != "forever" or found.identity == identity:
+        return found
+    if (key := (backup, identity, request.key)) not in _found:
+        policies = [one.policy for one in found.backups]
+        backups, doubt, probes = search(box, request, policies, found.backups)
+        _found[key] = FoundBackup(backups, then, doubt, probes, identity)
+    return _found[key]
 
 
 def _identity(box: Simulator) -> str:
@@ -146,27 +180,33 @@ def _identity(box: Simulator) -> str:
     return box.dynamics.traits.identity
 
 
-_UNSCALED = (
-    "This backup was trained under VecNormalize, and has none now, so it would be shown raw "
-    "observations. Load it with env=VecNormalize.load(path, venv), or pass a function that "
-    "normalises the observation and calls predict."
-)
-
-
-def _lacks_its_scaling(policy: Any) -> bool:
-    """An on-policy SB3 model keeps raw observations only if it was shown others."""
+def _check_model(policy: OwnPolicy, advances: bool) -> None:
+    """That an SB3 model will be shown what it was trained on."""
+    if advances and hasattr(policy, "predict"):
+        raise ValueError(
+            "advance= gives no observation for your model to act on: leave one out, or give a "
+            "function of the simulator as the backup."
+        )
     if getattr(policy, "get_vec_normalize_env", lambda: True)() is not None:
-        return False
-    seen, raw = policy._last_obs, policy._last_original_obs
-    if not isinstance(raw, np.ndarray) or hasattr(policy, "replay_buffer"):
-        return False
-    return not np.allclose(seen, raw)
+        return
+    # An on-policy model keeps raw observations only if it was shown others.
+    seen, raw = (vars(policy)[name] for name in ("_last_obs", "_last_original_obs"))
+    is_on_policy = isinstance(raw, np.ndarray) and not hasattr(policy, "replay_buffer")
+    if is_on_policy and not np.allclose(seen, raw):
+        warnings.warn(
+            "This backup was trained under VecNormalize, and has none now, so it would be shown "
+            "raw observations. Load it with env=VecNormalize.load(path, venv), or pass a function "
+            "that normalises the observation and calls predict.",
+            validation.SafetyWarning,
+            stacklevel=6,
+        )
 
 
-def _conduct(box: Simulator, policy: Given) -> list[float]:
+def _conduct(box: Simulator, given: Sequence[Given]) -> list[list[float]]:
+    """What each policy does at a fixed start. One that cannot act fails here, before any step."""
     with box.dynamics.experimenting():
         box.draw(0)
-        return policy(box).tolist()
+        return [policy(box).tolist() for policy in given]
 
 
 def _once(key: str, run: Callable[[], FoundBackup]) -> FoundBackup:

@@ -65,7 +65,9 @@ class Structure:
         )
         self.inputs = list(range(size - len(lab.low), size)) if lab.box.with_input else []
         self.angles, self.parts = list(angles or ()), np.arange(size)
-        is_long = size > MOST_FINE or 100 * size > lab.budget.steps
+        # Each whole-numbered input adds a difference, and a step to every difference.
+        cost = max(size, lab.box.actions.is_whole.sum() ** 2)
+        is_long = size > MOST_FINE or 100 * cost > lab.budget.steps
         self.is_coarse = is_long or lab.box.dynamics.by_sight
         if self.is_coarse:
             self.basis, lab.weights = np.eye(0 if is_long else size), 1 / lab.scale
@@ -96,11 +98,18 @@ class Structure:
         lab.weights = self.basis.T / lab.scale
 
     def _after(self, sample: Sample, vector: np.ndarray, u: np.ndarray) -> np.ndarray:
-        """The move and then the margins. An input between two discrete ones gives their blend."""
+        """The move and then the margins. Between whole numbers, each input adds its share."""
         lab = self._lab
-        if lab.box.actions.is_discrete and (share := float(u[0] % 1)):
-            below, above = (self._after(sample, vector, side(u)) for side in (np.floor, np.ceil))
-            return below + share * (above - below)
+        if lab.box.actions.is_continuous or not (shares := u % 1 * lab.box.actions.is_whole).any():
+            return self._stepped(sample, vector, u)
+        below = blend = self._stepped(sample, vector, floor := u - shares)
+        for i in np.flatnonzero(shares):
+            above = self._stepped(sample, vector, floor + (np.arange(len(u)) == i))
+            blend = blend + shares[i] * (above - below)
+        return blend
+
+    def _stepped(self, sample: Sample, vector: np.ndarray, u: np.ndarray) -> np.ndarray:
+        lab = self._lab
         lab.go(Sample(sample.snapshot, vector, False))
         margins = np.clip(lab.step(u)[0], -1e12, 1e12)
         return np.append(Chart(vector, self.angles)(lab.box.vector()), margins)
@@ -141,13 +150,10 @@ class Structure:
             lab.box.u = u
             return np.array([(lab.step(one), lab.box.vector().copy())[1] for one in (first, u)])
 
-        nudges = (
-            np.minimum(0.01 * self.reach, lab.box.stride / 2)
-            if not lab.box.actions.is_discrete
-            else 1.0
-        )
-        u = np.floor(u) if lab.box.actions.is_discrete else u
-        nudges = np.where(u + nudges > lab.high, -nudges, nudges) * np.ones(len(u))
+        is_whole = lab.box.actions.is_whole
+        nudges = np.where(is_whole, 1.0, np.minimum(0.01 * self.reach, lab.box.stride / 2))
+        u = np.where(is_whole, np.floor(u), u)
+        nudges = np.where(u + nudges > lab.high, -nudges, nudges)
         plain = after(u)
         changes = np.stack([after(u + nudge) - plain for nudge in np.diag(nudges)], axis=-1)
         return changes * self.reach / np.where(nudges == 0, 1.0, nudges) / lab.scale[:, None]

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from ubf_gym.backups.policies import Policy
+from ubf_gym.backups.policies import Law, Policy
 from ubf_gym.backups.probes import Probes
 from ubf_gym.backups.simulated import SimulatedBackup
 from ubf_gym.synthesis import horizons, resting
@@ -63,7 +63,7 @@ def patient(pool: Pool, structure: Structure, policies: list[Policy], doubt: str
     rests = {one: resting.rest_of(pool.lab, structure, pool.runs_of(one)) for one in policies}
     # One that never slows down would pass right up to the horizon, and leave no time to brake.
     best = min(rest.slow for rest in rests.values())
-    kept = [policy for policy in policies if rests[policy].still <= 3 * best]
+    kept = [one for one in policies if rests[one].still <= 3 * best or not isinstance(one, Law)]
     least = horizons.beyond(pool.longest_dead_end(kept[:1]))
     backups = [
         SimulatedBackup(policy, 1, None, rests[policy]).without_basin(least) for policy in kept

@@ -40,7 +40,7 @@ class Simulated:
         first = _Row(example, 0.0)
         self._table, self._step, self._start = Table(first), Program(step, first, "auto"), start
         self._table.write(first)
-        self._z, self._actions = self._table.view.point, actions
+        self._z, self._actions, self.angles = self._table.view.point, actions, system.angles
         if self._step.backend == "xla":
             self.seconds = 2e-4
 
