@@ -2,6 +2,7 @@
 
 import copy
 import random
+import sys
 import threading
 import warnings
 from collections import deque
@@ -149,7 +150,7 @@ def follows(env, twin, steps=25):
         observation, _, terminated, truncated, info = env.step(action)
         assert twin.saw(observation, info) == margins
         np.testing.assert_array_equal(twin.real_vector(), vector)
-        assert ended == (terminated or truncated) or not twin.sees_endings
+        assert ended == (terminated or truncated) or twin.traits.bare
         if terminated or truncated:
             twin.saw(*env.reset())
 
@@ -221,7 +222,7 @@ def test_mujoco_models_that_change(kind, bare):
     twin.draw(0)
     twin.step(PUSH)
     assert (env.model.body_mass.tolist(), env.model.opt.gravity.tolist()) == before
-    assert twin.sees_endings != bare
+    assert twin.traits.bare == bare
     follows(env, twin, steps=4)
     env.model = copy.copy(env.model)
     env.model.opt.timestep /= 2
@@ -435,3 +436,119 @@ def test_a_mask_of_any_form_is_heeded_and_handed_on_flat(space, mask, flat):
 def test_an_action_space_without_numbers_is_refused():
     with pytest.raises(TypeError, match=r"holds Text.*TransformAction"):
         make_twin(Geared(gym.spaces.Tuple([CHOICE, gym.spaces.Text(3)])), wall)
+
+
+class Interrupted(Locked):
+    """It raises KeyboardInterrupt in the next call of whichever function is `armed`."""
+
+    # A twin would put a plain variable back as it found it.
+    armed: ClassVar = {x: threading.Event() for x in ("step", "safe", "advance", "save", "restore")}
+
+    def interrupt(self, name):
+        if self.armed[name].is_set():
+            self.armed[name].clear()
+            raise KeyboardInterrupt
+
+    def force(self, u):
+        u = super().force(u) + np.random.normal()
+        self.interrupt("step")
+        return u
+
+    def save(self):
+        self.interrupt("save")
+        return super().save()
+
+    def restore(self, state):
+        self.t = state["t"]
+        self.interrupt("restore")
+        super().restore(state)
+
+    def safe(self):
+        self.interrupt("safe")
+        return wall(self)
+
+    def advance(self, action):
+        result = push(self, action)
+        self.interrupt("advance")
+        return result
+
+
+@pytest.mark.parametrize(
+    ("name", "is_borrowed", "is_leaving"),
+    [
+        *((name, False, False) for name in ("step", "safe", "advance")),
+        *((name, True, False) for name in ("step", "safe", "advance", "save", "restore")),
+        ("restore", True, True),
+    ],
+)
+def test_an_interrupt_arrives_and_leaves_everything_as_it_was(name, is_borrowed, is_leaving):
+    def state():
+        dice = env.np_random.bit_generator.state, np.random.get_state()[1:]
+        return env.x.tolist(), env.t, env.render_mode, str(dice), print, warnings.filters[:]
+
+    def decide():
+        with twin.isolated():
+            twin.load(twin.capture())
+            twin.step(PUSH)
+            if is_leaving:
+                env.armed[name].set()
+
+    env, hooks = Interrupted(), (Interrupted.save, Interrupted.restore)
+    env.handle = env.handle if is_borrowed else None
+    twin = make_twin(
+        env, Interrupted.safe, hooks if is_borrowed else None, advance=Interrupted.advance
+    )
+    twin.saw(*env.reset(seed=0))
+    before = state()
+    if not is_leaving:
+        env.armed[name].set()
+    with pytest.raises(KeyboardInterrupt):
+        decide()
+    assert state() == before
+    follows(env, twin)
+
+
+def test_no_python_code_runs_when_a_snapshot_goes():
+    """An interrupt that came in a `__del__` would be lost."""
+
+    class Closing:
+        def __del__(self):
+            pass
+
+    env, calls = InvertedPendulumEnv(), []
+    env.part = Closing()
+    twin = make_twin(env, upright)
+    twin.saw(*env.reset(seed=0))
+    snapshots = [twin.capture(), twin.capture()]
+    data = snapshots[0].state.loan.data
+    sys.setprofile(lambda frame, event, _: calls.append(event))
+    del snapshots[0]
+    sys.setprofile(None)
+    assert "call" not in calls
+    assert twin.capture().state.loan.data is data
+
+
+def test_a_saved_backup_gets_the_vector_of_a_shorter_survey():
+    class Warming(Cart):
+        def reset(self, **settings):
+            self.heat = 0.0
+            return super().reset(**settings)
+
+        def force(self, u):
+            self.heat += self.t > 6
+            return u
+
+    def length(state_size):
+        twin = make_twin(Warming(), wall, state_size=state_size)
+        twin.draw(0)
+        return len(twin.vector())
+
+    assert [length(size) for size in (2, None, 3, 2, 7)] == [2, 3, 3, 2, 3]
+
+
+def test_a_model_that_is_rebuilt_with_other_joints_is_refused():
+    env, other = InvertedPendulumEnv(), gym.make("Hopper-v5").unwrapped
+    twin = make_twin(env, upright)
+    env.model, env.data = other.model, other.data
+    with pytest.raises(BadTwin, match="other joints"):
+        twin.capture()

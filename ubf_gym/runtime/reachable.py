@@ -36,12 +36,12 @@ class _Unknowable(Exception):
 
 @dataclasses.dataclass(frozen=True)
 class Snapshot:
-    contents: list[Any]
-    objects: list[Any] = dataclasses.field(compare=False)
+    contents: list[object]
+    objects: list[object] = dataclasses.field(compare=False)
     """Held, so that no other object takes their `id`."""
 
 
-def snapshot(functions: Iterable[Callable[..., Any]]) -> Snapshot | None:
+def snapshot(functions: Iterable[Callable[..., object]]) -> Snapshot | None:
     """While snapshots are equal, the functions compute the same. None if there is no telling."""
     try:
         return _Walk(functions).run()
@@ -52,12 +52,12 @@ def snapshot(functions: Iterable[Callable[..., Any]]) -> Snapshot | None:
 class _Walk:
     """Follows closures, globals and defaults, and each attribute that some reached code names."""
 
-    def __init__(self, functions: Iterable[Callable[..., Any]]) -> None:
-        self._waiting: list[Any] = list(functions)
-        self._seen: dict[int, Any] = {}
-        self._contents: list[Any] = []
+    def __init__(self, functions: Iterable[Callable[..., object]]) -> None:
+        self._waiting: list[object] = list(functions)
+        self._seen: dict[int, object] = {}
+        self._contents: list[object] = []
         self._names: set[str] = set()
-        self._owners: list[tuple[Any, set[str]]] = []
+        self._owners: list[tuple[object, set[str]]] = []
 
     def run(self) -> Snapshot:
         while self._waiting:
@@ -87,7 +87,7 @@ class _Walk:
                 self._seen[id(value)] = value
                 self._waiting += self._inside(value)
 
-    def _inside(self, value: Any) -> Iterator[Any]:
+    def _inside(self, value: object) -> Iterator[object]:
         if isinstance(value, FunctionType):
             yield from self._read_by(value)
         elif isinstance(value, functools.partial):
@@ -107,7 +107,7 @@ class _Walk:
         elif not isinstance(value, jax.Array):
             yield from self._held_by(value)
 
-    def _read_by(self, function: FunctionType) -> Iterator[Any]:
+    def _read_by(self, function: FunctionType) -> Iterator[object]:
         for cell in function.__closure__ or ():
             with suppress(ValueError):  # not assigned yet
                 yield cell.cell_contents
@@ -120,7 +120,7 @@ class _Walk:
             yield from (function.__defaults__, function.__kwdefaults__)
             yield from (function.__globals__.get(name) for name in names)
 
-    def _held_by(self, owner: Any) -> Iterator[Any]:
+    def _held_by(self, owner: object) -> Iterator[object]:
         kind = owner if isinstance(owner, type) else type(owner)
         if _in_library(kind.__module__) or kind.__module__ == "builtins":
             if hasattr(owner, "__wrapped__"):  # jitted, or with a derivative of its own
@@ -154,7 +154,7 @@ def names_in(code: CodeType) -> list[str]:
     return sorted({*code.co_names, *nested})
 
 
-def captured(function: FunctionType) -> list[Any]:
+def captured(function: FunctionType) -> list[object]:
     """What a function closes over, names among its globals, or has as defaults."""
     values = [function.__globals__.get(name) for name in names_in(function.__code__)]
     for cell in function.__closure__ or ():

@@ -7,15 +7,16 @@ import numbers
 import random
 import sys
 import sysconfig
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from functools import cache, cached_property, partial
 from types import CodeType, FunctionType, MethodType, ModuleType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import gymnasium as gym
 import numpy as np
 
 from ubf_gym.runtime.reachable import captured, names_in
+from ubf_gym.systems.twins.contents import contents
 
 _INSTALLED = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
 _FRAMEWORK = tuple(f"gymnasium.{name}" for name in ("core", "spaces", "utils", "envs.registration"))
@@ -26,15 +27,15 @@ class Variable(NamedTuple):
     """A name in a module, a class or a closure: one for the environment and all of its copies."""
 
     label: str
-    owner: Any
+    owner: object
     name: str
 
-    def get(self) -> Any:
+    def get(self) -> object:
         if isinstance(self.owner, dict):
             return self.owner.get(self.name)
         return getattr(self.owner, self.name, None)
 
-    def set(self, value: Any) -> None:
+    def set(self, value: object) -> None:
         if isinstance(self.owner, dict):
             self.owner[self.name] = value
         else:
@@ -45,15 +46,18 @@ class Code:
     """The functions of some objects' classes, and all that those name, followed as far as it is
     the environment's own: in a package that one of its layers comes from, or in none installed."""
 
-    def __init__(self, layers: Iterable[gym.Env], parts: Iterable[Any]) -> None:
+    def __init__(self, layers: list[gym.Env]) -> None:
+        self.parts: list[object] = []
+        """Every object that the layers hold."""
+        contents(layers, self.parts)
         self._packages = {_package(kind.__module__) for x in layers for kind in type(x).__mro__}
         self._packages -= {*sys.stdlib_module_names, "stable_baselines3"}
         self.variables: dict[str, Variable] = {}
         self.codes: list[CodeType] = []
         self.modules: set[str] = set()
         """Those of others that it names."""
-        self._seen: dict[int, Any] = {}
-        self._waiting = [*layers, *parts]
+        self._seen: dict[int, object] = {}
+        self._waiting = [*layers, *self.parts]
         while self._waiting:
             self._visit(self._waiting.pop())
 
@@ -71,7 +75,7 @@ class Code:
         file = str(getattr(sys.modules.get(package), "__file__", ""))
         return package != "ubf_gym" and not file.startswith(_INSTALLED) and "-packages" not in file
 
-    def _visit(self, value: Any) -> None:
+    def _visit(self, value: object) -> None:
         if id(value) in self._seen:
             return
         self._seen[id(value)] = value
@@ -111,7 +115,7 @@ class Code:
                 label = f"{name} in {function.__qualname__.partition('.')[0]}"
                 self._meet(Variable(label, cell, "cell_contents"), cell.cell_contents)
 
-    def _meet(self, variable: Variable, value: Any) -> None:
+    def _meet(self, variable: Variable, value: object) -> None:
         self._waiting.append(value)
         if isinstance(getattr(value, "__self__", None), random.Random):
             self.modules.add("random")

@@ -2,6 +2,7 @@
 
 import enum
 import logging
+import random
 import types
 import weakref
 from collections import deque
@@ -15,18 +16,19 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
-from ubf_gym.systems.twins.copying import Dice, by_type, is_window, read_dice
+from ubf_gym.systems.twins.copying import Dice, by_type, is_window
 from ubf_gym.systems.twins.muffling import is_outlet
 
-Path = tuple[tuple[Callable[..., Any], Any], ...]
+Step = tuple[Callable[..., object], Any]
+Path = tuple[Step, ...]
 """The way to a leaf, as steps of (`getattr`, name), (`getitem`, key) or (`peek`, name)."""
 
-Contents = dict[Path, Any]
+Contents = dict[Path, object]
 
 LENGTH = (len, "length")
 """The last step of the path under which a container's length is listed."""
 
-DICE = (read_dice, "state")
+DICE = (repr, "state")
 """The same for a generator's state."""
 
 NUMBERS = (int, float, np.number, np.bool_)
@@ -50,12 +52,12 @@ _ENGINE_STATE = (
 )
 
 
-def peek(holder: Any, name: str) -> Any:
+def peek(holder: object, name: str) -> object:
     """An attribute that is not in `vars`: a slot, a closure's cell, or a field of an engine."""
     return getattr(holder, name)
 
 
-def contents(roots: Iterable[Any], met: list[Any] | None = None) -> Contents:
+def contents(roots: Iterable[object], met: list[object] | None = None) -> Contents:
     """The leaves under each root. A sequence of numbers is one leaf, whatever its type.
 
     `met` gains every object on the way.
@@ -64,7 +66,7 @@ def contents(roots: Iterable[Any], met: list[Any] | None = None) -> Contents:
     found: Contents = {}
     seen = {id(root) for root in roots}
 
-    def visit(value: Any, path: Path, root: bool = False) -> None:
+    def visit(value: object, path: Path, root: bool = False) -> None:
         if type(value) in weakref.ProxyTypes or isinstance(value, weakref.ref):
             return
         if value is None or isinstance(value, (*NUMBERS, str, bytes)):
@@ -97,12 +99,14 @@ def contents(roots: Iterable[Any], met: list[Any] | None = None) -> Contents:
     return found
 
 
-def _parts(value: Any) -> Iterable[tuple[tuple[Callable[..., Any], Any], Any]]:
+def _parts(value: object) -> Iterable[tuple[Step, object]]:
     if isinstance(value, list | tuple | deque | dict):
         pairs = value.items() if isinstance(value, dict) else enumerate(value)
         return [((getitem, key), x) for key, x in pairs if isinstance(key, (*NUMBERS, str, tuple))]
     held = getattr(value, "__dict__", {}).items()
-    parts: list[Any] = [((getattr, name), item) for name, item in held if name not in _SKIPPED]
+    parts: list[tuple[Step, object]] = [
+        ((getattr, name), item) for name, item in held if name not in _SKIPPED
+    ]
     for name in _tucked_away(type(value)):
         with suppress(AttributeError, ValueError):  # not set yet
             parts.append(((peek, name), getattr(value, name)))
@@ -121,7 +125,7 @@ def _tucked_away(kind: type) -> Iterable[str]:
     return [name for own in slots for name, x in own if isinstance(x, types.MemberDescriptorType)]
 
 
-def _reduced(value: Any) -> str | None:
+def _reduced(value: object) -> str | None:
     if type(value).__module__ in _VALUES and not callable(value):
         with suppress(Exception):
             text = repr(value.__reduce__()[1:])
@@ -129,7 +133,7 @@ def _reduced(value: Any) -> str | None:
     return None
 
 
-def same(a: Any, b: Any) -> bool:
+def same(a: object, b: object) -> bool:
     """Whether two nests of numbers are equal, with NaN equal to itself."""
     if a is b:
         return True
@@ -148,7 +152,22 @@ def same(a: Any, b: Any) -> bool:
     return bool(a == b or (a != a and b != b))
 
 
-def has_rolled(dice: Dice, state: Any) -> bool:
+def read_dice(dice: Dice) -> object:
+    if isinstance(dice, np.random.Generator):
+        return dice.bit_generator.state
+    return dice.getstate() if isinstance(dice, random.Random) else dice.get_state(legacy=False)
+
+
+def set_dice(dice: Dice, state: Any) -> None:
+    if isinstance(dice, np.random.Generator):
+        dice.bit_generator.state = state
+    elif isinstance(dice, random.Random):
+        dice.setstate(state)
+    else:
+        dice.set_state(state)
+
+
+def has_rolled(dice: Dice, state: object) -> bool:
     """Whether a generator has left a state."""
     if type(getattr(dice, "bit_generator", None)) is np.random.PCG64:  # no arrays, and so quick
         return bool(read_dice(dice) != state)
@@ -160,7 +179,7 @@ def changes(before: Contents, after: Contents) -> list[Path]:
     return differing + [path for path in after if path not in before]
 
 
-def spell(path: Path) -> str:
+def spell(path: Path, root: str = "sim") -> str:
     """The path as one would write it in Python."""
     steps = (step for step in path[1:] if step not in (LENGTH, DICE))
-    return "sim" + "".join(f"[{key!r}]" if get is getitem else f".{key}" for get, key in steps)
+    return root + "".join(f"[{key!r}]" if get is getitem else f".{key}" for get, key in steps)

@@ -24,7 +24,8 @@ from gymnasium.utils import EzPickle
 from ubf_gym.systems.twins.muffling import SINK, is_outlet
 
 Dice = np.random.Generator | np.random.RandomState | random.Random
-
+StandIn = Callable[[object], object]
+"""What stands for a generator, or for a part of a physics engine. None to copy it."""
 T = TypeVar("T")
 
 
@@ -45,6 +46,8 @@ _HOOKS = ("__deepcopy__", "__reduce__", "__reduce_ex__", "__getstate__", "__new_
 _GRAPHICS = {"pygame", "pyglet", "glfw", "OpenGL", "matplotlib", "mpl_toolkits", "tkinter"}
 _SHAPES = {"Path", "Bbox", "Rect", "FRect", "Vector2", "Vector3", "Mask"}
 """What those libraries have that is plain geometry."""
+_KEEP_OPEN = tuple
+"""A `__del__` that does nothing. One written in Python could swallow a KeyboardInterrupt."""
 
 
 @by_type
@@ -58,41 +61,22 @@ def is_window(kind: type) -> bool:
 @by_type
 def harmless(kind: type) -> type:
     """The class for a copy, whose end must not close what the original holds."""
-    if getattr(kind, "__del__", _keep_open) is _keep_open:
+    if getattr(kind, "__del__", _KEEP_OPEN) is _KEEP_OPEN:
         return kind
     names = {"__module__": kind.__module__, "__qualname__": kind.__qualname__}
-    return type(kind)(kind.__name__, (kind,), names | {"__del__": _keep_open, "__slots__": ()})
+    return type(kind)(kind.__name__, (kind,), names | {"__del__": _KEEP_OPEN, "__slots__": ()})
 
 
-def _keep_open(self: object) -> None:
-    pass
-
-
-def _disarm(value: Any) -> None:
-    if harmless(type(value)) is not type(value):
-        value.__class__ = harmless(type(value))
+def _disarm(value: object) -> None:
+    if (kind := harmless(type(value))) is not type(value):
+        value.__class__ = kind
 
 
 def names_a_window(name: str) -> bool:
     return any(word in name.lower() for word in ("window", "screen", "viewer", "render", "canvas"))
 
 
-def read_dice(dice: Dice) -> Any:
-    if isinstance(dice, np.random.Generator):
-        return dice.bit_generator.state
-    return dice.getstate() if isinstance(dice, random.Random) else dice.get_state(legacy=False)
-
-
-def set_dice(dice: Dice, state: Any) -> None:
-    if isinstance(dice, np.random.Generator):
-        dice.bit_generator.state = state
-    elif isinstance(dice, random.Random):
-        dice.setstate(state)
-    else:
-        dice.set_state(state)
-
-
-def detach(value: Any) -> Any:
+def detach(value: Any) -> object:
     """A copy of nested containers and arrays, which shares whatever else they hold."""
     kind = type(value)
     if kind is np.ndarray:
@@ -108,17 +92,15 @@ class Copier:
     Args:
         memo: As `deepcopy`'s: by the `id` of an object, what stands for it in the copy.
         whole: Copy even what looks like a window, where that can be done.
-        stand_in: What stands for a generator, or for a part of a physics engine. None to copy it.
+        stand_in: Asked about each generator, view, and part of a physics engine.
     """
 
     __slots__ = ("memo", "stand_in", "whole")
 
-    def __init__(
-        self, memo: dict[int, Any], whole: bool, stand_in: Callable[[Any], Any] | None = None
-    ) -> None:
+    def __init__(self, memo: dict[int, Any], whole: bool, stand_in: StandIn | None = None) -> None:
         self.memo, self.whole, self.stand_in = memo, whole, stand_in
 
-    def __call__(self, value: Any) -> Any:
+    def __call__(self, value: object) -> Any:
         kind: type = type(value)
         if kind in SHARED:
             return value
@@ -127,24 +109,24 @@ class Copier:
             self.memo[key] = _method(kind)(self, value)
         return self.memo[key]
 
-    def share(self, value: Any) -> Any:
+    def share(self, value: object) -> object:
         return value
 
-    def window(self, value: Any) -> Any:
+    def window(self, value: object) -> object:
         if self.whole and getattr(value, "figure", None) is None:
             with suppress(Exception):
                 return self.deep(value)
         return None
 
-    def file(self, value: Any) -> Any:
+    def file(self, value: object) -> object:
         return SINK if is_outlet(value) else self.deep(value)
 
-    def deep(self, value: Any) -> Any:
+    def deep(self, value: object) -> object:
         """By the object's own means. What it holds is copied as everything else is."""
         if not hasattr(type(value), "__deepcopy__"):
             reduce = copyreg.dispatch_table.get(type(value))
             recipe = reduce(value) if reduce else value.__reduce_ex__(4)
-            return value if isinstance(recipe, str) else self._rebuilt(value, *recipe)
+            return value if isinstance(recipe, str) else self._rebuilt(value, recipe)
         visited = self.memo.setdefault(id(self.memo), [])  # where `deepcopy` lists the originals
         known, result = len(visited), copy.deepcopy(value, self.memo)
         for part in visited[known:]:
@@ -152,17 +134,9 @@ class Copier:
                 _disarm(self.memo[id(part)])
         return result
 
-    def _rebuilt(
-        self,
-        value: Any,
-        make: Callable[..., Any],
-        arguments: tuple[Any, ...],
-        state: Any = None,
-        items: Any = None,
-        pairs: Any = None,
-        setter: Any = None,
-    ) -> Any:
+    def _rebuilt(self, value: object, recipe: tuple[Any, ...]) -> object:
         """Follow pickle's protocol."""
+        make, arguments, state, items, pairs, setter = recipe + (None,) * (6 - len(recipe))
         self.memo.setdefault(id(self.memo), []).append((arguments, state))  # their ids stay taken
         result = self.memo[id(value)] = make(*map(self, arguments))
         if getattr(make, "__module__", None) == "copyreg":  # no constructor has opened anything
@@ -175,21 +149,18 @@ class Copier:
             result[self(key)] = self(item)
         return result
 
-    def dice(self, value: Dice) -> Dice:
-        return self.stand_in(value) if self.stand_in else copy.deepcopy(value)
-
-    def engine(self, value: Any) -> Any:
+    def replaced(self, value: object) -> object:
         home = self.stand_in(value) if self.stand_in else None
         return self.deep(value) if home is None else home
 
-    def reference(self, value: Any) -> Any:
+    def reference(self, value: Any) -> object:
         """A weak reference to what is copied too leads to the copy, and keeps it alive."""
         if isinstance(value, weakref.ProxyTypes):
             return self(value.__repr__.__self__)
         target = self(value())
         return lambda: target
 
-    def array(self, value: np.ndarray) -> np.ndarray:
+    def array(self, value: np.ndarray) -> object:
         base = value.base
         if value.dtype.kind == "O":
             result = self.memo[id(value)] = np.empty_like(value)
@@ -204,30 +175,30 @@ class Copier:
             return same_view(value, base, self(base))  # writing to one must still change the other
         return value.copy("K")
 
-    def fixed(self, value: tuple[Any, ...]) -> tuple[Any, ...]:
+    def fixed(self, value: tuple[object, ...]) -> object:
         return value if SHARED.issuperset(map(type, value)) else tuple(map(self, value))
 
-    def sequence(self, value: list[Any] | deque[Any]) -> list[Any] | deque[Any]:
+    def sequence(self, value: list[object] | deque[object]) -> object:
         result = self.memo[id(value)] = value.copy()
         if not SHARED.issuperset(map(type, value)):
             result.clear()
             result.extend(map(self, value))
         return result
 
-    def mapping(self, value: dict[Any, Any]) -> dict[Any, Any]:
+    def mapping(self, value: dict[object, object]) -> object:
         result = self.memo[id(value)] = {}
         for key, x in value.items():
             result[key if type(key) is str else self(key)] = x if type(x) in SHARED else self(x)
         return result
 
-    def instance(self, value: Any) -> Any:
-        result: Any = object.__new__(harmless(type(value)))
+    def instance(self, value: object) -> object:
+        result: object = object.__new__(harmless(type(value)))
         self.memo[id(value)] = result
         held = vars(value).items()
         vars(result).update({name: x if type(x) in SHARED else self(x) for name, x in held})
         return result
 
-    def method(self, value: Any) -> Any:
+    def method(self, value: types.MethodType | types.BuiltinMethodType) -> object:
         owner = self(value.__self__)
         if owner is value.__self__:
             return value
@@ -253,7 +224,7 @@ class Copier:
         return result
 
 
-def _set_state(target: Any, state: Any) -> None:
+def _set_state(target: object, state: Any) -> None:
     attributes, slots = state if isinstance(state, tuple) else (state, None)
     if attributes:
         vars(target).update(attributes)
@@ -267,9 +238,12 @@ def same_view(view: np.ndarray, base: np.ndarray, other: np.ndarray) -> np.ndarr
     return np.ndarray(view.shape, view.dtype, other.ravel("K").data, offset, view.strides)
 
 
+_Method = Callable[[Copier, Any], object]
+
+
 @cache
-def _method(kind: type) -> Callable[[Copier, Any], Any]:
-    exact: dict[type, Callable[[Copier, Any], Any]] = {
+def _method(kind: type) -> _Method:
+    exact: dict[type, _Method] = {
         np.ndarray: Copier.array,
         tuple: Copier.fixed,
         list: Copier.sequence,
@@ -285,8 +259,8 @@ def _method(kind: type) -> Callable[[Copier, Any], Any]:
     if issubclass(kind, _IMMUTABLE):
         SHARED.add(kind)
         return Copier.share
-    if issubclass(kind, Dice):
-        return Copier.dice
+    if issubclass(kind, Dice) or kind.__module__.startswith("mujoco."):
+        return Copier.replaced
     if issubclass(kind, (weakref.ref, *weakref.ProxyTypes)):
         return Copier.reference
     if issubclass(kind, gym.Env | EzPickle):  # their own way of copying may drop the state
@@ -295,8 +269,6 @@ def _method(kind: type) -> Callable[[Copier, Any], Any]:
         return Copier.window
     if issubclass(kind, io.IOBase) or kind.__module__ in ("_csv", "tempfile"):
         return Copier.file
-    if kind.__module__.startswith("mujoco."):
-        return Copier.engine
     plain = all(getattr(kind, hook, None) is getattr(object, hook, None) for hook in _HOOKS)
     slotted = any(vars(parent).get("__slots__") for parent in kind.__mro__)
     return Copier.instance if plain and kind.__dictoffset__ and not slotted else Copier.deep

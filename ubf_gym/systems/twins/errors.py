@@ -2,17 +2,9 @@
 
 import textwrap
 
-REMEDY = (
-    "Pass snapshot=(save, restore), where save(sim) returns all of the simulator's state and "
-    "restore(sim, state) puts it back, or else filter with a fitted model."
-)
-
 
 class BadTwin(ValueError):
     """No faithful twin can be made. The message gives the cause and the remedy."""
-
-    rehearsal = ""
-    """The traceback, if this was raised in another process."""
 
 
 class Unfaithful(BadTwin):
@@ -23,7 +15,11 @@ class Unfaithful(BadTwin):
         self.cause = brief(cause, 200)
 
     def __str__(self) -> str:
-        return f"Cannot make a twin of the environment: {self.cause}. {REMEDY}"
+        return (
+            f"Cannot make a twin of the environment: {self.cause}. Pass snapshot=(save, restore), "
+            "where save(sim) returns all of the simulator's state and restore(sim, state) puts it "
+            "back, or else filter with a fitted model."
+        )
 
 
 def brief(text: object, most: int = 100) -> str:

@@ -25,6 +25,7 @@ _BOOKKEEPERS = (
     gym.RewardWrapper,
 )
 """They leave the motion alone, but a wrapper round them may act on what they report."""
+_OBSERVERS = (gym.ObservationWrapper, wrappers.FrameStackObservation)
 
 
 def unwrap(env: gym.Env | VectorEnv) -> list[Any]:
@@ -45,36 +46,29 @@ def needed(env: gym.Env, observed: bool, whole: bool = False) -> list[gym.Env]:
                 "An Autoreset wrapper lies inside the shield, where it would start episodes that "
                 "the shield does not see. Put Autoreset outside the shield."
             )
-        is_idle = keeps_books(layer) or (only_observes(layer) and not observed)
-        if only_records(layer) or (is_idle and not whole):
+        if _is_stock(layer, _RECORDERS) or (is_idle(layer, observed) and not whole):
             continue
         kept.append(layer)
-        whole |= not (only_observes(layer) or _only_acts(layer))  # it may act on all that it sees
+        whole |= not (
+            _is_stock(layer, _OBSERVERS) or _only_acts(layer)
+        )  # it may act on all it sees
     return [*kept, sim]
 
 
 def time_limit(env: gym.Env) -> float:
     """The steps after which an episode is cut, if no wrapper makes them hard to count."""
-    limit = float("inf")
-    for layer in unwrap(env):
-        if isinstance(layer, wrappers.TimeLimit):
-            limit = min(limit, vars(layer)["_max_episode_steps"])
-    return limit
+    limits = (x for x in unwrap(env) if isinstance(x, wrappers.TimeLimit))
+    return min((vars(x)["_max_episode_steps"] for x in limits), default=float("inf"))
 
 
-def only_records(layer: gym.Env) -> bool:
-    return isinstance(layer, _RECORDERS) and _has_stock_step(layer)
-
-
-def only_observes(layer: gym.Env) -> bool:
-    observers = (gym.ObservationWrapper, wrappers.FrameStackObservation)
-    return isinstance(layer, observers) and _has_stock_step(layer)
+def is_idle(layer: gym.Env, observed: bool) -> bool:
+    """Whether it bears neither on the motion nor, if that is `observed`, on the observation."""
+    return keeps_books(layer) or (_is_stock(layer, _OBSERVERS) and not observed)
 
 
 def keeps_books(layer: gym.Env) -> bool:
-    if type(layer).step.__module__ == "stable_baselines3.common.monitor":
-        return True
-    return isinstance(layer, _BOOKKEEPERS) and _has_stock_step(layer)
+    is_monitor = type(layer).step.__module__ == "stable_baselines3.common.monitor"
+    return is_monitor or _is_stock(layer, _BOOKKEEPERS)
 
 
 def steps_as_stock(sim: gym.Env) -> bool:
@@ -92,6 +86,6 @@ def _only_acts(layer: gym.Env) -> bool:
     return isinstance(layer, gym.ActionWrapper) and is_stock
 
 
-def _has_stock_step(layer: gym.Env) -> bool:
+def _is_stock(layer: gym.Env, kinds: tuple[type, ...]) -> bool:
     """A subclass with a `step` of its own may do anything."""
-    return type(layer).step.__module__.startswith("gymnasium.")
+    return isinstance(layer, kinds) and type(layer).step.__module__.startswith("gymnasium.")

@@ -4,6 +4,7 @@ import copy
 import math
 from collections import deque
 from collections.abc import Sequence
+from contextlib import suppress
 from itertools import pairwise
 from typing import Any
 
@@ -41,17 +42,20 @@ def moving_floats(episodes: Sequence[Sequence[Contents]], largest: float = LARGE
     return tuple(fields)
 
 
+def size(fields: Fields) -> int:
+    return sum(math.prod(shape) for _, shape in fields)
+
+
 class Layout:
-    """Reads fields into a buffer and writes them back. The first `skip` entries are the owner's."""
+    """Reads fields into a buffer and writes them back."""
 
-    def __init__(self, fields: Fields, skip: int = 0) -> None:
-        self.buffer = np.zeros(skip + sum(math.prod(shape) for _, shape in fields))
-        self._views = []
+    def __init__(self, fields: Fields) -> None:
+        self.buffer, self._views, end = np.zeros(size(fields)), [], 0
         for path, shape in fields:
-            start, skip = skip, skip + math.prod(shape)
-            self._views.append((path, self.buffer[start:skip].reshape(shape)))
+            start, end = end, end + math.prod(shape)
+            self._views.append((path, self.buffer[start:end].reshape(shape)))
 
-    def read(self, roots: Sequence[Any]) -> np.ndarray:
+    def read(self, roots: Sequence[object]) -> np.ndarray:
         for path, view in self._views:
             value: Any = roots
             try:
@@ -62,22 +66,21 @@ class Layout:
                 view[...] = 0.0  # it is gone for now, as an object that has left the scene is
         return self.buffer
 
-    def write(self, roots: list[Any], vector: np.ndarray) -> None:
+    def write(self, roots: Sequence[object], vector: np.ndarray) -> None:
         self.buffer[:] = vector
         written: set[int] = set()
         for path, view in self._views:
-            try:
+            with suppress(AttributeError, LookupError, TypeError):  # as in `read`
                 put(roots, path, view, written)
-            except (AttributeError, LookupError, TypeError):
-                continue  # as in `read`
 
 
-def put(holder: Any, path: Path, value: np.ndarray, written: set[int]) -> Any:
+def put(holder: Any, path: Path, value: np.ndarray, written: set[int]) -> object:
     """`holder` with `value` at `path`: itself if it can be changed, and otherwise a new one."""
     if not path:
         return _like(holder, value, written)
     if path[0] == LENGTH:
-        return _resized(holder, int(value))
+        holder.extend([holder[-1]] * (int(value) - len(holder)))  # a log, as it would be later on
+        return holder
     get, key = path[0]
     old = get(holder, key)
     new = put(old, path[1:], value, written)
@@ -97,7 +100,7 @@ def put(holder: Any, path: Path, value: np.ndarray, written: set[int]) -> Any:
     return holder
 
 
-def _like(old: Any, value: np.ndarray, written: set[int]) -> Any:
+def _like(old: object, value: np.ndarray, written: set[int]) -> object:
     if isinstance(old, list | tuple | deque):
         return _refill(old, value.tolist())
     if not isinstance(old, np.ndarray):
@@ -115,13 +118,7 @@ def _like(old: Any, value: np.ndarray, written: set[int]) -> Any:
     return old
 
 
-def _resized(old: Any, length: int) -> Any:
-    """A log as it would be later on: its last entry is repeated."""
-    old.extend([old[-1]] * (length - len(old)))
-    return old
-
-
-def _refill(old: Any, items: list[Any]) -> Any:
+def _refill(old: Any, items: list[object]) -> object:
     if isinstance(old, deque):
         return deque(items, old.maxlen)
     return type(old)(*items) if hasattr(old, "_fields") else type(old)(items)

@@ -15,7 +15,7 @@ from ubf_gym.systems.twins.copying import SHARED
 from ubf_gym.systems.twins.errors import BadTwin
 
 Info = dict[str, Any]
-Safe = Callable[..., Any]
+Safe = Callable[..., object]
 
 _EXAMPLE = "such as `lambda sim: 2.4 - abs(sim.state[0])`"
 
@@ -43,7 +43,7 @@ class Margins(Shared):
         value = self.safe(sim, info=info) if self.needs_info else self.safe(sim)
         if isinstance(value, float):
             margins = [float(value)]
-        elif type(value) in (list, tuple) and _FLOATS.issuperset(map(type, value)):
+        elif isinstance(value, (list, tuple)) and _FLOATS.issuperset(map(type, value)):
             margins = list(map(float, value))
         else:
             margins = _flatten(value)
@@ -71,7 +71,7 @@ class Margins(Shared):
         parts = {id(part) for part in vars(real).values() if type(part) not in SHARED}
         if not any(isinstance(value, gym.Env) or id(value) in parts for value in held):
             return
-        spy: Any = _Spy()
+        spy = _Spy()
         with suppress(Exception):  # it fails on the spy, or on an environment not yet reset
             self.safe(spy, info=spy) if self.needs_info else self.safe(spy)
         if not spy.touched:
@@ -93,7 +93,7 @@ class Margins(Shared):
 _FLOATS = {float, np.float64, np.float32, int}
 
 
-def _flatten(value: Any) -> list[float]:
+def _flatten(value: object) -> list[float]:
     if isinstance(value, list | tuple):
         return [margin for item in value for margin in _flatten(item)]
     array = np.asarray(value)

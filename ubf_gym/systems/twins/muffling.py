@@ -14,14 +14,18 @@ import sys
 import threading
 import traceback
 import warnings
-from collections.abc import Callable, Collection, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Collection, Sized
+from contextlib import suppress
 from itertools import islice
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
 from ubf_gym import validation
+
+Call = Callable[..., object]
+Name = str | bytes | os.PathLike[str]
+File = Name | int
 
 WRITING = os.O_WRONLY | os.O_RDWR
 _CSV_WRITER = type(csv.writer(io.StringIO()))
@@ -30,7 +34,7 @@ _CSV_WRITER = type(csv.writer(io.StringIO()))
 class Sink(io.IOBase):
     """Stands in for an open file or a CSV writer, and takes anything."""
 
-    def write(self, text: Any) -> int:
+    def write(self, text: Sized) -> int:
         return len(text)
 
     def writable(self) -> bool:
@@ -73,80 +77,64 @@ class Muffler:
     """A context, which may be entered again from within.
 
     Args:
-        needed: The files that may be written all the same.
+        needed: The files that may be written all the same. None for all of them.
 
     Attributes:
-        guards_files: If not, only prints, log records and warnings are held back.
         dropped: The files that would have been written, moved or removed.
         missed: Those of them that were then opened to be read.
+        scratch: The files and folders that the twin has made for itself.
     """
 
-    def __init__(self, needed: Collection[str] = ()) -> None:
-        self.needed, self.guards_files = needed, True
+    def __init__(self, needed: Collection[str] | None = ()) -> None:
+        self.needed = needed
         self.dropped: set[str] = set()
         self.missed: set[str] = set()
         self.scratch: set[str] = set()
-        self._outer: list[tuple[Muffler | None, list[Any]]] = []
 
     def __enter__(self) -> None:
         # `catch_warnings` would make Python forget what it has shown, so that each warning of the
         # real environment would come again at every step.
-        filters, thread = cast(list[Any], warnings.filters), threading.get_ident()
+        filters = cast(list[object], warnings.filters)
         with _patching:
-            self._outer.append((_running.get(thread), filters))
             if not _running:
-                _patch()
-            _running[thread] = self
+                for patch in _PATCHES:
+                    patch.apply()
+            _running.setdefault(threading.get_ident(), []).append((self, filters))
         filters.insert(0, _IGNORE)
 
     def __exit__(self, *error: object) -> None:
         with _patching:
-            outer, filters = self._outer.pop()
-            if outer is not None:
-                _running[threading.get_ident()] = outer
-            elif _running.pop(threading.get_ident()) and not _running:
-                _unpatch()
+            _, filters = (entered := _running[threading.get_ident()]).pop()
+            if not entered:
+                del _running[threading.get_ident()]
+            if not _running:
+                for patch in _PATCHES:
+                    setattr(patch.owner, patch.name, patch.real)
         with suppress(ValueError):  # someone has reset the filters
             filters.remove(_IGNORE)
 
-    def owns(self, path: Any) -> bool:
-        """Whether the twin made this file, or a folder that holds it."""
-        name = os.path.abspath(os.fsdecode(path))
-        return name == os.devnull or any(
-            name == own or name.startswith(own + os.sep) for own in self.scratch
-        )
-
-    def drops(self, path: Any) -> bool:
-        if isinstance(path, int) or not self.guards_files or self.owns(path):
+    def drops(self, path: File) -> bool:
+        if isinstance(path, int) or self.needed is None:
             return False
-        if "__pycache__" in (name := os.fsdecode(path)) or name in self.needed:
+        name = os.fsdecode(path)
+        folders = tuple(own + os.sep for own in (os.devnull, *self.scratch))
+        is_own = (os.path.abspath(name) + os.sep).startswith(folders)
+        if is_own or "__pycache__" in name or name in self.needed:
             return False
         if len(self.dropped) < 100:
             self.dropped.add(name)
         return True
 
 
-def is_held_back(path: Any) -> bool:
+def is_held_back(path: File) -> bool:
     """Whether this thread must not write that file now."""
-    muffler = _running.get(threading.get_ident())
-    return muffler is not None and muffler.drops(path)
+    entered = _running.get(threading.get_ident())
+    return entered[-1][0].drops(path) if entered else False
 
 
-@contextmanager
-def files_allowed() -> Iterator[None]:
-    """For a user's `save` and `restore`, which may well go through a file."""
-    muffler = _running.get(threading.get_ident(), Muffler())
-    guarded, muffler.guards_files = muffler.guards_files, False
-    try:
-        yield
-    finally:
-        muffler.guards_files = guarded
-
-
-Call = Callable[..., Any]
-
-
-def _open(muffler: Muffler, real: Call, file: Any, mode: str = "r", *rest: Any, **more: Any) -> Any:
+def _open(
+    muffler: Muffler, real: Call, file: File, mode: str = "r", *rest: object, **more: object
+) -> object:
     if set(mode).isdisjoint("wax+"):
         if not isinstance(file, int) and os.fsdecode(file) in muffler.dropped:
             muffler.missed.add(os.fsdecode(file))
@@ -155,18 +143,20 @@ def _open(muffler: Muffler, real: Call, file: Any, mode: str = "r", *rest: Any, 
     return real(file, mode, *rest, **more)
 
 
-def _os_open(muffler: Muffler, real: Call, path: Any, flags: int, *rest: Any, **more: Any) -> Any:
+def _os_open(
+    muffler: Muffler, real: Call, path: Name, flags: int, *rest: object, **more: object
+) -> object:
     if not _is_temporary(muffler, path) and flags & WRITING and muffler.drops(path):
         path, flags = os.devnull, flags & ~os.O_EXCL
     return real(path, flags, *rest, **more)
 
 
-def _mkdir(muffler: Muffler, real: Call, path: Any, *rest: Any, **more: Any) -> None:
+def _mkdir(muffler: Muffler, real: Call, path: Name, *rest: object, **more: object) -> None:
     if _is_temporary(muffler, path) or os.path.exists(path) or not muffler.drops(path):
         real(path, *rest, **more)
 
 
-def _alter(muffler: Muffler, real: Call, path: Any, *rest: Any, **more: Any) -> None:
+def _alter(muffler: Muffler, real: Call, path: str, *rest: Name, **more: object) -> None:
     """Remove or move a file. `rmtree` names those inside a folder relative to it."""
     if more.get("dir_fd") is not None:
         path = os.path.join(os.path.realpath(f"/proc/self/fd/{more.pop('dir_fd')}"), path)
@@ -175,7 +165,7 @@ def _alter(muffler: Muffler, real: Call, path: Any, *rest: Any, **more: Any) -> 
         muffler.scratch.discard(os.path.abspath(os.fsdecode(path)))
 
 
-def _is_temporary(muffler: Muffler, path: Any) -> bool:
+def _is_temporary(muffler: Muffler, path: Name) -> bool:
     """Whether `tempfile` is making it, in which case it is the twin's from now on."""
     callers = islice(traceback.walk_stack(inspect.currentframe()), 4)
     is_temporary = any(frame.f_globals.get("__name__") == "tempfile" for frame, _ in callers)
@@ -185,30 +175,37 @@ def _is_temporary(muffler: Muffler, path: Any) -> bool:
     return is_temporary
 
 
-def _save(muffler: Muffler, real: Call, path: Any, *rest: Any, **more: Any) -> None:
+def _save(muffler: Muffler, real: Call, path: Name, *rest: object, **more: object) -> None:
     if not (isinstance(path, str | os.PathLike) and muffler.drops(path)):
         real(path, *rest, **more)
 
 
-def _print(muffler: Muffler, real: Call, *values: Any, file: Any = None, **more: Any) -> None:
+def _print(
+    muffler: Muffler, real: Call, *values: object, file: object = None, **more: object
+) -> None:
     if file not in (None, sys.stdout, sys.stderr):
         real(*values, file=file, **more)
 
 
-def _nothing(muffler: Muffler, real: Call, *arguments: Any) -> None:
+def _nothing(muffler: Muffler, real: Call, *arguments: object) -> None:
     pass
 
 
 class _Patch:
-    def __init__(self, owner: Any, name: str, muffled: Call) -> None:
+    def __init__(self, owner: object, name: str, muffled: Call) -> None:
         self.owner, self.name, self.real = owner, name, getattr(owner, name)
 
-        def stand_in(*arguments: Any, **keywords: Any) -> Any:
-            if (muffler := _running.get(threading.get_ident())) is None:
-                return self.real(*arguments, **keywords)
-            return muffled(muffler, self.real, *arguments, **keywords)
+        def stand_in(*arguments: object, **keywords: object) -> object:
+            if entered := _running.get(threading.get_ident()):
+                return muffled(entered[-1][0], self.real, *arguments, **keywords)
+            return self.real(*arguments, **keywords)
 
         self.stand_in = stand_in
+
+    def apply(self) -> None:
+        if (present := getattr(self.owner, self.name)) is not self.stand_in:
+            self.real = present
+            setattr(self.owner, self.name, self.stand_in)
 
 
 _PATCHES = [
@@ -222,17 +219,5 @@ _PATCHES = [
     _Patch(logging.Logger, "handle", _nothing),
 ]
 _patching = threading.RLock()
-_running: dict[int, Muffler] = {}
-"""By thread."""
-
-
-def _patch() -> None:
-    for patch in _PATCHES:
-        if (present := getattr(patch.owner, patch.name)) is not patch.stand_in:
-            patch.real = present
-            setattr(patch.owner, patch.name, patch.stand_in)
-
-
-def _unpatch() -> None:
-    for patch in _PATCHES:
-        setattr(patch.owner, patch.name, patch.real)
+_running: dict[int, list[tuple[Muffler, list[object]]]] = {}
+"""By thread, the mufflers that it has entered, and the warning filters as they were found."""

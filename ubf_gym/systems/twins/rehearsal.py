@@ -56,54 +56,47 @@ def rehearse(work: Callable[[Tick], T], tick: Tick, outlets: Collection[int]) ->
             _perform(work, theirs, outlets)
         theirs.close()
         try:
-            return _await(ours, tick)
+            outcome, trace = _await(ours, tick)
         finally:
             with suppress(ProcessLookupError, ChildProcessError):
                 os.kill(child, signal.SIGKILL)
                 os.waitpid(child, 0)
+    if isinstance(outcome, Exception):
+        raise outcome from (RuntimeError(trace) if trace else None)
+    return outcome
 
 
 def _await(pipe: Connection, tick: Tick) -> Any:
+    """The fork sends the shares that are done, and then an outcome."""
     done, heard = 0.0, time.monotonic()
-    while time.monotonic() - heard < HUNG_SECONDS:
-        tick(done)
-        if not pipe.poll(0.2):
-            continue
-        try:
-            kind, value = pipe.recv()
-        except EOFError:
-            break
-        if kind == "result":
-            return value
-        if kind == "error":
-            raise value
-        done, heard = value, time.monotonic()
+    with suppress(EOFError):
+        while time.monotonic() - heard < HUNG_SECONDS:
+            tick(done)
+            if pipe.poll(0.2):
+                if not isinstance(message := pipe.recv(), float):
+                    return message
+                done, heard = message, time.monotonic()
     raise NoFork
 
 
-def _perform(work: Callable[[Tick], Any], pipe: Connection, outlets: Collection[int]) -> NoReturn:
-    said = time.monotonic()
-
-    def tick(done: float) -> None:
-        nonlocal said
-        if time.monotonic() - said > 0.1:
-            said = time.monotonic()
-            pipe.send(("tick", done))
-
+def _perform(
+    work: Callable[[Tick], object], pipe: Connection, outlets: Collection[int]
+) -> NoReturn:
     try:
         gc.freeze()  # the parent's garbage is the parent's to finalise
         if torch := sys.modules.get("torch"):
             torch.set_num_threads(1)
         traps, effects = _shut_descriptors(pipe.fileno()), _shut_ways_out()
         try:
-            message = "result", work(tick)
+            message = work(pipe.send), ""
         except Exception as error:
-            message = "error", _portable(error)
-        written = [
-            name for fd, name in traps.items() if fd not in outlets and _has_been_written(fd)
-        ]
-        if effects := effects + [f"writes to {name}" for name in written]:
-            message = "error", _reaches_out(effects[0])
+            message = _portable(error)
+        for descriptor in traps.keys() - outlets:
+            with suppress(OSError):  # it has been closed
+                if os.fstat(descriptor).st_size:
+                    effects.append(f"writes to {traps[descriptor]}")
+        if effects:
+            message = _reaches_out(effects[0]), ""
         pipe.send(message)
     finally:
         os._exit(0)
@@ -117,24 +110,15 @@ def _reaches_out(effect: str) -> BadTwin:
     )
 
 
-def _portable(error: Exception) -> Exception:
-    """A traceback does not survive pickling, so its text goes along, as that of the cause."""
+def _portable(error: Exception) -> tuple[Exception, str]:
+    """A traceback does not survive pickling, so its text goes along."""
     text = "".join(traceback.format_exception(error))
     if "in forked subprocess" in text or "would hang here" in text:
-        return NoFork()
+        return NoFork(), text
     try:
-        sent = pickle.loads(pickle.dumps(error))
+        return pickle.loads(pickle.dumps(error)), text
     except Exception:
-        sent = BadTwin(f"Testing the twin failed with {error!r}.")
-    sent.rehearsal = text
-    return sent
-
-
-def _has_been_written(descriptor: int) -> bool:
-    try:
-        return os.fstat(descriptor).st_size > 0
-    except OSError:  # it has been closed
-        return False
+        return BadTwin(f"Testing the twin failed with {error!r}."), text
 
 
 def _shut_descriptors(keep: int) -> dict[int, str]:
