@@ -1,6 +1,7 @@
 """A twin foretells its environment exactly and leaves it alone, or is refused with a remedy."""
 
 import copy
+import os
 import random
 import sys
 import threading
@@ -552,3 +553,24 @@ def test_a_model_that_is_rebuilt_with_other_joints_is_refused():
     env.model, env.data = other.model, other.data
     with pytest.raises(BadTwin, match="other joints"):
         twin.capture()
+
+
+def test_an_interrupt_in_the_first_test_arrives():
+    class Once(Cart):
+        process = os.getpid()
+
+        def force(self, u):
+            if os.getpid() != self.process or sys.platform != "linux":
+                raise KeyboardInterrupt
+            return u
+
+    with pytest.raises(KeyboardInterrupt):
+        make_twin(Once(), wall)
+
+
+def test_a_twin_goes_without_mujocos_renderer():
+    env = InvertedPendulumEnv()
+    env.camera = type("Renderer", (), {"__module__": "mujoco.renderer"})()
+    twin = make_twin(env, upright)
+    twin.draw(0)
+    assert twin.sim.camera is None

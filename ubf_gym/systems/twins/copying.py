@@ -259,8 +259,6 @@ def _method(kind: type) -> _Method:
     if issubclass(kind, _IMMUTABLE):
         SHARED.add(kind)
         return Copier.share
-    if issubclass(kind, Dice) or kind.__module__.startswith("mujoco."):
-        return Copier.replaced
     if issubclass(kind, (weakref.ref, *weakref.ProxyTypes)):
         return Copier.reference
     if issubclass(kind, gym.Env | EzPickle):  # their own way of copying may drop the state
@@ -269,6 +267,8 @@ def _method(kind: type) -> _Method:
         return Copier.window
     if issubclass(kind, io.IOBase) or kind.__module__ in ("_csv", "tempfile"):
         return Copier.file
+    if issubclass(kind, Dice) or kind.__module__.startswith("mujoco."):
+        return Copier.replaced
     plain = all(getattr(kind, hook, None) is getattr(object, hook, None) for hook in _HOOKS)
     slotted = any(vars(parent).get("__slots__") for parent in kind.__mro__)
     return Copier.instance if plain and kind.__dictoffset__ and not slotted else Copier.deep

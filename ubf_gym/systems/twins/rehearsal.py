@@ -61,7 +61,7 @@ def rehearse(work: Callable[[Tick], T], tick: Tick, outlets: Collection[int]) ->
             with suppress(ProcessLookupError, ChildProcessError):
                 os.kill(child, signal.SIGKILL)
                 os.waitpid(child, 0)
-    if isinstance(outcome, Exception):
+    if isinstance(outcome, BaseException):
         raise outcome from (RuntimeError(trace) if trace else None)
     return outcome
 
@@ -89,7 +89,7 @@ def _perform(
         traps, effects = _shut_descriptors(pipe.fileno()), _shut_ways_out()
         try:
             message = work(pipe.send), ""
-        except Exception as error:
+        except BaseException as error:
             message = _portable(error)
         for descriptor in traps.keys() - outlets:
             with suppress(OSError):  # it has been closed
@@ -110,7 +110,7 @@ def _reaches_out(effect: str) -> BadTwin:
     )
 
 
-def _portable(error: Exception) -> tuple[Exception, str]:
+def _portable(error: BaseException) -> tuple[BaseException, str]:
     """A traceback does not survive pickling, so its text goes along."""
     text = "".join(traceback.format_exception(error))
     if "in forked subprocess" in text or "would hang here" in text:
