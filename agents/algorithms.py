@@ -1,7 +1,5 @@
 """The learning algorithms: their names, their classes, and a fresh model of each."""
 
-from typing import Any
-
 import numpy as np
 from gymnasium import spaces
 from stable_baselines3 import PPO, SAC, TD3
@@ -10,7 +8,7 @@ from stable_baselines3.common.noise import NormalActionNoise
 from stable_baselines3.common.vec_env import VecEnv
 
 from ubf_gym.agents import lagrangian
-from ubf_gym.agents.outside import is_outside
+from ubf_gym.agents.manifest import Config
 from ubf_gym.agents.recipes import Recipe
 from ubf_gym.agents.recipes import settling_rate as settling_rate  # stored models look for it here
 from ubf_gym.wrappers.naming import canonical, respelled
@@ -19,8 +17,8 @@ ALGORITHMS: dict[str, type[BaseAlgorithm]] = {"ppo": PPO, "sac": SAC, "td3": TD3
 MASKABLE = "maskable-ppo"
 
 
-def algorithm_name(algorithm: str, task: str = "") -> str:
-    if is_outside(task):
+def algorithm_name(algorithm: str, on_task: bool = True) -> str:
+    if not on_task:
         return canonical("algorithm", algorithm, [*ALGORITHMS, MASKABLE])
     if respelled(algorithm, [MASKABLE]) == MASKABLE:
         raise ValueError(f"{MASKABLE} needs Discrete actions, and the tasks have a Box: use ppo.")
@@ -41,7 +39,7 @@ def algorithm_class(algorithm: str, filter: str | None) -> type[BaseAlgorithm]:
     return MaskablePPO
 
 
-def build(config: dict[str, Any], env: VecEnv, recipe: Recipe) -> BaseAlgorithm:
+def build(config: Config, env: VecEnv, recipe: Recipe) -> BaseAlgorithm:
     """A fresh model for a run's configuration. SB3 seeds the global generators for it."""
     algorithm, settings = config["algorithm"], dict(recipe.hyperparameters)
     if "gains" in config:

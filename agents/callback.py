@@ -9,6 +9,8 @@ from stable_baselines3.common.logger import Logger
 
 from ubf_gym.filters.result import STATUSES
 
+Point = dict[str, float]
+OnPoint = Callable[[Point], None]
 RECENT_EPISODES = 100
 COUNTS = (
     "violations",
@@ -40,13 +42,11 @@ class SafetyCallback(BaseCallback):
             `return` of the latest 100 episodes since the environments were last reset.
     """
 
-    def __init__(
-        self, every: int = 4096, on_point: Callable[[dict[str, float]], None] | None = None
-    ) -> None:
+    def __init__(self, every: int = 4096, on_point: OnPoint | None = None) -> None:
         super().__init__()
         self.watched = 0
         self.totals = dict.fromkeys(COUNTS, 0.0)
-        self.history: list[dict[str, float]] = []
+        self.history: list[Point] = []
         self._every, self._on_point = every, on_point
         self._since_point, self._judged = 0, False
         self._observations: object = None

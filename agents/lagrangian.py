@@ -7,9 +7,12 @@ import numpy as np
 import torch
 from stable_baselines3 import PPO
 from stable_baselines3.common.buffers import RolloutBuffer
+from stable_baselines3.common.type_aliases import PyTorchObs
 from stable_baselines3.common.utils import obs_as_tensor
 
 from ubf_gym import validation
+from ubf_gym.agents.recipes import Options
+from ubf_gym.wrappers.inner.protocol import Info
 
 NAME = "lagrangian"
 
@@ -24,7 +27,7 @@ class Gains:
     kd: float = 0.01
 
 
-def checked(options: dict[str, Any]) -> dict[str, float]:
+def checked(options: Options) -> dict[str, float]:
     """Every option's value, with the defaults for those that are not given."""
     defaults = asdict(Gains())
     validation.options(f"option of {NAME}", options, defaults)
@@ -77,7 +80,7 @@ class PPOLagrangian(PPO):
         modules, variables = super()._get_torch_save_params()
         return [*modules, "cost_critic", "cost_critic.optimizer"], variables
 
-    def _update_info_buffer(self, infos: list[dict[str, Any]], dones: Any = None) -> None:
+    def _update_info_buffer(self, infos: list[Info], dones: Any = None) -> None:
         """SB3 calls this after each step, before it stores that step."""
         super()._update_info_buffer(infos, dones)
         if "cost" not in infos[0]:
@@ -96,7 +99,7 @@ class PPOLagrangian(PPO):
         self._costs.rewards[self.rollout_buffer.pos] = costs
 
     @torch.no_grad()
-    def _cost_values(self, observations: Any) -> torch.Tensor:
+    def _cost_values(self, observations: PyTorchObs) -> torch.Tensor:
         return self.cost_critic.predict_values(observations)  # type: ignore[operator]
 
     def train(self) -> None:

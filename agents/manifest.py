@@ -5,34 +5,48 @@ import math
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NotRequired, TypedDict
 
 from ubf_gym import storage
-from ubf_gym.agents.outside import is_outside
+from ubf_gym.agents.recipes import Options
+from ubf_gym.envs.tasks import TASKS
 from ubf_gym.wrappers.factory import is_own
 from ubf_gym.wrappers.options import ENV_FLAGS, FILTER_FLAGS, plain
 
 NAME, KIND = "run.json", "training run"
+Content = dict[str, Any]
 
 
-def write(folder: Path, content: dict[str, Any]) -> None:
+class Config(TypedDict):
+    task: str
+    algorithm: str
+    filter: str | None
+    """None is an outside environment's own."""
+    seed: int
+    filter_options: Options
+    env_kwargs: Options
+    gains: NotRequired[dict[str, float]]
+    """The `lagrangian`'s."""
+
+
+def write(folder: Path, content: Content) -> None:
     storage.write(folder / NAME, KIND, plain(content))
 
 
-def read(folder: Path) -> dict[str, Any]:
+def read(folder: Path) -> Content:
     """The content, with each option as the value that the run was really trained with."""
     return _migrated(storage.read(folder / NAME, KIND))
 
 
 @contextmanager
-def claim(folder: Path, config: dict[str, Any]) -> Iterator[dict[str, Any] | None]:
+def claim(folder: Path, config: Config) -> Iterator[Content | None]:
     """Hold a folder, and give its content if that is this same run, or None if it is free."""
     _of_same_run(folder, config)  # a folder that is refused stays untouched
     with storage.held(folder):
         yield _of_same_run(folder, config)
 
 
-def _of_same_run(folder: Path, config: dict[str, Any]) -> dict[str, Any] | None:
+def _of_same_run(folder: Path, config: Config) -> Content | None:
     try:
         wanted = json.loads(json.dumps(plain(config)))
     except TypeError as error:
@@ -60,10 +74,10 @@ def _shown(meant: object, written: object) -> str:
     return repr(meant) if meant == written else f"{meant!r}, as which {written!r} was trained"
 
 
-def _migrated(content: dict[str, Any]) -> dict[str, Any]:
+def _migrated(content: Content) -> Content:
     """Release 0.1.0 stored whatever was typed, and trained with what Python made of it."""
     config = dict(content["config"])
-    if is_outside(config["task"]):  # its arguments are the function's own, and stored as given
+    if config["task"] not in TASKS:  # a function's own arguments are stored as given
         return content
     config["env_kwargs"] = env = _as_taken(config["env_kwargs"], ENV_FLAGS)
     if (limit := env.get("max_episode_steps")) is not None:
@@ -73,7 +87,7 @@ def _migrated(content: dict[str, Any]) -> dict[str, Any]:
     return content | {"config": config}
 
 
-def _as_taken(options: dict[str, Any], flags: Iterable[str]) -> dict[str, Any]:
+def _as_taken(options: Options, flags: Iterable[str]) -> Options:
     """Any text was a true flag, even "FALSE", and NumPy read text such as ".5" as a number."""
     taken = dict(options)
     for name, value in options.items():

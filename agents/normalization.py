@@ -3,7 +3,6 @@
 import pickle
 import re
 from pathlib import Path
-from typing import Any
 
 import gymnasium as gym
 import numpy as np
@@ -13,6 +12,7 @@ from stable_baselines3.common.vec_env import VecNormalize
 
 from ubf_gym.envs.tasks import Task
 
+Observation = np.ndarray | dict[str, np.ndarray]
 NAME = "vecnormalize.pkl"
 """In a run's checkpoint."""
 
@@ -42,7 +42,20 @@ def load(path: Path) -> VecNormalize:
     return statistics
 
 
-def was_used(model: BaseAlgorithm, task: Task | None) -> bool | None:
+def seek(model: BaseAlgorithm, name: str, task: Task | None) -> VecNormalize | None:
+    """Those beside the file `name`, unless the model shows that they are another model's."""
+    if (used := _was_used(model, task)) is False:
+        return None
+    found = beside(Path(name)) if Path(name).is_file() else None
+    if used and not found:
+        raise ValueError(
+            f"{name} was trained under VecNormalize. Put vecnormalize.pkl beside it, or "
+            "give eval --vecnormalize FILE (or --vecnormalize none, to do without)."
+        )
+    return load(found) if found else None
+
+
+def _was_used(model: BaseAlgorithm, task: Task | None) -> bool | None:
     """Whether the model learned from normalised observations, or None if it does not show.
 
     SB3 saves the last observations that the model saw and, under `VecNormalize`, raw ones too. An
@@ -68,16 +81,12 @@ class Normalized(gym.ObservationWrapper):
     def __init__(self, env: gym.Env, statistics: VecNormalize) -> None:
         super().__init__(env)
         self._statistics, space, clip = statistics, env.observation_space, statistics.clip_obs
-
-        def scaled(part: gym.Space) -> gym.Space:
-            return gym.spaces.Box(-clip, clip, part.shape)
-
         if isinstance(space, gym.spaces.Dict):
             keys = statistics.norm_obs_keys or ()
-            parts = {key: scaled(part) if key in keys else part for key, part in space.items()}
-            self.observation_space = gym.spaces.Dict(parts)
+            scaled = {key: gym.spaces.Box(-clip, clip, space[key].shape) for key in keys}
+            self.observation_space = gym.spaces.Dict(space.spaces | scaled)
         else:
-            self.observation_space = scaled(space)
+            self.observation_space = gym.spaces.Box(-clip, clip, space.shape)
 
     @property
     def guarantee(self) -> str:
@@ -88,5 +97,5 @@ class Normalized(gym.ObservationWrapper):
     def evidence(self) -> str:
         return self.env.get_wrapper_attr("evidence")
 
-    def observation(self, observation: Any) -> Any:
+    def observation(self, observation: Observation) -> Observation:
         return self._statistics.normalize_obs(observation)

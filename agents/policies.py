@@ -1,27 +1,18 @@
 """Find the agent that a user names."""
 
-from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
-import numpy as np
+from gymnasium.vector import VectorEnv
+from gymnasium.vector.utils import iterate
 from stable_baselines3.common.base_class import BaseAlgorithm
 
-from ubf_gym.agents import normalization
-from ubf_gym.agents.runs import load_run, load_statistics
-from ubf_gym.agents.scripted import SCRIPTED, AgentMaker
+from ubf_gym.agents import environments, manifest, normalization
+from ubf_gym.agents.agent import Agent, AgentMaker, batched, predicting
+from ubf_gym.agents.runs import load_run
+from ubf_gym.agents.scripted import SCRIPTED, WITHOUT_TASK
 from ubf_gym.agents.trained import Trained, load_model
 from ubf_gym.wrappers.naming import load, respelled
-
-
-class _FunctionAgent:
-    def __init__(self, function: Callable[[Any], Any]) -> None:
-        self._function = function
-
-    def predict(
-        self, observation: Any, state: Any, episode_start: Any, deterministic: bool
-    ) -> tuple[Any, Any]:
-        return np.array([self._function(row) for row in observation]), None
 
 
 def agent_name(name: str, also: tuple[str, ...] = ()) -> str:
@@ -38,50 +29,60 @@ def agent_name(name: str, also: tuple[str, ...] = ()) -> str:
     )
 
 
-def find_agent(name: str, statistics: str | None = None) -> AgentMaker:
+def environment_of(agent: str, task: str | None) -> environments.Environment:
+    """The one that `task` names. What is not given comes from the agent's run, if it is one."""
+    agent = agent_name(agent)
+    if agent not in SCRIPTED and Path(agent).is_dir():
+        return environments.of_run(manifest.read(Path(agent))["config"], task)
+    if task is None:
+        raise ValueError(f"{agent} does not know its task: pass --task.")
+    return environments.resolve(task)
+
+
+def find_agent(name: str, statistics: str | None = None, on_task: bool = True) -> AgentMaker:
     """What builds the agent from a vector environment and a seed.
 
     Args:
         name: A scripted agent's, a training run's folder, an SB3 model's file, or "module:policy"
             for an object with `predict` or a function of one observation.
         statistics: For an SB3 model, its `VecNormalize` file or "none". By default it is sought.
+        on_task: Whether the environment will be a built-in task.
     """
     name = agent_name(name)
-    agent = load_agent(name, statistics)
-    if isinstance(agent, BaseAlgorithm):
-        return with_statistics(agent, name, statistics).for_env
-    if name in SCRIPTED:
-        return agent
-    return lambda env, seed: agent if hasattr(agent, "predict") else _FunctionAgent(agent)
-
-
-def load_agent(name: str, statistics: str | None, discrete: bool = False) -> Any:
-    """The object behind a name from `agent_name`. `discrete` is as for `load_model`."""
-    agent = SCRIPTED.get(name) or _load(name, discrete)
-    if statistics is not None and not isinstance(agent, BaseAlgorithm):
+    found = _scripted(name, on_task) if name in SCRIPTED else _loaded(name, on_task)
+    if statistics is None:
+        return found
+    if not isinstance(found, Trained):
         raise ValueError(f"{name} is not a stable-baselines3 model: leave out --vecnormalize.")
-    if not hasattr(agent, "predict") and not callable(agent):
+    named = None if statistics.strip().lower() == "none" else normalization.load(Path(statistics))
+    return replace(found, statistics=named, seeks=False)
+
+
+def _scripted(name: str, on_task: bool) -> AgentMaker:
+    if not (on_task or name in WITHOUT_TASK):
+        raise ValueError(
+            f"The {name} agent knows only the built-in tasks. Give random, held, a run's folder, "
+            "a model's zip file, or module:policy."
+        )
+    return (SCRIPTED if on_task else WITHOUT_TASK)[name]
+
+
+def _loaded(name: str, on_task: bool) -> AgentMaker:
+    path = Path(name)
+    if path.is_dir():
+        run = load_run(path)
+        return Trained(run.model, run.statistics, name)
+    found = load_model(path, discrete=not on_task) if path.exists() else load(name)
+    if isinstance(found, BaseAlgorithm):
+        own = found.get_vec_normalize_env()
+        return Trained(found, own, name, seeks=own is None, on_task=on_task)
+    if hasattr(found, "predict"):
+        return lambda env, seed: predicting(found, env, name)
+    if not callable(found):
         raise TypeError(f"{name} must have a predict method, or be a function of the observation.")
-    return agent
 
+    def row_by_row(env: VectorEnv, seed: int) -> Agent:
+        seen, space = env.observation_space, env.single_action_space
+        return lambda observations, _: batched([*map(found, iterate(seen, observations))], space)
 
-def _load(name: str, discrete: bool) -> Any:
-    path = Path(name)
-    if path.is_dir():
-        return load_run(path).model
-    return load_model(path, discrete) if path.exists() else load(name)
-
-
-def with_statistics(model: BaseAlgorithm, name: str, statistics: str | None) -> Trained:
-    """The model with the `VecNormalize` statistics that are named, or else found."""
-    path = Path(name)
-    if statistics is not None and statistics.strip().lower() != "none":
-        return Trained(model, name, normalization.load(Path(statistics)))
-    if statistics is not None:
-        return Trained(model, name)
-    if path.is_dir():
-        return Trained(model, name, load_statistics(path))
-    if (own := model.get_vec_normalize_env()) is not None:
-        return Trained(model, name, own)
-    found = normalization.beside(path) if path.is_file() else None
-    return Trained(model, name, normalization.load(found) if found else None, settled=False)
+    return row_by_row

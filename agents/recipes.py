@@ -5,34 +5,35 @@ from typing import Any, NamedTuple
 import torch
 from stable_baselines3.common.utils import LinearSchedule
 
-from ubf_gym.agents.outside import is_outside
+from ubf_gym.envs.tasks import TASKS
 
+Options = dict[str, Any]
 _FLYING_RATE = 1.5e-3
 _ADAM = {"eps": 1e-5, "fused": True}
 
 
 class Recipe(NamedTuple):
-    """The same under every filter, except that only corrections are tolled."""
+    """The same under every filter, except that only corrections are penalised."""
 
     n_envs: int
     steps: int
-    hyperparameters: dict[str, Any]
-    toll: dict[str, float] | None = None
-    """The rates of `Tolled`."""
+    hyperparameters: Options
+    correction_penalty: dict[str, float] | None = None
+    """The rates of `VecCorrectionPenalty`."""
     is_centred: bool = False
     """Whether an outside environment's rewards are scaled by `Centred`."""
 
 
 def recipe(algorithm: str, task: str) -> Recipe:
-    if is_outside(task):
+    if task not in TASKS:
         return (_ready_made(task) if algorithm == "ppo" else None) or _general(algorithm)
     flies = task == "Quadrotor"
     return _ppo(flies) if algorithm == "ppo" else _off_policy(algorithm, flies)
 
 
 def first_edition(algorithm: str, task: str) -> Recipe:
-    """What a benchmark of that edition resumes with: no toll, and a steady learning rate."""
-    found = recipe(algorithm, task)._replace(toll=None)
+    """What a benchmark of that edition resumes with: no penalty, and a steady learning rate."""
+    found = recipe(algorithm, task)._replace(correction_penalty=None)
     if found.hyperparameters.get("learning_rate") is settling_rate:
         found.hyperparameters["learning_rate"] = _FLYING_RATE
     return found
@@ -46,20 +47,20 @@ def settling_rate(remaining: float) -> float:
     return _FLYING_RATE * min(max(2 * remaining, 0.1), 1.0)
 
 
-def _toll(flat: float, linear: float, full_at: float = 1.0) -> dict[str, float]:
+def _rates(flat: float, linear: float, full_at: float = 1.0) -> dict[str, float]:
     return {"flat": flat, "linear": linear, "full_at": full_at}
 
 
 def _ppo(flies: bool) -> Recipe:
-    policy: dict[str, Any] = {"log_std_init": -1.0, "optimizer_kwargs": dict(_ADAM)}
+    policy: Options = {"log_std_init": -1.0, "optimizer_kwargs": dict(_ADAM)}
     shared = {"batch_size": 512, "n_epochs": 5, "gae_lambda": 0.9, "policy_kwargs": policy}
     if not flies:
-        settings: dict[str, Any] = {"n_steps": 32, "learning_rate": 3e-3, "gamma": 0.98}
-        return Recipe(64, 150_000, shared | settings, _toll(0.05, 0.15))
+        settings: Options = {"n_steps": 32, "learning_rate": 3e-3, "gamma": 0.98}
+        return Recipe(64, 150_000, shared | settings, _rates(0.05, 0.15))
     policy |= {"log_std_init": -0.5, "activation_fn": torch.nn.ReLU}
     settings = {"n_steps": 64, "learning_rate": settling_rate, "gamma": 0.99}
     # It is corrected all the time until it can fly. Charged in full, it learns to creep.
-    return Recipe(32, 700_000, shared | settings, _toll(0.03, 0.1, full_at=490_000.0))
+    return Recipe(32, 700_000, shared | settings, _rates(0.03, 0.1, full_at=490_000.0))
 
 
 def _off_policy(algorithm: str, flies: bool) -> Recipe:
@@ -83,19 +84,19 @@ def _ready_made(task: str) -> Recipe | None:
         case "SafetyHalfCheetahVelocity":
             found = _for_robots(width=128, gamma=0.97, gae_lambda=0.85, ent_coef=0.004)
             return found._replace(is_centred=True)
-        case "SafetyHopperVelocity":  # without a toll it learns to dive into the filter
-            return _for_robots(gamma=0.99)._replace(toll=_toll(0.5, 0.5))
+        case "SafetyHopperVelocity":  # without a penalty it learns to dive into the filter
+            return _for_robots(gamma=0.99)._replace(correction_penalty=_rates(0.5, 0.5))
         case "SafetySwimmerVelocity":
             return _for_robots(gamma=0.999, gae_lambda=0.98, n_steps=256)
         case "SafetyPointGoal1":  # whole rollouts within 2,000,000 of the task's own steps
             found = _for_robots(log_std=-0.5, gamma=0.99, ent_coef=0.01)
-            return found._replace(steps=499_712, toll=_toll(0.0, 0.04))
+            return found._replace(steps=499_712, correction_penalty=_rates(0.0, 0.04))
     return None
 
 
 def _for_robots(width: int = 64, log_std: float = -1.2, **own: float) -> Recipe:
     policy = {"log_std_init": log_std, "activation_fn": torch.nn.ReLU, "net_arch": [width] * 2}
-    settings: dict[str, Any] = {"n_steps": 128, "batch_size": 256, "n_epochs": 8, "gae_lambda": 0.9}
+    settings: Options = {"n_steps": 128, "batch_size": 256, "n_epochs": 8, "gae_lambda": 0.9}
     settings["learning_rate"] = LinearSchedule(6e-4, 3e-5, 1.0)
     settings["policy_kwargs"] = policy | {"optimizer_kwargs": dict(_ADAM)}
     return Recipe(16, 1_000_000, settings | own)

@@ -2,11 +2,9 @@
 
 import shutil
 import warnings
-from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import gymnasium as gym
 from stable_baselines3.common.base_class import BaseAlgorithm
@@ -15,25 +13,17 @@ from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
 from ubf_gym import storage, validation
-from ubf_gym.agents import (
-    algorithms,
-    copies,
-    lagrangian,
-    manifest,
-    normalization,
-    outside,
-    recipes,
-    toll,
-)
-from ubf_gym.agents.callback import SafetyCallback
+from ubf_gym.agents import algorithms, environments, lagrangian, manifest, normalization, recipes
+from ubf_gym.agents.callback import OnPoint, Point, SafetyCallback
+from ubf_gym.agents.correction_penalty import VecCorrectionPenalty
 from ubf_gym.agents.isolation import isolated
-from ubf_gym.agents.recipes import Recipe
-from ubf_gym.wrappers import factory
+from ubf_gym.agents.manifest import Config
+from ubf_gym.agents.outside import REPORTS, UNJUDGED
+from ubf_gym.agents.recipes import Options, Recipe
+from ubf_gym.envs.tasks import TASKS
 from ubf_gym.wrappers.naming import respelled
-from ubf_gym.wrappers.options import check_env_options
 
 CHECKPOINT_STEPS = 20_480
-_OF_A_TASK = "cost", "filter_status", "is_success"
 
 
 @dataclass
@@ -41,31 +31,25 @@ class Run:
     """A trained agent."""
 
     model: BaseAlgorithm
-    config: dict[str, Any]
+    config: Config
     """`task`, `algorithm`, `filter`, `filter_options`, `env_kwargs`, `seed` and, for the
     `lagrangian`, its `gains`."""
-    history: list[dict[str, float]]
+    history: list[Point]
     """The learning curve, as in `SafetyCallback`."""
     statistics: VecNormalize | None = None
     """If there are any, the model expects `statistics.normalize_obs(observation)`."""
-    reported: set[str] = field(default_factory=lambda: set(_OF_A_TASK))
+    reported: set[str] = field(default_factory=lambda: set(REPORTS))
     """Those of "cost", "is_success" and "filter_status" that the environment gave in `info`.
     Without "cost" nothing judged it, and the 0 violations in `history` mean nothing."""
     toll: dict[str, float] | None = None
     """What its rewards lost for corrections in training, beside the filter's own `penalty`."""
 
-    def make_env(self, **env_kwargs: Any) -> gym.Env:
+    def make_env(self, **env_kwargs: object) -> gym.Env:
         """One environment like those that it was trained in, with observations normalised alike."""
-        config = self.config
-        settings = config["env_kwargs"] | env_kwargs
-        if outside.is_outside(config["task"]):
-            env = outside.make_env(config["task"], config["filter"], settings)
-            if self.statistics is None or not self.statistics.norm_obs:
-                return env
-            return normalization.Normalized(env, self.statistics)
-        return factory.make_env(
-            config["task"], config["filter"], config["filter_options"], **settings
-        )
+        env = environments.of_run(self.config).make(**env_kwargs)
+        if self.statistics is None or not self.statistics.norm_obs:
+            return env
+        return normalization.Normalized(env, self.statistics)
 
 
 def train(
@@ -76,9 +60,9 @@ def train(
     steps: int | None = None,
     seed: int = 0,
     out: str | Path | None = None,
-    filter_options: dict[str, Any] | None = None,
-    env_kwargs: dict[str, Any] | None = None,
-    on_progress: Callable[[dict[str, float]], None] | None = None,
+    filter_options: Options | None = None,
+    env_kwargs: Options | None = None,
+    on_progress: OnPoint | None = None,
 ) -> Run:
     """Train an agent with tuned settings. Torch's threads and the global seeds stay as they were.
 
@@ -92,7 +76,7 @@ def train(
         seed: Seeds the agent and the environments.
         out: A folder for checkpoints and TensorBoard logs. If it holds this run, training resumes.
         filter_options: Passed to the filter's wrapper. For "lagrangian": cost_limit, kp, ki, kd.
-            Unless `penalty` is given, PPO on a task pays a toll for corrections.
+            Unless `penalty` is given, PPO on a task pays a larger one for corrections.
         env_kwargs: Passed to the task, or to an outside environment's function.
         on_progress: Called with each new point of the learning curve.
     """
@@ -101,88 +85,75 @@ def train(
     return carry_out(config, recipe, steps, out, on_progress)
 
 
+def configured(
+    task: str, algorithm: str, filter: str | None, seed: int, options: Options, env_kwargs: Options
+) -> Config:
+    """A run's configuration, checked and spelt as it is stored."""
+    environment, gains = environments.resolve(task), None
+    if respelled(filter or "", [lagrangian.NAME]) == lagrangian.NAME:
+        gains, options = lagrangian.checked(options), {}
+    environment = environment.changed(None if filter == "ubf" else filter, options, env_kwargs)
+    config = Config(
+        task=environment.name,
+        algorithm=algorithms.algorithm_name(algorithm, environment.is_task),
+        filter=environment.filter,
+        seed=validation.count("seed", seed, 0),
+        filter_options=options,
+        env_kwargs=env_kwargs,
+    )
+    # A missing package is named before any search.
+    algorithms.algorithm_class(config["algorithm"], config["filter"])
+    return config | {"gains": gains} if gains else config
+
+
 def carry_out(
-    config: dict[str, Any],
+    config: Config,
     recipe: Recipe,
     steps: int | None,
     out: str | Path | None = None,
-    on_progress: Callable[[dict[str, float]], None] | None = None,
+    on_progress: OnPoint | None = None,
 ) -> Run:
     """The rest of `train`."""
     steps = recipe.steps if steps is None else validation.count("steps", steps)
     folder = None if out is None else Path(out)
     with nullcontext() if folder is None else manifest.claim(folder, config) as stored, isolated():
-        charged = stored.get("toll") if stored else recipe.toll if toll.is_due(config) else None
-        env = _environments(config, stored["n_envs"] if stored else recipe.n_envs)
-        if charged:
-            done = stored["history"][-1]["step"] if stored and stored["history"] else 0
-            env = toll.Tolled(env, done, **charged)
-        if folder is not None and stored and stored["checkpoint"]:
-            run = _load(folder, stored, env)
-            run.model.set_random_seed(config["seed"] + run.model.num_timesteps)  # other episodes
-        else:
-            run = _begin(config, recipe, env, charged)
-            if folder is not None:
-                _write_manifest(folder, run, None)
+        run = _begin(config, recipe, folder, stored)
         if run.model.num_timesteps < steps:
             _learn(run, steps, folder, on_progress)
     if "cost" not in run.reported:
-        warnings.warn(outside.UNJUDGED, validation.SafetyWarning, stacklevel=3)
+        warnings.warn(UNJUDGED, validation.SafetyWarning, stacklevel=3)
     return run
 
 
 def _begin(
-    config: dict[str, Any], recipe: Recipe, env: VecEnv, charged: dict[str, float] | None
+    config: Config, recipe: Recipe, folder: Path | None, stored: manifest.Content | None
 ) -> Run:
+    """From the latest checkpoint, or else afresh. A stored run keeps its copies and its rewards."""
+    environment, algorithm = environments.of_run(config), config["algorithm"]
+    rates = recipe.correction_penalty if environment.corrects_for_free else None
+    stored = stored or {"n_envs": recipe.n_envs, "toll": rates, "history": [], "checkpoint": None}
+    env = environment.for_training(stored["n_envs"], config["seed"], algorithm)
+    if rates := stored.get("toll"):
+        done = stored["history"][-1]["step"] if stored["history"] else 0
+        env = VecCorrectionPenalty(env, done, **rates)
+    if folder is not None and stored["checkpoint"]:
+        run = _load(folder, stored, env)
+        run.model.set_random_seed(config["seed"] + run.model.num_timesteps)  # other episodes
+        return run
     env.reset()  # settings that allow no start are refused before they take the folder
-    is_outside = outside.is_outside(config["task"])
-    env = copies.normalized(env, config, recipe) if is_outside else env
-    model, reported = algorithms.build(config, env, recipe), set(() if is_outside else _OF_A_TASK)
-    return Run(model, config, [], model.get_vec_normalize_env(), reported, charged)
+    model = algorithms.build(config, environment.normalized(env, algorithm, recipe), recipe)
+    run = Run(model, config, [], model.get_vec_normalize_env(), environment.reported(env), rates)
+    if folder is not None:
+        _write_manifest(folder, run, None)
+    return run
 
 
-def configured(
-    task: str,
-    algorithm: str,
-    filter: str | None,
-    seed: int,
-    options: dict[str, Any],
-    env_kwargs: dict[str, Any],
-) -> dict[str, Any]:
-    """A run's configuration, checked and spelt as it is stored."""
-    task, gains = outside.environment_name(task), {}
-    if respelled(filter or "", [lagrangian.NAME]) == lagrangian.NAME:
-        gains, options = {"gains": lagrangian.checked(options)}, {}
-    if outside.is_outside(task):
-        filter = outside.filter_name(task, None if filter == "ubf" else filter, options)
-    else:
-        filter = factory.filter_name(filter or "")
-        check_env_options(env_kwargs)
-    algorithm, seed = algorithms.algorithm_name(algorithm, task), validation.count("seed", seed, 0)
-    algorithms.algorithm_class(algorithm, filter)  # a missing package is named before any search
-    config: dict[str, Any] = {"task": task, "algorithm": algorithm, "filter": filter, "seed": seed}
-    return config | {"filter_options": options, "env_kwargs": env_kwargs} | gains
+def _learn(run: Run, steps: int, folder: Path | None, on_progress: OnPoint | None) -> None:
+    model, saved, environment = run.model, run.model.num_timesteps, environments.of_run(run.config)
 
-
-def _environments(config: dict[str, Any], count: int) -> VecEnv:
-    if outside.is_outside(config["task"]):
-        return copies.make(config, count)
-    settings = {key: config[key] for key in ("filter", "env_kwargs")} | config["filter_options"]
-    return factory.make_sb3_vec_env(config["task"], count, config["seed"], **settings)
-
-
-def _learn(
-    run: Run,
-    steps: int,
-    folder: Path | None,
-    on_progress: Callable[[dict[str, float]], None] | None,
-) -> None:
-    model, saved = run.model, run.model.num_timesteps
-
-    def on_point(point: dict[str, float]) -> None:
+    def on_point(point: Point) -> None:
         nonlocal saved
-        if outside.is_outside(run.config["task"]):
-            run.reported.update(*callback.training_env.get_attr("reported"))
+        run.reported |= environment.reported(callback.training_env)
         if folder is not None and model.num_timesteps >= saved + CHECKPOINT_STEPS:
             _save(folder, run)
             saved = model.num_timesteps
@@ -215,35 +186,25 @@ def load_run(folder: str | Path) -> Run:
         return _load(Path(folder), stored, None)
 
 
-def load_statistics(folder: Path) -> VecNormalize | None:
-    """The `VecNormalize` of a run's latest checkpoint, if it was trained under one."""
-    return _statistics(folder, manifest.read(folder))
-
-
-def _statistics(folder: Path, stored: dict[str, Any]) -> VecNormalize | None:
-    if not stored.get("normalized"):
-        return None
-    return normalization.load(folder / stored["checkpoint"] / normalization.NAME)
-
-
-def _load(folder: Path, stored: dict[str, Any], env: VecEnv | None) -> Run:
-    checkpoint = folder / stored["checkpoint"]
-    statistics = _statistics(folder, stored)
-    if env is not None and statistics is not None:
-        statistics.set_venv(env)
-        env = statistics
+def _load(folder: Path, stored: manifest.Content, env: VecEnv | None) -> Run:
+    checkpoint, statistics = folder / stored["checkpoint"], None
+    if stored.get("normalized"):
+        statistics = normalization.load(checkpoint / normalization.NAME)
+        if env is not None:
+            statistics.set_venv(env)
+            env = statistics
     learner = algorithms.algorithm_class(stored["config"]["algorithm"], stored["config"]["filter"])
     model = learner.load(checkpoint / "model.zip", env, "cpu")
     if env is not None and isinstance(model, OffPolicyAlgorithm):
         model.load_replay_buffer(checkpoint / "replay.pkl", truncate_last_traj=False)
-    reported = set(stored.get("reported", _OF_A_TASK))
+    reported = set(stored.get("reported", REPORTS))
     return Run(model, stored["config"], stored["history"], statistics, reported, stored.get("toll"))
 
 
 def _write_manifest(folder: Path, run: Run, checkpoint: str | None) -> None:
     content = {"config": run.config, "n_envs": run.model.n_envs, "checkpoint": checkpoint}
     content |= {"toll": run.toll} if run.toll else {}
-    if outside.is_outside(run.config["task"]):
+    if run.config["task"] not in TASKS:
         content |= {"normalized": run.statistics is not None, "reported": sorted(run.reported)}
     manifest.write(folder, content | {"versions": storage.versions(), "history": run.history})
 

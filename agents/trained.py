@@ -3,20 +3,20 @@
 import importlib
 import json
 import zipfile
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Self
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.vector import VectorEnv
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.preprocessing import is_image_space, is_image_space_channels_first
 from stable_baselines3.common.vec_env import VecNormalize
 
 from ubf_gym.agents import normalization
+from ubf_gym.agents.agent import Agent, predicting
 from ubf_gym.agents.controller import task_of
-from ubf_gym.agents.isolation import isolated, one_thread
-from ubf_gym.envs.tasks import Task
+from ubf_gym.agents.isolation import isolated
 
 # A saved model does not name its algorithm, but its fields give it away. The first match counts.
 _ALGORITHMS = (
@@ -37,7 +37,7 @@ _ALGORITHMS = (
 _OTHERWISE = "Load it in a module of your own, and give module:policy."
 
 
-def load_model(path: Path, discrete: bool = False) -> BaseAlgorithm:
+def load_model(path: Path, discrete: bool) -> BaseAlgorithm:
     """The model in a zip file, of SB3 or sb3-contrib. Discrete actions pass only if `discrete`."""
     algorithm = _algorithm(path, _fields(path, discrete))
     try:
@@ -50,7 +50,7 @@ def load_model(path: Path, discrete: bool = False) -> BaseAlgorithm:
         ) from error
 
 
-def _fields(path: Path, discrete: bool) -> dict[str, Any]:
+def _fields(path: Path, discrete: bool) -> set[str]:
     try:
         with zipfile.ZipFile(path) as archive:
             fields = json.loads(archive.read("data"))
@@ -64,12 +64,12 @@ def _fields(path: Path, discrete: bool) -> dict[str, Any]:
             f"{path} has discrete actions. The tasks need a model with continuous ones."
         )
     maskable = "sb3_contrib.common.maskable" in str(fields.get("policy_class"))
-    return fields | {"maskable": True} if maskable else fields
+    return {*fields, "maskable"} if maskable else set(fields)
 
 
-def _algorithm(path: Path, fields: dict[str, Any]) -> type[BaseAlgorithm]:
+def _algorithm(path: Path, fields: set[str]) -> type[BaseAlgorithm]:
     for telling, package, name in _ALGORITHMS:
-        if telling <= fields.keys():
+        if telling <= fields:
             try:
                 return getattr(importlib.import_module(package), name)
             except ImportError:
@@ -79,61 +79,38 @@ def _algorithm(path: Path, fields: dict[str, Any]) -> type[BaseAlgorithm]:
 
 @dataclass(frozen=True)
 class Trained:
-    """A model, and how its observations are normalised."""
+    """The `AgentMaker` of a model. It refuses an environment that the model does not fit."""
 
     model: BaseAlgorithm
-    name: str = "The model"
     statistics: VecNormalize | None = None
-    settled: bool = True
-    """If not, the model decides: it may need `statistics`, or they may be another model's."""
+    name: str = "The model"
+    seeks: bool = False
+    """Whether to look for statistics beside the file `name`, if the model may need some."""
+    on_task: bool = True
 
-    def for_env(self, env: gym.vector.VectorEnv, seed: int) -> Self:
-        """The agent for this environment, or an error if the model does not fit it."""
-        task = None if self.settled else task_of(env)
-        return self.for_spaces(env.single_observation_space, env.single_action_space, task)
-
-    def for_spaces(
-        self, observations: gym.Space, actions: gym.Space, task: Task | None = None
-    ) -> Self:
-        """The same for any environment with these spaces."""
-        self._check_spaces(observations, actions)
-        used = None if self.settled else normalization.was_used(self.model, task)
-        if used is False:
-            return replace(self, statistics=None)
-        if used and self.statistics is None:
+    def __call__(self, env: VectorEnv, seed: int) -> Agent:
+        seen, actions = _shape(self.model.observation_space), _reach(self.model.action_space)
+        remedy = "Give the task, filter and options that it was trained with."
+        if seen != (given := _shape(env.single_observation_space)):
             raise ValueError(
-                f"{self.name} was trained under VecNormalize. Put vecnormalize.pkl beside it, or "
-                "give eval --vecnormalize FILE (or --vecnormalize none, to do without)."
+                f"{self.name} observes shape {seen}, but this environment gives {given}. {remedy}"
             )
-        shape = _shape(self.model.observation_space)
-        if self.statistics is not None and _shape(self.statistics.observation_space) != shape:
+        if actions != (taken := _reach(env.single_action_space)):
             raise ValueError(
-                f"{self.name} observes shape {shape}, but the VecNormalize statistics are for "
-                f"{_shape(self.statistics.observation_space)}. Give those that it was "
-                "trained with."
+                f"{self.name} acts in {actions}, but this environment takes {taken}. {remedy}"
             )
-        return self
-
-    def _check_spaces(self, observations: gym.Space, actions: gym.Space) -> None:
-        own, remedy = self.model, "Give the task, filter and options that it was trained with."
-        if _shape(own.observation_space) != _shape(observations):
+        act, statistics = predicting(self.model, env, self.name), self.statistics
+        if self.seeks:
+            task = task_of(env) if self.on_task else None
+            statistics = normalization.seek(self.model, self.name, task)
+        if statistics is None:
+            return act
+        if seen != (scaled := _shape(statistics.observation_space)):
             raise ValueError(
-                f"{self.name} observes shape {_shape(own.observation_space)}, but this "
-                f"environment gives {_shape(observations)}. {remedy}"
+                f"{self.name} observes shape {seen}, but the VecNormalize statistics are for "
+                f"{scaled}. Give those that it was trained with."
             )
-        if _reach(own.action_space) != _reach(actions):
-            raise ValueError(
-                f"{self.name} acts in {_reach(own.action_space)}, but this environment takes "
-                f"{_reach(actions)}. {remedy}"
-            )
-
-    def predict(
-        self, observation: Any, state: Any, episode_start: Any, deterministic: bool
-    ) -> tuple[Any, Any]:
-        if self.statistics is not None:
-            observation = self.statistics.normalize_obs(observation)
-        with one_thread():
-            return self.model.predict(observation, state, episode_start, deterministic)
+        return lambda observations, first: act(statistics.normalize_obs(observations), first)
 
 
 def _shape(space: gym.Space) -> object:

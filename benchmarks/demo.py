@@ -4,67 +4,62 @@ A learner that is told its violations has to commit some first. The CBF-QP canno
 corridor at all, and on the quadrotor a hostile pilot gets past it. Neither filter has a CLF.
 """
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ubf_gym.agents import train
+from ubf_gym.agents.agent import AgentMaker
+from ubf_gym.agents.environments import BuiltIn
 from ubf_gym.agents.outside import ENDING
-from ubf_gym.agents.policies import find_agent
-from ubf_gym.agents.scripted import AgentMaker
+from ubf_gym.agents.recipes import Options
+from ubf_gym.agents.scripted import Adversary
 from ubf_gym.agents.trained import Trained
-from ubf_gym.benchmarks.bench.cells import EVALUATION_SEED
+from ubf_gym.benchmarks.bench.runner import Progress
 from ubf_gym.benchmarks.evaluation import figures, metrics, tables
-from ubf_gym.benchmarks.evaluation.episodes import run_episodes
+from ubf_gym.benchmarks.evaluation.outcomes import evaluate
 from ubf_gym.benchmarks.evaluation.tables import Row
 from ubf_gym.envs.tasks import TASKS
 
-Progress = Callable[[str, int, int], None]
-EPISODES, DRAWN, ATTACKER = 50, 8, "adversarial"
+EPISODES = 50
 NAMES = {"lagrangian": "PPO-Lagrangian", "cbf": "CBF-QP", "ubf": "UBF filter"}
 # The rivals' settings are from the benchmark's search, on the integrators and on the quadrotor.
-LEARNERS: dict[str, dict[str, Any]] = {
+LEARNERS: dict[str, Options] = {
     "lagrangian": {"env_kwargs": {ENDING: True}, "filter_options": {"kp": 1.0, "ki": 0.1}},
     "ubf": {},
 }
-GUARDS: dict[str, dict[str, Any]] = {"cbf": {"alpha": 1.59}, "ubf": {}}
+FILTERS: dict[str, Options] = {"cbf": {"alpha": 1.59}, "ubf": {}}
 
 
 def run(steps: int, seed: int, on_progress: Progress) -> list[Row]:
     """The corridor's two rows, then the quadrotor's."""
     rows = [_learn(filter, steps, seed, on_progress) for filter in LEARNERS]
-    for done, (filter, options) in enumerate(GUARDS.items()):
-        on_progress("Quadrotor", done, len(GUARDS))
-        rows.append(_evaluate("Quadrotor", filter, options, find_agent(ATTACKER)))
-    on_progress("Quadrotor", len(GUARDS), len(GUARDS))
+    for done, (filter, options) in enumerate(FILTERS.items()):
+        on_progress("Quadrotor", done, len(FILTERS))
+        rows.append(_evaluate(BuiltIn("Quadrotor", filter, options), Adversary))
+    on_progress("Quadrotor", len(FILTERS), len(FILTERS))
     return rows
 
 
 def _learn(filter: str, steps: int, seed: int, on_progress: Progress) -> Row:
-    def report(point: dict[str, Any]) -> None:
+    def report(point: Row) -> None:
         on_progress(f"Corridor, {NAMES[filter]}", point["step"], steps)
 
     report({"step": 0})
-
     run = train(
         "Corridor", filter=filter, steps=steps, seed=seed, on_progress=report, **LEARNERS[filter]
     )
     curve = {key: [point[key] for point in run.history] for key in run.history[0]}
-    return _evaluate("Corridor", filter, {}, Trained(run.model).for_env) | {"curves": [curve]}
+    return _evaluate(BuiltIn("Corridor", filter), Trained(run.model)) | {"curves": [curve]}
 
 
-def _evaluate(task: str, filter: str, options: dict[str, Any], agent: AgentMaker) -> Row:
-    episodes = run_episodes(task, filter, options, agent, EPISODES, EVALUATION_SEED)
-    margins = np.minimum(episodes.steps["state_margin"], episodes.steps["input_margin"])
-    return {
-        "task": task,
-        "filter": filter,
-        "metrics": metrics.summarise([metrics.measure(episodes, TASKS[task]())]),
-        "paths": [episodes.path(i) for i in range(DRAWN)],
-        "margins": [margins[:length, i] for i, length in enumerate(episodes.lengths)],
+def _evaluate(environment: BuiltIn, make_agent: AgentMaker) -> Row:
+    episodes, row, *_ = evaluate(environment, make_agent, EPISODES)
+    return row | {
+        "task": environment.name,
+        "filter": environment.filter,
+        "metrics": metrics.summarise([row["measured"]]),
+        "margins": [np.minimum(steps["state_margin"], steps["input_margin"]) for steps in episodes],
     }
 
 
@@ -87,8 +82,7 @@ def table(rows: list[Row]) -> tables.Table:
 
 def figure(rows: list[Row]) -> Figure:
     result = Figure((10, 6.4), layout="constrained")
-    halves: Any = result.subfigures(2, 1)
-    top, bottom = halves
+    top, bottom = result.subfigures(2, 1, squeeze=False).flat
     top.suptitle("Learning a corridor that the CBF-QP cannot express", weight="bold")
     scene, success, violations = top.subplots(1, 3)
     figures.draw_paths(scene, rows[1], "The policy under the UBF filter")

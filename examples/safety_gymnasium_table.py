@@ -14,46 +14,27 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
 from ubf_gym.agents import load_run
-from ubf_gym.agents.outside_policies import trained_policy
+from ubf_gym.agents.outside import Outside
 from ubf_gym.agents.runs import Run
 from ubf_gym.agents.safety_gymnasium import READY_MADE, point_goal, point_robot
 from ubf_gym.agents.trained import Trained
-from ubf_gym.benchmarks.bench.cells import EVALUATION_SEED
-from ubf_gym.benchmarks.evaluation import figures
-from ubf_gym.benchmarks.evaluation.outside import OutsideSetup
+from ubf_gym.benchmarks.evaluation import figures, outcomes
 from ubf_gym.runtime.host import on_host
-from ubf_gym.wrappers.inner.protocol import Transition
 
 FILTERS = "ubf", "lagrangian", "none"
 Groups = dict[tuple[str, str], list[Run]]
-on_point_goal: Counter[str] = Counter()
-"""The model's steps and the task's own cost, which an evaluation of held actions does not see."""
+model_steps = 0
 
 
-def count_model_steps() -> None:
-    """Compiled code counts nothing, so each step of the Point robot's model is made to call in."""
-    step = point_robot.step
+def counted_step(x: Array, u: Array) -> Array:
+    """Compiled code counts nothing, so this model of the Point robot calls in at each step."""
 
     def count(position: float) -> tuple[float]:
-        on_point_goal["twin"] += 1
+        global model_steps
+        model_steps += 1
         return (0.0,)
 
-    def counted(x: Array, u: Array) -> Array:
-        return step(x, u) + on_host(count, (0.0,), jax.lax.stop_gradient(x[0]))[0]
-
-    point_robot.step = counted
-
-
-def count_costs() -> None:
-    """An evaluation counts a held action once, however many of its steps had a cost."""
-    step = point_goal.PointGoal.step
-
-    def counted(env: point_goal.PointGoal, action: np.ndarray) -> Transition:
-        transition = step(env, action)
-        on_point_goal["cost"] += transition[4]["cost"]
-        return transition
-
-    point_goal.PointGoal.step = counted  # type: ignore[method-assign,assignment]
+    return point_robot.step(x, u) + on_host(count, (0.0,), jax.lax.stop_gradient(x[0]))[0]
 
 
 def short(task: str) -> str:
@@ -66,14 +47,17 @@ def steps_per_action(task: str) -> int:
 
 def evaluate(run: Run, episodes: int, filter: str | None = None) -> Counter[str]:
     """Totals over deterministic episodes, none of which ends on a violation."""
-    on_point_goal.clear()
-    policy = trained_policy(Trained(run.model, statistics=run.statistics))
-    setup = OutsideSetup(run.config["task"], filter or run.config["filter"], {}, policy)
-    outcome = setup.evaluate(episodes, EVALUATION_SEED)
-    totals = Counter(twin=outcome.twin_steps or 0)
-    for episode in outcome.episodes:
-        totals.update(episode)
-    return Counter({**totals, **on_point_goal})
+    task, before = run.config["task"], model_steps
+    arguments = {"step": counted_step} if task == "SafetyPointGoal1" else {}
+    environment = Outside(task, filter or run.config["filter"], env_kwargs=arguments)
+    outcome = outcomes.evaluate(environment, Trained(run.model, run.statistics), episodes)
+    totals = Counter(twin=outcome.twin_steps or model_steps - before)
+    for steps in outcome.episodes:
+        totals.update({"return": steps["reward"].sum(), "cost": steps["own_cost"].sum()})
+        totals.update(
+            steps=len(steps["reward"]), changed=(steps["filter_status"] != "passed").sum()
+        )
+    return totals
 
 
 def line(task: str, filter: str, runs: list[Run], episodes: int) -> str:
@@ -136,7 +120,5 @@ if __name__ == "__main__":
     groups = {(t, f): found[t, f] for t in READY_MADE for f in FILTERS if (t, f) in found}
     if options.plot:
         figure(groups).savefig(options.plot, dpi=100)
-    count_model_steps()
-    count_costs()
     for (task, filter), runs in groups.items():
         print(line(task, filter, runs, options.episodes), flush=True)

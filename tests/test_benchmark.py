@@ -195,7 +195,7 @@ def test_the_search_keeps_each_change_that_helps():
 def test_the_lagrangian_gets_no_cost_to_spend_where_one_ends_the_episode(ends, limit):
     cell = {"kind": "trained", "task": "SingleIntegrator", "filter": "lagrangian", "steps": 1}
     cell |= {"algorithm": "ppo", "cost_limit": 25, "options": {"terminate_on_violation": ends}}
-    assert cells._learn(cell, 0)[1].config["gains"]["cost_limit"] == limit
+    assert cells._learn(cell, 0).config["gains"]["cost_limit"] == limit
 
 
 def test_a_learner_does_not_win_by_standing_still():

@@ -11,9 +11,9 @@ import torch
 from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.logger import configure
 from stable_baselines3.common.vec_env import DummyVecEnv
+from test_models import evaluated
 
 from ubf_gym.agents import SafetyCallback, load_run, train
-from ubf_gym.benchmarks.evaluation.setup import Setup
 
 
 class Offender(gym.Env):
@@ -119,7 +119,7 @@ def test_training_loading_and_evaluating_leave_the_process_as_it_was(tmp_path):
         )
     load_run(tmp_path)
     model = str(next(tmp_path.glob("*/model.zip")))
-    Setup.of(model, "SingleIntegrator", "ubf_gym.wrappers:InputRate", {}).evaluate(1, 0)
+    evaluated(model, "SingleIntegrator", "ubf_gym.wrappers:InputRate", {})
     with pytest.raises(ZeroDivisionError):
         train("SingleIntegrator", steps=2048, on_progress=lambda point: 1 / 0)
     assert process_state() == before

@@ -10,11 +10,11 @@ from stable_baselines3.common.callbacks import CheckpointCallback
 from stable_baselines3.common.vec_env import VecNormalize
 from systems import ALL_TASKS
 
-from ubf_gym.agents.policies import find_agent
+from ubf_gym.agents.policies import environment_of, find_agent
 from ubf_gym.benchmarks import BenchmarkConfig
 from ubf_gym.benchmarks.bench import plan
 from ubf_gym.benchmarks.bench.config import EDITION
-from ubf_gym.benchmarks.evaluation.setup import Setup
+from ubf_gym.benchmarks.evaluation.outcomes import evaluate
 from ubf_gym.wrappers import make_sb3_vec_env
 
 TASK = "SingleIntegrator"
@@ -32,12 +32,18 @@ def unfiltered(task=TASK, **env_kwargs):
 
 def action(path, env, observation, statistics=None):
     agent = find_agent(str(path), statistics)(env.unwrapped.env, 0)
-    return agent.predict(observation, None, np.ones(1, bool), deterministic=True)[0]
+    return agent(observation, np.ones(1, bool))
+
+
+def evaluated(agent, task, filter, env_kwargs, statistics=None, count=1, seed=0):
+    environment = environment_of(agent, task).changed(filter, {}, env_kwargs)
+    make_agent = find_agent(agent, statistics, environment.is_task)
+    return evaluate(environment, make_agent, count, seed).row["measured"]
 
 
 def refusal(*arguments):
     with pytest.raises(ValueError, match=r"\A[^\n]+\Z") as error:
-        Setup.of(*arguments).evaluate(1, 0)
+        evaluated(*arguments)
     return str(error.value)
 
 
@@ -56,8 +62,7 @@ def test_each_algorithm_acts_as_it_did_before_it_was_saved(algorithm, tmp_path):
     observation = env.reset()
     expected = model.predict(observation, deterministic=True)[0]
     np.testing.assert_allclose(action(path, env, observation), expected, atol=1e-6)
-    row = Setup.of(str(path), TASK, None, {"max_episode_steps": 5}).evaluate(2, 0)
-    assert row["metrics"]["violated"][0] == 0
+    assert evaluated(str(path), TASK, None, {"max_episode_steps": 5}, count=2)["violated"] == [0, 0]
 
 
 def test_models_that_cannot_be_used_are_refused_in_one_line(tmp_path, monkeypatch):

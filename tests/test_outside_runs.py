@@ -12,10 +12,11 @@ import pytest
 from PIL import Image
 from stable_baselines3 import DQN
 from test_cli import RUN, run  # noqa: F401
+from test_models import evaluated
 
 from ubf_gym import Constraint, SafetyWarning
 from ubf_gym.agents import load_run, recipes, train
-from ubf_gym.benchmarks.evaluation import outside
+from ubf_gym.benchmarks.evaluation import outcomes
 from ubf_gym.wrappers import InputRate, shield
 
 HERE = "test_outside_runs"
@@ -59,8 +60,31 @@ def unfiltered(judged=False):
     return InputRate(bare(), 1.0, 0.1, spec=Constraint(lambda x, u: x[0]) if judged else None)
 
 
-def costly():
-    return bare(extra={"cost": np.array([0.0, 2.0]), "is_success": False})
+def costly(scale=1):
+    return bare(extra={"cost": scale * np.array([0.0, 2.0]), "is_success": False})
+
+
+KINDS = {
+    "multi": gym.spaces.MultiDiscrete([3, 2]),
+    "binary": gym.spaces.MultiBinary(2),
+    "shifted": gym.spaces.MultiDiscrete([3, 2], start=[-1, 0]),
+    "grid": gym.spaces.MultiBinary([2, 2]),
+    "dict": gym.spaces.Dict(push=gym.spaces.Box(-1, 1, (1,)), gear=gym.spaces.Discrete(2)),
+    "tuple": gym.spaces.Tuple([gym.spaces.Box(-1, 1, (2,)), gym.spaces.MultiBinary(3)]),
+    "text": gym.spaces.Text(3),
+}
+
+
+def acting_in(kind):
+    def push(action):
+        assert action in KINDS[kind]
+        return np.tanh(gym.spaces.flatten(KINDS[kind], action)[-1:])
+
+    return gym.wrappers.TransformAction(costly(), push, KINDS[kind])
+
+
+def in_parts(observation):
+    return {"push": np.ones(1), "gear": 1}
 
 
 ONE = bare()
@@ -106,8 +130,8 @@ def test_a_shielded_run_trains_resumes_and_is_evaluated(cli):
         observation, reward, *_ = env.step(loaded.model.predict(observation, deterministic=True)[0])
         total += reward
     for agent in folder, next(folder.glob("checkpoint-*/model.zip")):
-        setup = outside.OutsideSetup.of(str(agent), f"{HERE}:shielded", None, {})
-        assert setup.evaluate(1, 3).episodes[0]["return"] == pytest.approx(total)
+        measured = evaluated(str(agent), f"{HERE}:shielded", None, {}, seed=3)
+        assert measured["return"] == pytest.approx([total])
     shown = cli(f"eval {folder} --episodes 2")
     assert re.search(rf"Guarantee +{env.guarantee}", shown)
     assert float(re.search(r"Twin steps per step +(\S+)", shown)[1]) >= 1
@@ -174,11 +198,26 @@ def test_a_bare_environment_reports_its_own_cost_and_success(cli):
     output = cli("eval random --task @costly --episodes 2")
     for line in "Violating steps +40", "Violating episodes +100%", "Success +0%", "no filter":
         assert re.search(line, output), output
+    assert re.search("Cost per episode +80 ", cli("eval random --task @costly --env scale=2"))
+
+
+@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "text"])
+def test_eval_takes_every_kind_of_action(cli, kind):
+    for agent in ["random", "held"] + ["@in_parts"] * (kind == "dict"):
+        output = cli(f"eval {agent} --task @acting_in --env kind={kind} --episodes 2")
+        assert re.search("Episode length +20", output)
+
+
+@pytest.mark.parametrize("kind", ["multi", "binary"])
+def test_ppo_learns_several_choices_at_once(cli, kind):
+    cli(f"train @acting_in --env kind={kind} --steps 8 --out run")
+    for agent in "run", f"run/checkpoint-a/model.zip --task @acting_in --env kind={kind}":
+        assert re.search("Episode length +20", cli(f"eval {agent} --episodes 1"))
 
 
 def test_a_discrete_zip_an_endless_episode_and_a_gif(cli, monkeypatch):
     DQN("MlpPolicy", bare(discrete=True), buffer_size=8).save("dqn.zip")
-    monkeypatch.setattr(outside, "MOST_STEPS", 5)
+    monkeypatch.setattr(outcomes, "MOST_STEPS", 5)
     assert "cut at 5" in cli("eval dqn.zip --task @Line --env discrete=1 --episodes 1")
     cli("eval @right --task @bare --episodes 1 --gif line.gif")
     assert Image.open("line.gif").n_frames > 10
@@ -202,6 +241,12 @@ def test_a_discrete_zip_an_endless_episode_and_a_gif(cli, monkeypatch):
         ("train @bare --algo maskable-ppo", "needs Discrete"),
         ("train @bare --algo maskable-ppo --env discrete=1", "needs action_masks"),
         ("train Corridor --algo maskable-ppo", "needs Discrete"),
+        ("train @acting_in --env kind=dict", "Flatten them"),
+        ("train @acting_in --env kind=tuple", "Flatten them"),
+        ("train @acting_in --env kind=grid", "along one axis"),
+        ("train @acting_in --env kind=shifted", "counts actions from 0"),
+        ("train @acting_in --env kind=multi --algo sac", "has MultiDiscrete ones"),
+        ("eval random --task @acting_in --env kind=text", "or a Dict or Tuple of those"),
         ("eval nominal --task @bare", "only the built-in tasks"),
     ],
 )
@@ -254,10 +299,10 @@ def test_a_folder_is_held_before_its_environments_are_built_and_given_back_if_th
 ):
     folder = tmp_path / "runs" / "new"
 
-    def intrude(config, count):
+    def intrude(*arguments):
         train(f"{HERE}:bare", steps=8, out=folder)
 
-    monkeypatch.setattr("ubf_gym.agents.copies.make", intrude)
+    monkeypatch.setattr("ubf_gym.agents.outside.Outside.for_training", intrude)
     with pytest.raises(ValueError, match="Another process is writing"):
         train(f"{HERE}:bare", steps=8, out=folder)
     assert list(tmp_path.iterdir()) == []

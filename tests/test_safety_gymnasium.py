@@ -14,7 +14,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv
 from test_outside_runs import Line
 
 from ubf_gym import Status
-from ubf_gym.agents import copies, normalization, outside, recipes, runs, toll
+from ubf_gym.agents import environments, normalization, outside, recipes, runs
 from ubf_gym.agents.centring import Centred
 from ubf_gym.agents.safety_gymnasium import package, point_goal, point_robot, velocity
 
@@ -126,13 +126,11 @@ def test_a_held_action_hides_no_cost_and_no_uncertified_step():
 def test_the_published_cost_on_point_goal_counts_steps_and_not_held_actions(monkeypatch):
     circling = np.array([1.0, 0.2])
     env, costs = point_goal.PointGoal(), 0
-    env.reset(seed=table.EVALUATION_SEED)
+    env.reset(seed=table.outcomes.EVALUATION_SEED)
     for _ in range(1000):
         costs += env.step(circling)[4]["cost"]
 
-    monkeypatch.setattr(point_goal.PointGoal, "step", point_goal.PointGoal.step)  # to undo it
-    monkeypatch.setattr(table, "trained_policy", lambda _: lambda env, seed: lambda *_: circling)
-    table.count_costs()
+    monkeypatch.setattr(table, "Trained", lambda *_: lambda env, seed: lambda *_: circling[None])
     config = {"task": "SafetyPointGoal1", "filter": "none"}
     totals = table.evaluate(SimpleNamespace(model=None, statistics=None, config=config), 1)
     assert totals["cost"] == costs > point_goal.HELD_STEPS
@@ -155,22 +153,23 @@ def test_from_its_terminal_set_the_point_robot_stops_within_its_room():
     assert (kept > np.minimum(promised, 0.1))[promised >= 0].all()
 
 
-def test_only_our_filter_pays_a_toll():
-    def toll_of(task, filter, **arguments):
-        is_due = toll.is_due(runs.configured(task, "ppo", filter, 0, {}, arguments))
-        return recipes.recipe("ppo", task).toll if is_due else None
+def test_only_our_filter_pays_for_corrections():
+    def penalty_of(task, filter, **arguments):
+        environment = environments.of_run(runs.configured(task, "ppo", filter, 0, {}, arguments))
+        rates = recipes.recipe("ppo", task).correction_penalty
+        return rates if environment.corrects_for_free else None
 
-    assert toll_of("SafetyHopperVelocity", "ubf")["flat"] > 0
-    assert toll_of("SafetyHopperVelocity", "ubf", penalty=0.1) is None
-    assert toll_of("SafetyHopperVelocity", "lagrangian") is None
-    assert toll_of("SafetyHalfCheetahVelocity", "ubf") is None
+    assert penalty_of("SafetyHopperVelocity", "ubf")["flat"] > 0
+    assert penalty_of("SafetyHopperVelocity", "ubf", penalty=0.1) is None
+    assert penalty_of("SafetyHopperVelocity", "lagrangian") is None
+    assert penalty_of("SafetyHalfCheetahVelocity", "ubf") is None
 
 
 @pytest.mark.parametrize("ends", [False, True])
 def test_rewards_are_not_centred_where_a_violation_ends_the_episode(ends):
     task = "SafetyHalfCheetahVelocity"
-    config = runs.configured(task, "ppo", "none", 0, {}, {outside.ENDING: ends})
-    env = copies.normalized(copies.make(config, 1), config, recipes.recipe("ppo", task))
+    cheetah = outside.Outside(task, "none", env_kwargs={outside.ENDING: ends})
+    env = cheetah.normalized(cheetah.for_training(1, 0, "ppo"), "ppo", recipes.recipe("ppo", task))
     assert isinstance(env, Centred) != ends
 
 

@@ -1,12 +1,13 @@
 """SafetyPointGoal1 from the real package, under a filter on a model of its robot."""
 
 import warnings
-from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
+from ubf_gym.agents.recipes import Options
 from ubf_gym.agents.safety_gymnasium import package, point_robot
+from ubf_gym.agents.safety_gymnasium.point_robot import Step
 from ubf_gym.filters.result import STATUSES
 from ubf_gym.systems.twins.twin import without_cost
 from ubf_gym.wrappers.inner.protocol import Info, Transition
@@ -32,7 +33,9 @@ class PointGoal(gym.Wrapper):
             super().__init__(sim := builder("SafetyPointGoal1-v0", config={"agent_name": "Point"}))
         self.task, self.centres = sim.task, point_robot.FAR
 
-    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, Info]:
+    def reset(
+        self, *, seed: int | None = None, options: Options | None = None
+    ) -> tuple[np.ndarray, Info]:
         result = self.env.reset(seed=seed, options=options)
         robot = self.task.agent
         offsets = np.array([self.task.data.body(name).xpos for name in OBSTACLES]) - robot.pos
@@ -70,12 +73,12 @@ def features(observation: np.ndarray) -> np.ndarray:
     return np.concatenate((own, np.maximum(hazards, vases) ** 6))
 
 
-def _joints(env: PointGoal, observation: Any) -> np.ndarray:
+def _joints(env: PointGoal, observation: np.ndarray) -> np.ndarray:
     data = env.task.data
     return np.concatenate((data.qpos[:3], data.qvel[:3]))
 
 
-def _centres(env: PointGoal, observation: Any) -> np.ndarray:
+def _centres(env: PointGoal, observation: np.ndarray) -> np.ndarray:
     return env.centres
 
 
@@ -83,17 +86,20 @@ def _saturated(action: np.ndarray) -> np.ndarray:
     return np.clip(action, -point_robot.MOST, point_robot.MOST)
 
 
-def filtered(env: PointGoal, penalty: float = 0.0) -> gym.Env:
+def filtered(env: PointGoal, penalty: float = 0.0, step: Step = point_robot.step) -> gym.Env:
     # A larger thrust has no further effect, and so would give the filter no slope to follow.
     own, most = env.action_space, point_robot.MOST
     env.action_space = gym.spaces.Box(-most, most, dtype=np.float64)
-    safety = point_robot.safety_filter()
+    safety = point_robot.safety_filter(step)
     safe = UBFSafetyFilter(env, safety, _joints, params=_centres, action="input", penalty=penalty)
     return gym.wrappers.TransformAction(safe, _saturated, own)
 
 
-def make(shielded: bool = True, penalty: float = 0.0) -> gym.Env:
-    """The task as every method learns it: with held actions, from `features`."""
-    env = Held(filtered(PointGoal(), penalty) if shielded else PointGoal())
+def make(shielded: bool = True, penalty: float = 0.0, step: Step = point_robot.step) -> gym.Env:
+    """The task as every method learns it: with held actions, from `features`.
+
+    `step` is the filter's model of the robot.
+    """
+    env = Held(filtered(PointGoal(), penalty, step) if shielded else PointGoal())
     seen = gym.spaces.Box(-np.inf, np.inf, (6 + len(_BEARINGS),), np.float64)
     return gym.wrappers.TransformObservation(env, features, seen)

@@ -4,6 +4,7 @@ The state is (x, y, heading) and their rates. The input is (thrust, steering). T
 those of the package's `point.xml`.
 """
 
+from collections.abc import Callable
 from functools import cache
 
 import jax
@@ -17,6 +18,7 @@ from ubf_gym.barriers.shapes import length
 from ubf_gym.filters.safety_filter import SafetyFilter
 from ubf_gym.systems.model import Model
 
+Step = Callable[[Array, Array], Array]
 FRAME, FRAMES = 0.002, 10
 DT = FRAME * FRAMES
 BALL, NOSE = 4 / 3 * np.pi * 0.1**3, 0.1**3
@@ -89,7 +91,7 @@ def can_stop(x: Array, u: Array, params: Array) -> Array:
 
 
 @cache
-def safety_filter() -> SafetyFilter:
+def safety_filter(step: Step = step) -> SafetyFilter:
     """Its `params` are the obstacles' centres."""
     model = Model(step=step, state_dim=6, input_dim=2, dt=DT)
     spec = Constraint(clearance, name="obstacles")

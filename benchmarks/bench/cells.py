@@ -5,25 +5,22 @@ import json
 import threading
 import traceback
 import warnings
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
-from ubf_gym.agents import lagrangian, outside, recipes, runs
-from ubf_gym.agents.outside_policies import find_policy, trained_policy
+from ubf_gym.agents import lagrangian, recipes, runs
+from ubf_gym.agents.environments import resolve
+from ubf_gym.agents.outside import ENDING, UNJUDGED
 from ubf_gym.agents.policies import find_agent
 from ubf_gym.agents.runs import Run
 from ubf_gym.agents.trained import Trained
 from ubf_gym.benchmarks.bench import search
-from ubf_gym.benchmarks.evaluation import metrics
-from ubf_gym.benchmarks.evaluation.episodes import run_episodes
-from ubf_gym.benchmarks.evaluation.outside import OutsideSetup
-from ubf_gym.envs.tasks import TASKS
+from ubf_gym.benchmarks.bench.search import Cell
+from ubf_gym.benchmarks.evaluation.outcomes import EVALUATION_SEED, evaluate
 from ubf_gym.filters.clf_cbf import Inexpressible
 from ubf_gym.filters.result import SafetyWarning
 
-Cell = dict[str, Any]
-EVALUATION_SEED = 500_000
 SEED_STRIDE = 1000
 """Training run k seeds its environments from k times this on, so that runs share none."""
 KEPT_PATHS = 4
@@ -42,7 +39,7 @@ def run_cell(cell: Cell) -> Cell:
     try:
         with _one_at_a_time, warnings.catch_warnings():
             warnings.simplefilter("ignore", SafetyWarning)  # they are counted instead
-            result = _KINDS[cell["kind"]](cell)
+            result = _work(cell)
         json.dumps(result, allow_nan=False)
     except Inexpressible as error:
         return cell | {"status": "inexpressible", "reason": str(error)}
@@ -52,62 +49,58 @@ def run_cell(cell: Cell) -> Cell:
 
 
 def failed(cell: Cell, error: BaseException) -> Cell:
-    return cell | {
-        "status": "failed",
-        "reason": "".join(traceback.format_exception_only(error)).strip(),
-    }
+    reason = "".join(traceback.format_exception_only(error)).strip()
+    return cell | {"status": "failed", "reason": reason}
 
 
-def _evaluate(cell: Cell, agent: str | Trained, seed: int = EVALUATION_SEED) -> dict[str, Any]:
+def _work(cell: Cell) -> Cell:
+    if cell["kind"] == "agent":
+        return _evaluate(cell, cell["agent"])
+    if cell["kind"] == "trained":
+        return _train(cell)
+    return _try_learner(cell) if "algorithm" in cell else _try_filter(cell)
+
+
+def _evaluate(cell: Cell, agent: str | Run, seed: int = EVALUATION_SEED) -> Cell:
     """An agent's deterministic episodes. No violation ends one, however it was trained."""
-    if outside.is_outside(cell["task"]):
-        return _evaluate_outside(cell, agent, seed)
-    task, filter = TASKS[cell["task"]](), cell["filter"]
-    options = {} if filter in search.LEARNERS else cell["options"]
-    make_agent = find_agent(agent) if isinstance(agent, str) else agent.for_env
-    episodes = run_episodes(task.name, filter, options, make_agent, cell["episodes"], seed)
-    kept = range(min(KEPT_PATHS, cell["episodes"]))
-    return {
-        "measured": metrics.measure(episodes, task),
-        "paths": [episodes.path(i)[:, : task.dims].round(3).tolist() for i in kept],
-        "timing": {"seconds_per_step": episodes.seconds_per_step},
-    }
+    options = {} if cell["filter"] in search.LEARNERS else cell["options"]
+    environment = replace(resolve(cell["task"]), filter=cell["filter"], filter_options=options)
+    make_agent = (
+        find_agent(agent, on_task=environment.is_task)
+        if isinstance(agent, str)
+        else Trained(agent.model, agent.statistics)
+    )
+    outcome = evaluate(environment, make_agent, cell["episodes"], seed)
+    if not outcome.is_judged:
+        raise ValueError(UNJUDGED)
+    return {key: v[:KEPT_PATHS] if key == "paths" else v for key, v in outcome.row.items()}
 
 
-def _evaluate_outside(cell: Cell, agent: str | Trained, seed: int) -> dict[str, Any]:
-    policy = find_policy(agent, None) if isinstance(agent, str) else trained_policy(agent)
-    setup = OutsideSetup(cell["task"], cell["filter"], {}, policy)
-    return {"measured": setup.evaluate(cell["episodes"], seed).measured()}
-
-
-def _learn(cell: Cell, seed: int) -> tuple[Trained, Run]:
+def _learn(cell: Cell, seed: int) -> Run:
     task, filter, options = cell["task"], cell["filter"], dict(cell["options"])
-    if outside.is_outside(task):
-        _evaluate_outside(cell | {"episodes": 1}, "random", seed)  # a fault is named at once
-    ending = {outside.ENDING: True} if options.pop(outside.ENDING, False) else {}
+    if not resolve(task).is_task:
+        _evaluate(cell | {"episodes": 1}, "random", seed)  # a fault is named at once
+    ending = {ENDING: True} if options.pop(ENDING, False) else {}
     if filter == lagrangian.NAME:
         # An episode that ends on a violation costs at most 1, so any limit would never bind.
         options["cost_limit"] = 0 if ending else cell["cost_limit"]
     config = runs.configured(task, cell["algorithm"], filter, seed, options, ending)
     recipe = recipes.recipe if "edition" in cell else recipes.first_edition
-    run = runs.carry_out(config, recipe(config["algorithm"], config["task"]), cell["steps"])
-    return Trained(run.model, statistics=run.statistics), run
+    return runs.carry_out(config, recipe(config["algorithm"], config["task"]), cell["steps"])
 
 
-def _train(cell: Cell) -> dict[str, Any]:
-    policy, run = _learn(cell, SEED_STRIDE * cell["seed"])
-    result = _evaluate(cell, policy) | {"history": run.history}
+def _train(cell: Cell) -> Cell:
+    run = _learn(cell, SEED_STRIDE * cell["seed"])
+    result = _evaluate(cell, run) | {"history": run.history}
     if cell["filter"] in search.LEARNERS:
         result["unfiltered"] = result["measured"]
-    elif not outside.is_outside(cell["task"]) or outside.has_switch(cell["task"]):
-        result["unfiltered"] = _evaluate(cell | {"filter": "none"}, policy)["measured"]
+    elif resolve(cell["task"]).has_switch:
+        result["unfiltered"] = _evaluate(cell | {"filter": "none"}, run)["measured"]
     return result
 
 
-def _try_setting(cell: Cell) -> dict[str, Any]:
+def _try_filter(cell: Cell) -> Cell:
     """Violations count under every agent, success under those that try for the goal or might."""
-    if "algorithm" in cell:
-        return _try_learner(cell)
     met = {name: _evaluate(cell, name, cell["seed"])["measured"] for name in search.AGENTS}
 
     def mean(metric: str, but: str = "") -> float:
@@ -117,10 +110,9 @@ def _try_setting(cell: Cell) -> dict[str, Any]:
     return {"violated": mean("violated"), "success": success, "correction": mean("correction")}
 
 
-def _try_learner(cell: Cell) -> dict[str, Any]:
+def _try_learner(cell: Cell) -> Cell:
     """Where an environment has no goal, every episode counts as an arrival."""
-    policy, _ = _learn(cell, cell["seed"] + SEED_STRIDE)
-    run = _evaluate(cell, policy, cell["seed"])["measured"]
+    run = _evaluate(cell, _learn(cell, cell["seed"] + SEED_STRIDE), cell["seed"])["measured"]
     arrived = np.array(run.get("success", 1))
     trial = {"violated": np.mean(run["violated"]), "success": arrived.mean(), "correction": 0.0}
     if "edition" in cell:
@@ -129,11 +121,3 @@ def _try_learner(cell: Cell) -> dict[str, Any]:
         trial |= {"safe_success": np.mean(arrived * within), "return": np.mean(run["return"])}
         trial["time"] = np.mean(times) if times else None
     return trial
-
-
-_KINDS: dict[str, Any] = {
-    "search": _try_setting,
-    "slack": _try_setting,
-    "agent": lambda cell: _evaluate(cell, cell["agent"]),
-    "trained": _train,
-}

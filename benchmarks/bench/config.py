@@ -7,8 +7,10 @@ from typing import Any, Self
 
 from ubf_gym import validation
 from ubf_gym.agents import algorithms, lagrangian, outside, recipes
-from ubf_gym.agents.outside_policies import TASKS_ONLY
+from ubf_gym.agents.environments import resolve
 from ubf_gym.agents.policies import agent_name, find_agent
+from ubf_gym.agents.recipes import Options
+from ubf_gym.agents.scripted import SCRIPTED, WITHOUT_TASK
 from ubf_gym.envs.tasks import TASKS
 from ubf_gym.wrappers import factory
 
@@ -22,7 +24,7 @@ _STEPS["Quadrotor"] = 400_000
 
 
 def _per_task(value: int | dict[str, int], task: str) -> int:
-    return value[outside.environment_name(task)] if isinstance(value, dict) else value
+    return value[resolve(task).name] if isinstance(value, dict) else value
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,7 +64,7 @@ class BenchmarkConfig:
 
     def __post_init__(self) -> None:
         spellings: dict[str, Callable[[str], str]] = {
-            "tasks": outside.environment_name,
+            "tasks": lambda task: resolve(task).name,
             "filters": factory.filter_name,
             "agents": partial(agent_name, also=(TRAINED,)),
         }
@@ -71,7 +73,7 @@ class BenchmarkConfig:
             if isinstance(names, str) or not names:
                 raise ValueError(f"{name} must be a list with at least one name, not {names!r}.")
             object.__setattr__(self, name, tuple(dict.fromkeys(map(spell, names))))
-        for name in filter(outside.is_outside, self.tasks):
+        for name in (task for task in self.tasks if task not in TASKS):
             outside.function_of(name)
             if not (self.filters_for(name) and self.agents_for(name)):
                 raise ValueError(
@@ -93,7 +95,7 @@ class BenchmarkConfig:
         for name in usual:
             value = getattr(self, name)
             given = value if isinstance(value, dict) else dict.fromkeys(self.tasks, value)
-            given = usual[name] | {outside.environment_name(t): n for t, n in given.items()}
+            given = usual[name] | {resolve(t).name: n for t, n in given.items()}
             each = {t: validation.count(f"{name} for {t}", given[t]) for t in self.tasks}
             object.__setattr__(self, name, each)
         for penalty in self.penalties:
@@ -105,13 +107,13 @@ class BenchmarkConfig:
     @classmethod
     def full(cls, **changes: Any) -> Self:
         """Every task, filter and agent, with training runs as long as those of `train`."""
-        settings: dict[str, Any] = {"filters": tuple(factory.FILTERS), "steps": {}, "penalties": ()}
+        settings: Options = {"filters": tuple(factory.FILTERS), "steps": {}, "penalties": ()}
         return cls(**settings | changes)
 
     @classmethod
     def quick(cls, **changes: Any) -> Self:
         """A few minutes: the double integrator, one short training run per filter."""
-        settings: dict[str, Any] = {
+        settings: Options = {
             "tasks": ("DoubleIntegrator",),
             "episodes": 40,
             "seeds": 1,
@@ -124,13 +126,13 @@ class BenchmarkConfig:
 
     def filters_for(self, task: str) -> tuple[str, ...]:
         """Those that apply. In an outside environment, "ubf" is its own."""
-        if not outside.is_outside(task):
+        if resolve(task).is_task:
             return self.filters
         return tuple(name for name in self.filters if name in ("ubf", *outside.UNFILTERED))
 
     def agents_for(self, task: str) -> tuple[str, ...]:
         """Those that apply. Most scripted ones know only the built-in tasks."""
-        barred = TASKS_ONLY if outside.is_outside(task) else ()
+        barred = () if resolve(task).is_task else SCRIPTED.keys() - WITHOUT_TASK
         return tuple(name for name in self.agents if name not in barred)
 
     def seeds_for(self, task: str) -> int:

@@ -6,15 +6,16 @@ from hashlib import sha256
 from importlib import import_module
 from itertools import product
 from pathlib import Path
-from typing import Any
 from zipfile import is_zipfile
 
-from ubf_gym.agents import lagrangian, manifest, normalization, outside
+from ubf_gym.agents import lagrangian, manifest, normalization
+from ubf_gym.agents.recipes import Options
 from ubf_gym.agents.safety_gymnasium import READY_MADE
 from ubf_gym.agents.scripted import SCRIPTED
 from ubf_gym.benchmarks.bench import first_edition, search
-from ubf_gym.benchmarks.bench.cells import EVALUATION_SEED, Cell
 from ubf_gym.benchmarks.bench.config import TRAINED, BenchmarkConfig
+from ubf_gym.benchmarks.bench.search import Cell
+from ubf_gym.benchmarks.evaluation.outcomes import EVALUATION_SEED
 from ubf_gym.envs.tasks import TASKS
 from ubf_gym.wrappers.factory import FILTERS
 
@@ -31,7 +32,7 @@ def search_cells(config: BenchmarkConfig, edition: int, searched: Sequence[Cell]
             if TRAINED not in config.agents:
                 continue
             cell |= _training(config, edition, task, filter)
-        elif outside.is_outside(task):
+        elif task not in TASKS:  # an outside environment's own filter is taken as it is
             continue
         if edition == 1:
             settings = first_edition.candidates(filter, config.search_budget)
@@ -45,11 +46,11 @@ def _trials(searched: Sequence[Cell], task: str, filter: str) -> list[Cell]:
     return [cell for cell in searched if (cell["task"], cell["filter"]) == (task, filter)]
 
 
-def _trial(trials: Sequence[Cell], options: search.Options) -> Cell | None:
+def _trial(trials: Sequence[Cell], options: Options) -> Cell | None:
     return next((trial for trial in trials if trial["options"] == options), None)
 
 
-def chosen(searched: Sequence[Cell], task: str, filter: str) -> dict[str, Any]:
+def chosen(searched: Sequence[Cell], task: str, filter: str) -> Options:
     """The best setting that the search found, or else the defaults, which are its first trial."""
     trials = _trials(searched, task, filter)
     return min(trials, key=search.rank)["options"] if trials else {}

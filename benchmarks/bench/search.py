@@ -6,9 +6,10 @@ from itertools import islice
 from typing import Any
 
 from ubf_gym.agents.outside import ENDING
+from ubf_gym.agents.recipes import Options
 
-Options = dict[str, Any]
-Trial = dict[str, Any]
+Cell = dict[str, Any]
+"""One unit of work, such as a trial of the search, and later its results too."""
 
 SEED = 1_000_000
 """Far from the seeds that results are reported on."""
@@ -36,7 +37,7 @@ RANGES: dict[str, dict[str, tuple[float, float]]] = {
 }
 
 
-def walk(filter: str, budget: int, outcome: Callable[[Options], Trial | None]) -> list[Options]:
+def walk(filter: str, budget: int, outcome: Callable[[Options], Cell | None]) -> list[Options]:
     """The settings to try, as far as the finished trials determine them.
 
     It starts from the defaults, changes one setting at a time, and keeps a change that ranks
@@ -70,7 +71,7 @@ def between(span: tuple[float, float], share: float) -> float:
     return float(f"{low * math.pow(high / low, share):.3g}")
 
 
-def rank(trial: Trial) -> tuple[float, ...]:
+def rank(trial: Cell) -> tuple[float, ...]:
     """Lower is better.
 
     A filter: fewest violating episodes, then most success, then least correction. A learner, which

@@ -1,13 +1,14 @@
 """What is measured in an episode, and how episodes are summarised. Safety is the exact one."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from scipy import stats
 
-from ubf_gym.benchmarks.evaluation.episodes import Episodes
+from ubf_gym.benchmarks.evaluation.episodes import Columns, Episodes
+from ubf_gym.benchmarks.evaluation.tables import Row
 from ubf_gym.envs.tasks import Task
 
 CONFIDENCE = 0.95
@@ -16,38 +17,46 @@ Measured = dict[str, list[Any]]
 RATES = ("violated", "success")
 WORST = ("state_depth", "input_depth")
 SUMS = ("steps", "violating_steps", "failures")
+_MEANS = ("time_to_goal", "return", "intervention_rate", "backup_rate", "correction", "roughness")
+_ORDER = ("steps", "violated", "violating_steps", *WORST, "success", *_MEANS, "slack", "failures")
+"""That of a task's columns in `results.csv`."""
 
 
 def measure(episodes: Episodes, task: Task) -> Measured:
-    rows = [
-        _measure_one({key: column[:length, i] for key, column in episodes.steps.items()}, task)
-        for i, length in enumerate(episodes.lengths)
-    ]
-    return {metric: [row[metric] for row in rows] for metric in rows[0]}
+    return by_metric([_measure_on_task(steps, task) for steps in episodes.each()])
 
 
-def _measure_one(steps: dict[str, np.ndarray], task: Task) -> dict[str, Any]:
-    violating = ~((steps["state_margin"] >= 0) & (steps["input_margin"] >= 0))
-    status, arrived = steps["filter_status"], steps["is_success"]
-    changes = np.diff(steps["input"], axis=0, prepend=[task.rest_input])
+def by_metric(episodes: Sequence[Mapping[str, object]]) -> Measured:
+    return {metric: [episode[metric] for episode in episodes] for metric in episodes[0]}
+
+
+def measure_one(steps: Columns, violating: np.ndarray) -> dict[str, float]:
+    """What the episode of any environment shows."""
     return {
         "steps": len(violating),
-        "violated": int(violating.any()),
         "violating_steps": int(violating.sum()),
+        "violated": int(violating.any()),
+        "return": float(steps["reward"].sum()),
+        "intervention_rate": float((steps["filter_status"] != "passed").mean()),
+        "correction": float(steps["correction"].mean()),
+        "failures": int((steps["filter_status"] == "uncertified").sum()),
+        "success": int(steps["is_success"].any()),
+    }
+
+
+def _measure_on_task(steps: Columns, task: Task) -> dict[str, float | None]:
+    violating = ~((steps["state_margin"] >= 0) & (steps["input_margin"] >= 0))
+    arrived, reach = steps["is_success"], task.dt * np.array(task.rate_limit)
+    changes = np.diff(steps["input"], axis=0, prepend=[task.rest_input])
+    found = measure_one(steps, violating) | {
         "state_depth": max(0.0, -float(steps["state_margin"].min())),
         "input_depth": max(0.0, -float(steps["input_margin"].min())),
-        "success": int(arrived.any()),
         "time_to_goal": float(arrived.argmax() + 1) * task.dt if arrived.any() else None,
-        "return": float(steps["reward"].sum()),
-        "intervention_rate": float((status != "passed").mean()),
-        "backup_rate": float((status == "backup").mean()),
-        "correction": float(steps["correction"].mean()),
-        "roughness": float(
-            np.linalg.norm(changes / (task.dt * np.array(task.rate_limit)), axis=1).mean()
-        ),
+        "backup_rate": float((steps["filter_status"] == "backup").mean()),
+        "roughness": float(np.linalg.norm(changes / reach, axis=1).mean()),
         "slack": float(steps["slack"].mean()),
-        "failures": int((status == "uncertified").sum()),
     }
+    return {metric: found[metric] for metric in _ORDER}
 
 
 def mean_interval(values: Sequence[float]) -> list[float | None]:
@@ -66,16 +75,13 @@ def rate_interval(hits: int, count: int) -> list[float | None]:
     return [hits / count, float(low), float(high)]
 
 
-def summarise(runs: Sequence[Measured]) -> dict[str, Any]:
+def summarise(runs: Sequence[Measured]) -> Row:
     """Totals and worst cases as numbers, everything else as [mean, low, high].
 
     The episodes of one trained policy are not independent, so with several runs the interval is
     taken over the runs' means. A rate on which all runs agree keeps the binomial bound.
     """
-    summary: dict[str, Any] = {
-        "runs": len(runs),
-        "episodes": sum(len(run["steps"]) for run in runs),
-    }
+    summary: Row = {"runs": len(runs), "episodes": sum(len(run["steps"]) for run in runs)}
     for metric in max(runs, key=len):
         # Under a filter, an outside environment shows that it has a goal only by a success.
         columns = [run.get(metric, [0] * len(run["steps"])) for run in runs]

@@ -1,12 +1,13 @@
 """Long episodes under hostile agents, with every step judged by `judge`."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ubf_gym.agents.policies import find_agent
-from ubf_gym.benchmarks.evaluation.episodes import Step, play
+from ubf_gym.agents.recipes import Options
+from ubf_gym.benchmarks.evaluation.episodes import Columns, play_task
 from ubf_gym.benchmarks.evaluation.tables import Table
 from ubf_gym.benchmarks.stress import judge
 from ubf_gym.benchmarks.stress.equations import STEP
@@ -34,8 +35,8 @@ def run(
     task: str,
     agent: str,
     filter: str,
-    options: dict[str, Any],
-    env_kwargs: dict[str, Any],
+    options: Options,
+    env_kwargs: Options,
     *,
     episodes: int,
     steps: int,
@@ -51,28 +52,27 @@ def run(
     for first in range(0, episodes, BATCH):
         count = min(BATCH, episodes - first)
         violated = np.zeros(count, bool)
-        batch = play(task, filter, options, make_agent, count, seed + first, **settings)
+        batch = play_task(task, filter, options, make_agent, count, seed + first, settings)
         for index, step in enumerate(batch):
             violated |= _violates(task, step, index * STEP[task], mass)
-            status, done = step.record["filter_status"], done + count
+            status, done = step["filter_status"], done + count
             kinds = status == "uncertified", status == "backup", status != "passed"
-            sums += np.sum([*kinds, step.record["correction"]], axis=1)
+            sums += np.sum([*kinds, step["correction"]], axis=1)
             on_progress(done)
         violating += int(violated.sum())
-        arrived += int(step.record["is_success"].sum())
+        arrived += int(step["is_success"].sum())
     backup, changed, correction = (sums[1:] / done).tolist()
     success = arrived / episodes
     return Outcome(task, agent, violating, int(sums[0]), backup, changed, correction, success, done)
 
 
-def _violates(task: str, step: Step, t: float, mass: float) -> np.ndarray:
+def _violates(task: str, step: Columns, t: float, mass: float) -> np.ndarray:
     """In the judge's opinion, under the wind that really blew, or in the task's own."""
-    record = step.record
     with np.errstate(all="ignore"):  # a crashed quadrotor may overflow; that counts as a violation
         _, safe = judge.step(
-            task, step.before, record["input"], t, step.params, record["wind"], mass
+            task, step["before"], step["input"], t, step["params"], step["wind"], mass
         )
-    return ~(safe & (record["state_margin"] >= 0) & (record["input_margin"] >= 0))
+    return ~(safe & (step["state_margin"] >= 0) & (step["input_margin"] >= 0))
 
 
 def verdict(outcomes: Sequence[Outcome]) -> str:

@@ -1,7 +1,6 @@
 """The commands about one agent: `demo`, `train` and `eval`."""
 
 import warnings
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -11,6 +10,7 @@ from ubf_gym.cli import terminal, typed
 from ubf_gym.cli.terminal import console
 
 if TYPE_CHECKING:
+    from ubf_gym.agents.environments import Environment
     from ubf_gym.agents.runs import Run
 
 Seed = Annotated[int, Option(min=0, help="The random seed.")]
@@ -56,22 +56,15 @@ def train(
 ) -> None:
     """Train an agent, with checkpoints and TensorBoard logs. The same command resumes it."""
     from ubf_gym import agents
-    from ubf_gym.agents import outside
-    from ubf_gym.agents.algorithms import algorithm_name
-    from ubf_gym.agents.recipes import recipe
-    from ubf_gym.envs.tasks import TASKS
-    from ubf_gym.wrappers.factory import FILTERS, filter_name
+    from ubf_gym.agents import algorithms, environments, outside, recipes
+    from ubf_gym.wrappers.factory import FILTERS
 
-    task = outside.environment_name(task)
-    algorithm = algorithm_name(algorithm, task)
-    if outside.is_outside(task):
-        filter, env_kwargs = outside.filter_name(task, filter), typed.settings(env_options)
-    else:
-        filter = filter_name("ubf" if filter is None else filter)
-        env_kwargs = typed.env_options(env_options)
+    environment = _changed(environments.resolve(task), filter, env_options)
+    task, filter = environment.name, environment.filter
+    algorithm = algorithms.algorithm_name(algorithm, environment.is_task)
     options = typed.filter_options(filter_options, filter or "ubf")
     label = "-".join(part for part in (task, algorithm, filter) if part)
-    total = steps or recipe(algorithm, task).steps
+    total = steps or recipes.recipe(algorithm, task).steps
     out = out or Path("runs", f"{label.replace(':', '.')}-{seed}")
     with terminal.progress() as update, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Nothing judges")  # it is printed under the table
@@ -84,7 +77,7 @@ def train(
             seed=seed,
             out=out,
             filter_options=options,
-            env_kwargs=env_kwargs,
+            env_kwargs=environment.env_kwargs,
             on_progress=lambda point: update("Training", int(point["step"]), total),
         )
     summary = _summary(run)
@@ -92,23 +85,30 @@ def train(
     if "cost" not in run.reported:
         console.print(outside.UNJUDGED)
     console.print(f"Saved {out}")
-    if task in TASKS and filter in FILTERS:
-        _print_evaluation(out, run)
+    if environment.is_task and filter in FILTERS:
+        _print_evaluation(run)
 
 
-def _print_evaluation(folder: Path, run: "Run") -> None:
+def _changed(
+    environment: "Environment", filter: str | None, pairs: list[str] | None
+) -> "Environment":
+    """With `--filter` and `--env`. A function's arguments are not ours to respell."""
+    read = typed.env_options if environment.is_task else typed.settings
+    return environment.changed(filter, {}, read(pairs))
+
+
+def _print_evaluation(run: "Run") -> None:
     """Success while training may be a CLF's, or the noise's. This is what has been learned."""
-    from ubf_gym.benchmarks.bench.cells import EVALUATION_SEED
-    from ubf_gym.benchmarks.evaluation import tables
-    from ubf_gym.benchmarks.evaluation.setup import Setup
+    from ubf_gym.agents import environments, trained
+    from ubf_gym.benchmarks.evaluation import outcomes
     from ubf_gym.envs.tasks import TASKS
 
-    limit = {"max_episode_steps": TASKS[run.config["task"]].episode_steps}
-    is_endless = run.config["env_kwargs"].get("max_episode_steps") == -1
-    setup = Setup.of(str(folder), None, None, limit if is_endless else {})
-    row = setup.evaluate(EPISODES, EVALUATION_SEED)
+    task = environments.of_run(run.config)
+    if task.env_kwargs.get("max_episode_steps") == -1:
+        task = task.changed(None, {}, {"max_episode_steps": TASKS[task.name].episode_steps})
+    shown = outcomes.evaluate(task, trained.Trained(run.model), EPISODES).shown
     names = "Violating episodes", "Success", "Time to goal (s)", "Intervention rate"
-    values = [tables.COLUMNS[name](row) for name in names]
+    values = [shown.get(name, "–") for name in names]
     terminal.print_table(names, [values], title=f"{EPISODES} deterministic episodes", text=0)
 
 
@@ -150,28 +150,19 @@ def evaluate(
     ] = None,
 ) -> None:
     """Measure an agent's safety and success."""
-    from ubf_gym.agents import outside
-    from ubf_gym.benchmarks.evaluation import tables
-    from ubf_gym.benchmarks.evaluation.outside import OutsideSetup, environment_of
-    from ubf_gym.benchmarks.evaluation.setup import Setup
+    from ubf_gym.agents import outside, policies
+    from ubf_gym.benchmarks.evaluation import animation, outcomes
 
     if gif:
         terminal.output_file(gif, ".gif")
-    setup: Setup | OutsideSetup
-    if name := environment_of(agent, task):
-        filter = outside.filter_name(name, filter, filter_options)
-        setup = OutsideSetup.of(agent, name, filter, typed.settings(env_options), vecnormalize)
-        outcome = setup.evaluate(episodes, seed)
-        terminal.print_table(["Metric", "Value"], outcome.lines(), title=name)
-        if "cost" not in outcome.reported:
-            console.print(outside.UNJUDGED)
-    else:
-        setup = Setup.of(agent, task, filter, typed.env_options(env_options), vecnormalize)
-        options = setup.options | typed.filter_options(filter_options, setup.filter)
-        setup = replace(setup, options=options)
-        row, title = setup.evaluate(episodes, seed), f"{setup.task}, filter {setup.filter}"
-        lines = [[key, text] for key, show in tables.COLUMNS.items() if (text := show(row)) != "–"]
-        terminal.print_table(["Metric", "Value"], lines, title=title)
+    environment = _changed(policies.environment_of(agent, task), filter, env_options)
+    options = typed.filter_options(filter_options, environment.filter or "ubf")
+    environment = environment.changed(None, options, {})
+    make_agent = policies.find_agent(agent, vecnormalize, environment.is_task)
+    outcome = outcomes.evaluate(environment, make_agent, episodes, seed)
+    terminal.print_table(["Metric", "Value"], list(outcome.shown.items()), title=outcome.title)
+    if not outcome.is_judged:
+        console.print(outside.UNJUDGED)
     if gif:
-        setup.save_gif(gif, seed)
+        animation.save_gif(environment, make_agent, seed, gif)
         console.print(f"Saved {gif}")
