@@ -105,7 +105,7 @@ def linear_ppo():
 @pytest.mark.parametrize("make", [lambda: lambda seen: [-2 * seen[0] - 3 * seen[1]], linear_ppo])
 def test_a_simulators_own_policy_gets_its_terminal_set(make, tmp_path):
     policy = make()
-    find_backup(Slider(), walls, policy=policy, seconds=3).save(tmp_path / "backup.json")
+    find_backup(Slider(), walls, policy=policy, steps=16_000).save(tmp_path / "backup.json")
     with pytest.raises(ValueError, match="pass that as policy="):
         load_backup(tmp_path / "backup.json")
     env = shield(Slider(), walls, backup=load_backup(tmp_path / "backup.json", policy))

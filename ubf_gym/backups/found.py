@@ -1,10 +1,10 @@
 """What `find_backup` returns: backups as numbers, which can be printed, saved and loaded."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, dataclass
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any, NamedTuple, Self, cast
+from typing import Any, NamedTuple, TypeVar, cast, get_type_hints
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,6 +22,7 @@ from ubf_gym.systems.point import Point
 from ubf_gym.systems.system import wrapped
 
 KIND = "backup"
+R = TypeVar("R")
 
 
 class Origin(NamedTuple):
@@ -92,24 +93,12 @@ class FoundBackup(Shared):
     def _backups(self) -> list[Backup]:
         return [_on_model(backup, self.origin) for backup in self.backups]
 
-    def seeing(self, simulator: bool) -> Self:
-        """For the library: with a user's policies shown the simulator, or else the observation."""
-        if all(given.sees_simulator == simulator for given in self.given):
-            return self
-        backups = [
-            backup.following(replace(backup.policy, sees_simulator=simulator))
-            if isinstance(backup.policy, Given)
-            else backup
-            for backup in self.backups
-        ]
-        return replace(self, backups=backups)
-
     def save(self, path: str | Path) -> None:
         """Write it as JSON. Policies of your own are left out: give them to `load_backup` again."""
         if Path(path).exists():
             storage.read(Path(path), KIND)  # only a backup is ever replaced
         backups = [
-            {"law": _plain(vars(backup.policy)) if isinstance(backup.policy, Law) else None}
+            {"law": _plain(asdict(backup.policy)) if isinstance(backup.policy, Law) else None}
             | {name: _plain(getattr(backup, name)) for name in ("horizon", *_RECORDS)}
             for backup in self.backups
         ]
@@ -117,9 +106,7 @@ class FoundBackup(Shared):
         storage.write(Path(path), KIND, {"origin": _plain(self.origin), "courses": backups} | audit)
 
 
-_RECORDS = {"basin": Basin, "rest": Rest, "region": Region}
-_ARRAYS = {"bias", "gain", "matrix", "inverse", "rests", "weights", "low", "high", "reach"}
-_ARRAYS |= {"spread", "states", "inputs", "outcomes"}
+_RECORDS: dict[str, type] = {"basin": Basin, "rest": Rest, "region": Region}
 
 
 def load_backup(
@@ -154,21 +141,22 @@ def load_backup(
     return FoundBackup(backups, origin, doubt, probes, identity)
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     """Records and arrays as JSON takes them. A chart is a pair."""
     if isinstance(value, np.ndarray):
         return np.nan_to_num(value, posinf=1e300, neginf=-1e300).tolist()
     if isinstance(value, Chart):
         return list(map(_plain, value))
-    if isinstance(fields := getattr(value, "_asdict", lambda: value)(), dict):
-        return {key: _plain(x) for key, x in fields.items() if not key.startswith("_")}
-    return value
+    fields = value._asdict() if hasattr(value, "_asdict") else value
+    return {key: _plain(x) for key, x in fields.items()} if isinstance(fields, dict) else value
 
 
-def _record(kind: Callable[..., Any], fields: dict[str, Any] | None) -> Any:
+def _record(kind: type[R], fields: dict[str, Any] | None) -> R | None:
+    """The inverse of `_plain`."""
     if fields is None:
         return None
-    fields = {key: np.array(x, float) if key in _ARRAYS else x for key, x in fields.items()}
+    arrays = [name for name, hint in get_type_hints(kind).items() if hint is np.ndarray]
+    fields = fields | {name: np.array(fields[name], float) for name in arrays}
     if "chart" in fields:
         center, angles = fields["chart"]
         fields["chart"] = Chart(np.array(center, float), list(map(int, angles)))
@@ -178,10 +166,8 @@ def _record(kind: Callable[..., Any], fields: dict[str, Any] | None) -> Any:
 def _on_model(backup: SimulatedBackup, origin: Origin) -> Backup:
     """A model's filter keeps no region, so it always rolls to rest where the place is free."""
     policy, basin, rest = backup.policy, backup.basin, backup.rest
-    if isinstance(policy, Law):
-        rate: Callable[..., Array] = partial(_rate, policy, origin)
-    else:
-        rate = cast(Callable[..., Array], cast(Given, policy).policy)
+    own = policy.policy if isinstance(policy, Given) else None
+    rate = own if callable(own) else partial(_rate, cast(Law, policy), origin)
     if basin is None:
         return Backup(rate, max(backup.horizon, rest.steps if rest else 0), None)
     terminal, invariant = from_tree(_level_set(basin)), backup.region is None

@@ -12,7 +12,7 @@ from jax import Array
 
 from ubf_gym.barriers import tree
 from ubf_gym.barriers.shapes import length
-from ubf_gym.systems.point import Field, Motion, Point
+from ubf_gym.systems.point import Motion, Point
 from ubf_gym.systems.system import wrapped
 
 SAMPLES = 2000
@@ -26,10 +26,14 @@ CORE = 0.25
 """Within this share of the level the norm need not shrink, so the point of rest may be off."""
 
 
+_Verdict = tuple[Array, Array]
+"""Whether a level holds, and the slope that it needs."""
+
+
 class Extent(NamedTuple):
-    level: Field
+    level: Array | float
     """0 if no level holds."""
-    slope: Field
+    slope: Array | float
     """For a family: a κ such that the clearance at rest, less κ·size, is safe and never falls."""
 
 
@@ -112,7 +116,7 @@ class Conditions(NamedTuple):
     state_dim: int
 
 
-def _examine(norm: Norm, extent: Extent, under: Conditions, start: Point) -> tuple[Array, Array]:
+def _examine(norm: Norm, extent: Extent, under: Conditions, start: Point) -> _Verdict:
     """Whether the backup brings a point further in, safely, and the slope which that needs."""
     size, resting = norm.size(start), tree.exact(under.spec, norm.at_rest(start))
 
@@ -152,7 +156,7 @@ def confirmed(norm: Norm, start: Extent, under: Conditions) -> Extent:
     It is pure JAX, so a compiled filter runs it by itself when its parameters change.
     """
 
-    def examine(level: Field, sample: Field) -> tuple[Array, Array]:
+    def examine(level: Array, sample: Array | np.ndarray) -> _Verdict:
         point = wrapped(sample[0] + level * sample[1], norm.angles)
         x, u = jnp.split(point, [under.state_dim])
         z = Point.at(x, u, jnp.zeros(()), under.params)
@@ -161,8 +165,8 @@ def confirmed(norm: Norm, start: Extent, under: Conditions) -> Extent:
     def attempt(before: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count = before[0]
 
-        def add(so_far: tuple[Array, Array], sample: Field) -> tuple[tuple[Array, Array], None]:
-            def examined() -> tuple[Array, Array]:
+        def add(so_far: _Verdict, sample: Array | np.ndarray) -> tuple[_Verdict, None]:
+            def examined() -> _Verdict:
                 fine, slope = examine(start.level * SHRINK ** (count - 1.0), sample)
                 return fine, jnp.maximum(so_far[1], slope)
 

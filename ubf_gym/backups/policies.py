@@ -72,20 +72,19 @@ class Predictor(Protocol):
 OwnPolicy = Callable[..., Action] | Predictor
 
 
+class Unobserved(Simulator):
+    """A twin under `advance=`. It computes no observation, so a policy is shown its simulator."""
+
+
 @dataclass(eq=False)
 class Given(Shared):
-    """A user's policy. A model that lives under `VecNormalize` is shown what it would see there.
-
-    Attributes:
-        sees_simulator: The twin computes no observation, so its simulator is shown instead.
-    """
+    """A user's policy. A model that lives under `VecNormalize` is shown what it would see there."""
 
     policy: OwnPolicy
     name: str
-    sees_simulator: bool = False
 
     def __call__(self, simulator: Simulator) -> np.ndarray:
-        action, actions = self._action(cast(Twin, simulator.dynamics)), simulator.actions
+        action, actions = self._action(simulator), simulator.actions
         try:
             if actions.space.shape is None:  # it has parts
                 return actions.vector(action)
@@ -96,20 +95,21 @@ class Given(Shared):
                 f"as in {brief(actions.space)}, but {self.name} returned {brief(repr(action))}."
             ) from None
 
-    def _action(self, twin: Twin) -> Action:
-        policy, observation = self.policy, twin.observation
+    def _action(self, simulator: Simulator) -> Action:
+        policy, observation = self.policy, simulator.dynamics.observation
         if hasattr(policy, "predict"):
             if scaling := getattr(policy, "get_vec_normalize_env", lambda: None)():
                 observation = scaling.normalize_obs(observation)
             return policy.predict(observation, deterministic=True)[0]
-        if not self.sees_simulator:
+        if not isinstance(simulator, Unobserved):
             return policy(observation)
+        sim = cast(Twin, simulator.dynamics).sim
         try:
-            return policy(twin.sim)
+            return policy(sim)
         except Exception as error:
             raise ValueError(
                 f"Under advance= there is no observation, so {self.name} was given the unwrapped "
-                f"simulator, a {type(twin.sim).__name__}, and failed with {brief(repr(error))}. "
+                f"simulator, a {type(sim).__name__}, and failed with {brief(repr(error))}. "
                 "Let it read the state as `safe` does, or leave out advance=."
             ) from error
 
@@ -123,7 +123,7 @@ def listed(given: T | Sequence[T] | None) -> list[T]:
     return list(given)
 
 
-def named(policies: Sequence[OwnPolicy], sees_simulator: bool = False) -> list[Given]:
+def named(policies: Sequence[OwnPolicy]) -> list[Given]:
     """A user's policies. Where there are several, they are numbered from 1."""
     for policy in policies:
         if not (callable(policy) or hasattr(policy, "predict")):
@@ -132,6 +132,6 @@ def named(policies: Sequence[OwnPolicy], sees_simulator: bool = False) -> list[G
                 f"find_backup returned, not {type(policy).__name__}. Several go in one flat list."
             )
     return [
-        Given(policy, f"your policy {n}" if len(policies) > 1 else "your policy", sees_simulator)
+        Given(policy, f"your policy {n}" if len(policies) > 1 else "your policy")
         for n, policy in enumerate(policies, 1)
     ]

@@ -4,6 +4,8 @@ Only the components that bear on a constraint are set. All else that the simulat
 is, so if any of that matters, the steps come out differently.
 """
 
+from contextlib import suppress
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -24,23 +26,21 @@ class Probes(NamedTuple):
     inputs: np.ndarray
     outcomes: np.ndarray
 
-    def run(self, box: Simulator, number: int) -> np.ndarray:
+    def run(self, simulator: Simulator, number: int) -> np.ndarray:
         """From the present state. Each row has the parts and then the margins after a step.
 
         There are fewer rows if the episode ends, or if the made-up state is too much for it.
         """
         rows = []
-        try:
-            vector = box.vector().copy()
+        with suppress(Exception):
+            vector = simulator.vector().copy()
             vector[self.parts] = self.states[number]
-            box.place(vector)
-            for u in self.inputs[number]:
-                margins, ended = box.step(box.fit(u))
+            simulator.place(vector)
+            *lead, last = self.inputs[number]
+            for margins, ended in islice(simulator.rollout(lambda _: last, lead), STEPS):
                 if ended:
                     break
-                rows.append([*box.vector()[self.parts], *margins])
-        except Exception:
-            pass
+                rows.append([*simulator.vector()[self.parts], *margins])
         return np.array(rows)
 
     def agree(self, one: np.ndarray, other: np.ndarray, margins: np.ndarray | None = None) -> bool:

@@ -31,6 +31,9 @@ class Basin(NamedTuple):
     def size(self, vector: np.ndarray) -> float:
         return math.hypot(*self.matrix.dot(self.chart(vector)).tolist())
 
+    def sizes(self, vectors: np.ndarray) -> np.ndarray:
+        return np.linalg.norm(self.chart(vectors) @ self.matrix.T, axis=-1)
+
     def holds(self, size: float, margins: Margins) -> bool:
         if not size <= self.levels[-1]:
             return False
@@ -101,10 +104,6 @@ class SimulatedBackup(Backup):
     def __str__(self) -> str:
         end = "into a sampled terminal set within" if self.basin else "safe for"
         return f"{self.policy.name}, {end} {self.horizon} steps"
-
-    def following(self, policy: Policy) -> "SimulatedBackup":
-        """The same backup, with its policy in another form."""
-        return SimulatedBackup(policy, self.horizon, self.basin, self.rest, self.region)
 
     def without_basin(self, least: int = 0) -> "SimulatedBackup":
         """For when a terminal set cannot be trusted: look ahead as far as stopping takes."""

@@ -1,10 +1,9 @@
 """`find_backup`, as users call it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import gymnasium as gym
-import numpy as np
 
 from ubf_gym import validation
 from ubf_gym.backups.found import FoundBackup
@@ -13,12 +12,13 @@ from ubf_gym.barriers.constraint import Constraint
 from ubf_gym.synthesis import models, simulators
 from ubf_gym.synthesis.request import SECONDS, Request
 from ubf_gym.systems.model import Model
+from ubf_gym.systems.twins import Safe
 from ubf_gym.validation import Numbers
 
 
 def find_backup(
     system: Model | gym.Env,
-    spec: Constraint | Callable[..., Any],
+    spec: Constraint | Safe,
     rate_limit: Numbers | None = None,
     *,
     policy: OwnPolicy | Sequence[OwnPolicy] | None = None,
@@ -53,14 +53,12 @@ def find_backup(
     """
     request = Request.of(guarantee, seed, seconds, progress, steps)
     if isinstance(system, gym.Env):
-        validation.options(
-            "option of find_backup", details, ["snapshot", "advance", "dt", "initial_input"]
-        )
+        valid = ["snapshot", "advance", "dt", "initial_input"]
+        validation.options("option of find_backup", details, valid)
         if isinstance(spec, Constraint):
             raise TypeError("An environment takes a plain function `safe(sim)`, not a Constraint.")
         return simulators.prepared(system, spec, policy, request, rate_limit, **details)[1]
     validation.instance("system", system, Model, "give a Model or a Gymnasium environment")
     validation.options("option of find_backup", details, ["start", "action_space", "params"])
-    assert isinstance(system, Model)
-    limit: np.ndarray = validation.rate_limit(rate_limit, system.input_dim)
+    limit = validation.rate_limit(rate_limit, system.input_dim)
     return models.find(system, spec, limit, listed(policy), request, **details)  # type: ignore[arg-type]

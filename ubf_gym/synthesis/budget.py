@@ -1,9 +1,12 @@
 """What a search may spend. It is counted in steps, so the clock has no say unless time runs out."""
 
+from ubf_gym.backups.found import Origin
 from ubf_gym.runtime.deadline import Deadline, Overdue
 
 STEPS_PER_NUMBER, FEWEST_STEPS, MOST_STEPS = 12_000, 48_000, 160_000
 """The default budget goes by the length of the state and the input, between these bounds."""
+SMALLEST = 256
+"""The least budget that has room for every stage."""
 RUNS = 700
 """It grows within those bounds to make room for so many runs of the best policy."""
 LONG_ROW = 400
@@ -11,14 +14,16 @@ LONG_ROW = 400
 OVERHEAD = 2e-5
 """The seconds that the search itself spends on a step."""
 CLOSE = 0.8
-"""A default budget that would take more of the time falls back to the fewest steps."""
+"""A budget is halved until it takes at most this share of the time. A closer fit would be left to
+the clock in the end, and then no `steps=` would give that result again."""
 GRACE = 0.25
 """Once the search is this share of its time behind its steps, the clock ends each of its stages."""
 
 
-def default_steps(state: int, inputs: int, margins: int) -> int:
-    steps = min(max(STEPS_PER_NUMBER * (state + inputs), FEWEST_STEPS), MOST_STEPS)
-    return int(steps / max(1, (state + margins) / LONG_ROW))
+def default_steps(origin: Origin) -> int:
+    numbers = origin.state_size + len(origin.low)
+    steps = min(max(STEPS_PER_NUMBER * numbers, FEWEST_STEPS), MOST_STEPS)
+    return int(steps / max(1, (origin.state_size + origin.constraints) / LONG_ROW))
 
 
 class Budget:
@@ -38,15 +43,10 @@ class Budget:
         self.spent, self.is_hurried, self._deadline = 0, False, deadline
         self._seconds, self._pace = max(deadline.left, 1e-9), seconds + OVERHEAD
         self.wanted, self.steps, self._may_grow = wanted, self._fitting(wanted), may_grow
-        # A close fit is left to the clock in the end, and then no `steps=` gives that result again.
-        if may_grow and wanted * self._pace > CLOSE * self._seconds:
-            self.steps = min(self.steps, FEWEST_STEPS)
 
     def _fitting(self, steps: int) -> int:
-        """Halved if they would take far too long, so that a short search has every stage still."""
-        if steps * self._pace > 1.2 * self._seconds:
-            while steps > 256 and steps * self._pace > 0.7 * self._seconds:
-                steps //= 2
+        while steps > SMALLEST and steps * self._pace > CLOSE * self._seconds:
+            steps //= 2
         return steps
 
     def allow_for(self, run: float) -> None:
@@ -56,12 +56,17 @@ class Budget:
             self.wanted, self.steps = wanted, max(self.steps, self._fitting(wanted))
             self.is_hurried |= self.steps < wanted
 
+    def one_per(self, steps: int, least: int, most: int) -> int:
+        """How many to take of something, at one for so many of the budget's steps."""
+        return min(max(self.steps // steps, least), most)
+
     @property
     def is_cut(self) -> bool:
         return self.is_hurried or self.steps < self.wanted
 
     @property
     def used(self) -> float:
+        """The share that is gone."""
         share, late = self.spent / self.steps, 1 - self._deadline.left / self._seconds
         if (by_clock := (late - GRACE) / (0.9 - GRACE)) > share:
             share, self.is_hurried = by_clock, True

@@ -1,7 +1,6 @@
 """A backup and its terminal set, derived from the model and a safe equilibrium."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from functools import partial
 
 import jax
@@ -66,36 +65,76 @@ def lqr_backup(
             raise ValueError(
                 f"anywhere maps a component, 0 to {n - 1}, to (low, high), not {index}: {span}."
             )
-    reach = (
-        np.full(m, np.inf)
-        if input_limit is None
-        else validation.bounds("input_limit", input_limit, m)
-    )
+    reach = np.full(m, np.inf)
+    if input_limit is not None:
+        reach = validation.bounds("input_limit", input_limit, m)
     # Without a rate limit, the backup may take two steps to cross its range.
     unlimited = np.where(np.isfinite(reach), reach, 1.0) / model.dt
     limit = unlimited if rate_limit is None else EFFORT * validation.rate_limit(rate_limit, m)
     problem = Problem(model, spec, validation.array("params", params))
     rest = _settled(problem, problem.example._replace(x=x, u=u))
     scale = validation.bounds("state_scale", state_scale, n)
-    law, level, radius = _design(problem, rest, dict(anywhere or {}), limit, reach, scale)
-    extent = _first_extent(problem, law, OPTIMISM * SHRINK * level)
-    terminal = LevelSet(
-        "terminal", partial(law.norm.clearance, spec.tree, extent), norm=law.norm, extent=extent
-    )
+    law = _Regulator(problem, rest, dict(anywhere or {}), limit, reach, scale)
+    extent = _first_extent(problem, law)
+    clearance = partial(law.norm.clearance, spec.tree, extent)
+    terminal = LevelSet("terminal", clearance, norm=law.norm, extent=extent)
     if horizon is None:
-        horizon = min(int(np.ceil(-6 / np.log(max(radius, 0.5)))), MOST_STEPS)
+        horizon = min(int(np.ceil(-6 / np.log(max(law.radius, 0.5)))), MOST_STEPS)
     return Backup(law.rate, horizon, from_tree(terminal), invariant=True).but(evidence="sampled")
 
 
-@dataclass(frozen=True, eq=False)
-class _Law:
-    """The LQR on the norm's error, whose control is the rate."""
+def lqr_gain(
+    plain: np.ndarray, driven: np.ndarray, weights: np.ndarray, effort: np.ndarray
+) -> np.ndarray | None:
+    """For x⁺ = plain·x + driven·u. It is None if Riccati's equation has no solution."""
+    from scipy.linalg import solve_discrete_are  # slow to import
 
-    norm: Norm
-    gain: np.ndarray
-    dt: float
-    rate_limit: np.ndarray
-    input_limit: np.ndarray
+    try:
+        cost = solve_discrete_are(plain, driven, weights, effort)
+        return np.linalg.solve(effort + driven.T @ cost @ driven, driven.T @ cost @ plain)
+    except (np.linalg.LinAlgError, ValueError):
+        return None
+
+
+class _Regulator:
+    """The LQR on its `norm`'s error, whose control is the rate.
+
+    Up to the norm's `level` it meets no limit. `radius` is its spectral radius.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        rest: Point,
+        anywhere: dict[int, tuple[float, float]],
+        rate_limit: np.ndarray,
+        input_limit: np.ndarray,
+        state_scale: np.ndarray,
+    ) -> None:
+        n, m, system = len(rest.x), len(rest.u), problem.system
+        self.dt, self.rate_limit, self.input_limit = system.dt, rate_limit, input_limit
+        held = [i for i in range(n) if i not in anywhere]
+        kept, plain = held + list(range(n, n + m)), _probe(problem, rest)[0]
+        driven = system.dt * plain[:, n:]
+        # Without a limit, an input counts as large if it takes half a second to undo.
+        scales = np.concatenate([state_scale[held], np.minimum(input_limit, rate_limit / 2)])
+        # Bryson's rule: each quantity costs its square over that of its tolerable size.
+        weights, effort = np.diag(scales**-2.0), np.diag(rate_limit**-2.0)
+        if (gain := lqr_gain(plain[np.ix_(kept, kept)], driven[kept], weights, effort)) is None:
+            raise ValueError(
+                "The input cannot stabilise the model's linearisation at this equilibrium. List "
+                "components that need no regulating in `anywhere`, or write the Backup by hand."
+            )
+        step = plain[:, kept] - driven @ gain
+        limited = np.vstack([np.diag(1 / scales), gain / rate_limit[:, None]])
+        matrix, self.level = travel_norm(step[kept], step[sorted(anywhere)], limited)
+        center, pick = np.concatenate([rest.x, rest.u]), np.eye(n + m)[kept]
+        rests, random = np.tile(center, (2 * SAMPLES, 1)), np.random.default_rng(0)
+        for index, span in anywhere.items():
+            rests[:, index] = random.uniform(*span, len(rests))
+        inverse = pick.T @ np.linalg.inv(matrix)
+        self.norm = Norm(center, matrix @ pick, inverse, rests, system.angles)
+        self.gain, self.radius = gain @ pick, float(np.abs(np.linalg.eigvals(step[kept])).max())
 
     def rate(self, x: Array, u: Array) -> Array:
         error = self.norm.error(x, u)
@@ -103,36 +142,6 @@ class _Law:
         wanted = offset - self.dt * self.gain @ error
         rate = (jnp.clip(wanted, -self.input_limit, self.input_limit) - offset) / self.dt
         return rate / jnp.maximum(jnp.abs(rate / self.rate_limit).max(), 1.0)
-
-
-def _design(
-    problem: Problem,
-    rest: Point,
-    anywhere: dict[int, tuple[float, float]],
-    rate_limit: np.ndarray,
-    input_limit: np.ndarray,
-    state_scale: np.ndarray,
-) -> tuple[_Law, float, float]:
-    """The law, the level up to which it meets no limit, and its spectral radius."""
-    n, m = len(rest.x), len(rest.u)
-    held = [i for i in range(n) if i not in anywhere]
-    kept = held + list(range(n, n + m))
-    plain = _probe(problem, rest)[0]
-    driven = problem.system.dt * plain[:, n:]
-    # Without a limit, an input counts as large if it takes half a second to undo.
-    scales = np.concatenate([state_scale[held], np.minimum(input_limit, rate_limit / 2)])
-    gain = _lqr_gain(plain[np.ix_(kept, kept)], driven[kept], scales, rate_limit)
-    step = plain[:, kept] - driven @ gain
-    limited = np.vstack([np.diag(1 / scales), gain / rate_limit[:, None]])
-    matrix, level = travel_norm(step[kept], step[sorted(anywhere)], limited)
-    center, pick = np.concatenate([rest.x, rest.u]), np.eye(n + m)[kept]
-    rests, random = np.tile(center, (2 * SAMPLES, 1)), np.random.default_rng(0)
-    for index, span in anywhere.items():
-        rests[:, index] = random.uniform(*span, len(rests))
-    system = problem.system
-    norm = Norm(center, matrix @ pick, pick.T @ np.linalg.inv(matrix), rests, system.angles)
-    law = _Law(norm, gain @ pick, system.dt, rate_limit, input_limit)
-    return law, level, float(np.abs(np.linalg.eigvals(step[kept])).max())
 
 
 def _probe(problem: Problem, rest: Point) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -173,7 +182,7 @@ def _settled(problem: Problem, given: Point) -> Point:
     )
 
 
-def _first_extent(problem: Problem, law: _Law, level: float) -> Extent:
+def _first_extent(problem: Problem, law: _Regulator) -> Extent:
     """The terminal set under an ideal actuator."""
 
     def follow(z: Point) -> Point:
@@ -181,7 +190,7 @@ def _first_extent(problem: Problem, law: _Law, level: float) -> Extent:
 
     def sample(params: Array) -> Extent:
         under = Conditions(problem.spec, 0.0, follow, 1, params, problem.system.state_dim)
-        return confirmed(law.norm, Extent(level, 0.0), under)
+        return confirmed(law.norm, Extent(OPTIMISM * SHRINK * law.level, 0.0), under)
 
     if not (found := call(sample, problem.example.params)).level:
         raise ValueError(
@@ -189,20 +198,3 @@ def _first_extent(problem: Problem, law: _Law, level: float) -> Extent:
             "`anywhere` must not change the dynamics; otherwise write the Backup by hand."
         )
     return found
-
-
-def _lqr_gain(
-    plain: np.ndarray, driven: np.ndarray, scales: np.ndarray, rate_limit: np.ndarray
-) -> np.ndarray:
-    """Bryson's rule: each quantity costs its square over that of its tolerable size."""
-    from scipy.linalg import solve_discrete_are  # slow to import
-
-    effort = np.diag(rate_limit**-2.0)
-    try:
-        cost = solve_discrete_are(plain, driven, np.diag(scales**-2.0), effort)
-    except (np.linalg.LinAlgError, ValueError):
-        raise ValueError(
-            "The input cannot stabilise the model's linearisation at this equilibrium. List "
-            "components that need no regulating in `anywhere`, or write the Backup by hand."
-        ) from None
-    return np.linalg.solve(effort + driven.T @ cost @ driven, driven.T @ cost @ plain)

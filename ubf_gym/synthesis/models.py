@@ -1,5 +1,7 @@
 """Search on a model, which brings neither starting states nor an action space of its own."""
 
+from functools import partial
+
 import gymnasium as gym
 import jax
 import jax.numpy as jnp
@@ -17,13 +19,15 @@ from ubf_gym.synthesis.request import Request, search
 from ubf_gym.systems import limits
 from ubf_gym.systems.actions import Actions
 from ubf_gym.systems.model import Model
-from ubf_gym.systems.point import Bound, Function, Point
+from ubf_gym.systems.point import Bound, Point
 from ubf_gym.systems.simulated import Simulated
 from ubf_gym.systems.simulator import Simulator
 from ubf_gym.validation import Numbers
 
 JITTER = 0.01
 """Starts are drawn this far round the typical states."""
+INSIDE = 0.92
+"""Of the first size of an input that fails, which is two of the tried sizes further in."""
 RAMP_SECONDS = 0.5
 """Where nothing bounds an input, the backup may use what the rate limit reaches in this time."""
 
@@ -39,58 +43,52 @@ def find(
     params: Numbers = (),
 ) -> FoundBackup:
     problem = Problem(model, spec, validation.array("params", params))
-    system, n = problem.system, model.state_dim
+    n = model.state_dim
     limits.require(inputs=model.input_dim, state=n)
     if start is None:
-        states, u = np.split(_inside(problem)[None], [n], axis=1)
+        x, u = _inside(problem)
+        states = x[None]
     else:
         states = np.atleast_2d(validation.array("start", start))
-        validation.array("Each start", states[0], (n,))
-        u = _inside(problem, states[0])[None, n:]
+        x, u = _inside(problem, validation.array("Each start", states[0], (n,)))
     if action_space is None:
-        action_space = gym.spaces.Box(
-            *_input_range(problem, states[0], u[0], rate_limit), dtype=np.float64
-        )
+        action_space = _input_range(problem, x, u, rate_limit)
     actions = Actions(action_space)
-    validation.array("The action space's bounds", np.sign(actions.high - actions.low), u[0].shape)
+    validation.array("The action space's bounds", np.sign(actions.high - actions.low), u.shape)
     actuator = actions.actuator(model.dt, rate_limit)
 
     def draw(random: np.random.Generator) -> np.ndarray:
         return states[random.integers(len(states))] + JITTER * random.uniform(-1, 1, n)
 
-    simulated = Simulated(
-        system, actions, lambda z: tree.exact(problem.spec, z), problem.example, draw
-    )
-    box = Simulator(simulated, actions, actuator, np.clip(u[0], actions.low, actions.high), True)
-    steerings = [_Steering(problem, given) for given in named(policies)]
-    with request.deadline:
-        backups, doubt, _ = search(box, request, list(steerings))
-    if steerings:
-        backups = [x.following(own.given) for x, own in zip(backups, steerings, strict=True)]
-    low, high = (np.clip(side, -1e300, 1e300).tolist() for side in (box.low, box.high))
+    margin = partial(tree.exact, problem.spec)
+    simulated = Simulated(problem.system, actions, margin, problem.example, draw)
+    initial = np.clip(u, actions.low, actions.high)
+    simulator = Simulator(simulated, actions, actuator, initial, with_input=True)
+    low, high = (np.clip(side, -1e300, 1e300).tolist() for side in (actions.low, actions.high))
     origin = Origin("model", n + len(low), 1, low, high, model.dt, [])
-    return FoundBackup(backups, origin, doubt)
+    with request.deadline:
+        return search(simulator, origin, request, [_Steering(problem, x) for x in named(policies)])
 
 
-class _Steering:
-    """A user's `k(x, u) -> rate` as a policy in the sandbox."""
+class _Steering(Given):
+    """A user's `k(x, u) -> rate`, compiled."""
 
     def __init__(self, problem: Problem, given: Given) -> None:
-        self.given, self.name, policy = given, given.name, given.policy
-        if hasattr(policy, "predict"):
+        super().__init__(given.policy, given.name)
+        if hasattr(given.policy, "predict"):
             raise TypeError(
                 "A model's backup must be k(x, u) -> rate in jax.numpy. For an SB3 model, use "
                 "shield(env, safe, backup=model)."
             )
         z, dt = problem.example, problem.system.dt
-        law: Function = problem.bind("the backup's policy", Bound("policy", policy), z.u.shape)
+        law = problem.bind("the backup's policy", Bound("policy", given.policy), z.u.shape)
         self._table = Table(z)
         self._table.write(z)
         self._program = Program(lambda z: z._replace(u=z.u + dt * law(z)), z, "auto")
 
-    def __call__(self, box: Simulator) -> np.ndarray:
+    def __call__(self, simulator: Simulator) -> np.ndarray:
         z = self._table.view
-        z.x[:], z.u[:] = box.dynamics.vector(), box.u
+        z.x[:], z.u[:] = simulator.dynamics.vector(), simulator.u
         self._table.run(self._program)
         return z.u.copy()
 
@@ -100,19 +98,18 @@ def _value(problem: Problem, both: Array) -> Array:
     return tree.exact(problem.spec, Point.at(x, u, jnp.zeros(()), problem.example.params))
 
 
-def _inside(problem: Problem, x: np.ndarray | None = None) -> np.ndarray:
+def _inside(problem: Problem, x: np.ndarray | None = None) -> list[np.ndarray]:
     """A point (x, u) well inside the specification, near the origin or at the given state."""
     n, random = problem.system.state_dim, np.random.default_rng(0)
-    tries = random.normal(size=(96, n + problem.system.input_dim)) * np.resize(
-        [0.01, 0.3, 3], (96, 1)
-    )
+    spreads = np.resize([0.01, 0.3, 3], (96, 1))
+    tries = random.normal(size=(len(spreads), n + problem.system.input_dim)) * spreads
     tries[0], free = 0.0, np.arange(tries.shape[1]) >= (0 if x is None else n)
     if x is not None:
         tries[:, :n] = x
 
     def climb(point: Array) -> tuple[Array, Array]:
         def newton(_: Array, point: Array) -> Array:
-            slope = free * jax.jacfwd(lambda p: _value(problem, p))(point)
+            slope = free * jax.jacfwd(partial(_value, problem))(point)
             value = _value(problem, point)
             stride = jnp.where(value > 0, 0.0, (0.05 - 1.1 * value) / (slope @ slope + 1e-12))
             return point + stride * slope
@@ -127,29 +124,24 @@ def _inside(problem: Problem, x: np.ndarray | None = None) -> np.ndarray:
             "check that the constraints are at least 0 where they hold."
         )
     deep = np.flatnonzero(values >= np.median(values[values > 0]) / 4)
-    return points[deep[np.linalg.norm(points[deep], axis=1).argmin()]]
+    return np.split(points[deep[np.linalg.norm(points[deep], axis=1).argmin()]], [n])
 
 
 def _input_range(
     problem: Problem, x: np.ndarray, u: np.ndarray, rate_limit: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+) -> gym.spaces.Box:
     """A box round `u` inside the specification. Along an axis that it leaves open, a guess."""
     m, sizes = len(u), np.geomspace(1e-3, 1e4, 400)
 
     def reach(directions: np.ndarray) -> np.ndarray:
         inputs = u + (directions[:, None] * sizes[:, None]).reshape(-1, m)
         points = np.hstack([np.tile(x, (len(inputs), 1)), inputs])
-        fails = ~(np.asarray(map_rows(lambda p: _value(problem, p), p=points)) > 0).reshape(
-            -1, len(sizes)
-        )
-        return np.where(fails.any(axis=1), 0.92 * sizes[fails.argmax(axis=1)], np.inf)
+        values = np.asarray(map_rows(partial(_value, problem), both=points))
+        fails = ~(values > 0).reshape(-1, len(sizes))
+        return np.where(fails.any(axis=1), INSIDE * sizes[fails.argmax(axis=1)], np.inf)
 
-    guess = np.where(
-        np.isfinite(rate_limit), max(RAMP_SECONDS, 2 * problem.system.dt) * rate_limit, 1.0
-    )
-    below, above = (
-        np.where(np.isinf(r), guess, r)
-        for r in np.split(reach(np.vstack([-np.eye(m), np.eye(m)])), 2)
-    )
-    share = min(reach(np.array([above, -below])).min() / 0.92**2, 1.0)
-    return u - share * below, u + share * above
+    ramp = max(RAMP_SECONDS, 2 * problem.system.dt) * rate_limit
+    guess, found = np.where(np.isfinite(ramp), ramp, 1.0), reach(np.vstack([-np.eye(m), np.eye(m)]))
+    below, above = (np.where(np.isinf(side), guess, side) for side in np.split(found, 2))
+    share = min(reach(np.array([above, -below])).min() / INSIDE**2, 1.0)
+    return gym.spaces.Box(u - share * below, u + share * above, dtype=np.float64)

@@ -8,14 +8,13 @@ import numpy as np
 
 from ubf_gym import validation
 from ubf_gym.backups.backup import MOST_STEPS
+from ubf_gym.backups.found import FoundBackup, Origin
 from ubf_gym.backups.policies import Policy
 from ubf_gym.backups.simulated import SimulatedBackup
 from ubf_gym.runtime.deadline import Deadline, Overdue
-from ubf_gym.synthesis.budget import Budget, default_steps
-from ubf_gym.synthesis.lab import Lab
-from ubf_gym.synthesis.pool import NoBackup
-from ubf_gym.synthesis.search import NoneYet, Search
-from ubf_gym.synthesis.vouching import Finding
+from ubf_gym.synthesis.budget import SMALLEST, Budget, default_steps
+from ubf_gym.synthesis.sampler import Sampler
+from ubf_gym.synthesis.search import NoBackup, Search
 from ubf_gym.systems.simulator import Simulator
 from ubf_gym.systems.twins.errors import brief
 
@@ -53,7 +52,7 @@ class Request(NamedTuple):
                 )
             guarantee, horizon = "horizon", validation.count("horizon", horizon, most=MOST_STEPS)
         shown = None if progress is None else validation.flag("progress", progress)
-        steps = None if steps is None else validation.count("steps", steps, 256)
+        steps = None if steps is None else validation.count("steps", steps, SMALLEST)
         deadline = Deadline(validation.number("seconds", seconds), shown)
         return cls(guarantee, validation.count("seed", seed, 0), steps, deadline, horizon)
 
@@ -63,58 +62,47 @@ class Request(NamedTuple):
 
 
 def search(
-    box: Simulator, request: Request, given: list[Policy], earlier: Sequence[SimulatedBackup] = ()
-) -> Finding:
+    simulator: Simulator,
+    origin: Origin,
+    request: Request,
+    given: Sequence[Policy],
+    earlier: Sequence[SimulatedBackup] = (),
+) -> FoundBackup:
     """Backups for a simulator.
 
     Args:
-        box: The system.
+        simulator, origin: The system, and what is known of it.
         request: The user's options.
         given: The policies of the backups, in their order. If there are none, they are searched.
         earlier: Their backups from another search, which are then only audited.
     """
-    found: Finding | None = None
-    request.deadline.leave_half()
-    with box.dynamics.experimenting(), np.errstate(all="ignore"):
-        steps = request.steps or _default_steps(box) // (2 if earlier else 1)
-        may_grow = not (request.steps or given)
+    deadline, may_grow = request.deadline, not (request.steps or given)
+    steps = request.steps or default_steps(origin) // (2 if earlier else 1)
+    found: FoundBackup | NoBackup
+    deadline.leave_half()
+    with simulator.dynamics.experimenting(), np.errstate(all="ignore"):
         for factor in GROWTH if may_grow else (1,):
-            budget = Budget(factor * steps, box.dynamics.seconds, request.deadline, may_grow)
+            budget = Budget(factor * steps, simulator.dynamics.seconds, deadline, may_grow)
             if factor > 1 and budget.is_cut:
                 break
-            stages = Search(Lab(box, request.seed, budget), given, request.guarantee)
+            sampler = Sampler(simulator, origin.constraints, request.seed, budget)
+            stages = Search(sampler, origin, list(given), request.guarantee)
             try:
-                found = stages.review(earlier) if earlier else stages.run()
+                found = stages.audit(earlier) if earlier else stages.find()
             except Overdue:
-                found = _settled_for(stages.so_far, budget, request)
-            except NoneYet as error:
-                failure = error
+                found = stages.found(stages.so_far, "the deadline came before one could be tested")
+            except NoBackup as failure:
+                found = failure
                 continue
             break
-    if found is None:
-        raise failure
-    if given:
-        found.backups.sort(key=lambda backup: given.index(backup.policy))
-    return _delivered(found, budget, request)
-
-
-def _settled_for(backups: list[SimulatedBackup], budget: Budget, request: Request) -> Finding:
-    if backups:
-        return Finding(backups, "the deadline came before one could be tested")
-    raise NoBackup(
-        f"The deadline, seconds={request.deadline.seconds:g}, came after {budget.spent:,} steps of "
-        "this simulator, before any backup was found. Allow more seconds=, or make the twin's step "
-        "quicker with advance=."
-    ) from None
-
-
-def _default_steps(box: Simulator) -> int:
-    box.draw(0)
-    margins, _ = box.step(box.fit(box.u))
-    return default_steps(len(box.vector()), len(box.low), len(margins))
-
-
-def _delivered(found: Finding, budget: Budget, request: Request) -> Finding:
+    if isinstance(found, NoBackup):
+        raise found
+    if not found.backups:
+        raise NoBackup(
+            f"The deadline, seconds={deadline.seconds:g}, came after {budget.spent:,} steps of "
+            "this simulator, before any backup was found. Allow more seconds=, or make the twin's "
+            "step quicker with advance=."
+        )
     if found.doubt and request.guarantee == "forever":
         raise NoBackup(
             f"No terminal set can be trusted here, because {brief(found.doubt, 200)}. Leave out "
@@ -123,7 +111,7 @@ def _delivered(found: Finding, budget: Budget, request: Request) -> Finding:
     if budget.is_cut:
         again = "" if budget.is_hurried else f", or steps={budget.steps} for this very result"
         warnings.warn(
-            f"The deadline, seconds={request.deadline.seconds:g}, cut the search for a backup to "
+            f"The deadline, seconds={deadline.seconds:g}, cut the search for a backup to "
             f"{min(budget.spent, budget.steps):,} of its {budget.wanted:,} steps, so another "
             f"machine may find another. Allow more seconds={again}.",
             stacklevel=2,

@@ -2,274 +2,276 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from typing import NoReturn
 
 import numpy as np
 
-from ubf_gym.backups.policies import Chart, Given, Law, Policy
-from ubf_gym.backups.simulated import SimulatedBackup
+from ubf_gym.backups.found import FoundBackup, Origin
+from ubf_gym.backups.policies import Given, Law, Policy
+from ubf_gym.backups.probes import Probes
+from ubf_gym.backups.simulated import Basin, SimulatedBackup
 from ubf_gym.synthesis import basins, candidates, horizons, resting, training
-from ubf_gym.synthesis.lab import Lab, Sample
-from ubf_gym.synthesis.pool import NoBackup, Pool
-from ubf_gym.synthesis.race import HASTE, race
-from ubf_gym.synthesis.structure import Equilibrium, Structure
-from ubf_gym.synthesis.vouching import Finding, patient, plain_doubt, vouched
-from ubf_gym.systems.simulated import Simulated
+from ubf_gym.synthesis.audit import Audit, plain_doubt
+from ubf_gym.synthesis.resting import SLACK, SPARE, Doubt
+from ubf_gym.synthesis.sampler import Run, Sampler
+from ubf_gym.synthesis.selection import FINALISTS, HASTE, select
+from ubf_gym.synthesis.structure import Structure
 from ubf_gym.systems.twins.errors import brief
 
+EXPLORED, SELECTED, WIDENED, RESELECTED, SAMPLED = 0.04, 0.17, 0.27, 0.55, 0.87
+"""The share of the budget at which each stage ends. A first choice of policy only has to lead to
+the edge, so most goes to the choice that is made there and to its terminal set."""
+TRAINED, COMPARED = 0.5, 0.53
+"""Where no first choice holds, training takes the place of the two stages that follow it."""
 SAMPLABLE = 8
 """The most dimensions in which a few hundred runs say much about a terminal set."""
 CHEAP = 12
 """Rollouts that take no more steps than this to arrive are not worth trading for a horizon."""
 CRASHES = 10
 """Until so many walks have met the edge, nothing is known of how long a dead end lasts."""
+HELD = 0.2
+"""The share of the starts that a backup must keep safe. A reset draws the others again."""
 
 
-class NoneYet(NoBackup):
-    """A longer search may yet find one."""
+class NoBackup(ValueError):
+    """Nothing was found that keeps the system safe. A longer search may yet find something."""
 
 
 class Search:
-    """Each stage ends when the lab has used a given share of its budget.
+    """Its stages in turn. Where policies are `given`, each of them is kept and no other is tried.
 
     Attributes:
         so_far: What to settle for, should the deadline come.
     """
 
-    def __init__(self, lab: Lab, given: list[Policy], guarantee: str | None) -> None:
-        self._lab, self._given, self._guarantee, dynamics = lab, given, guarantee, lab.box.dynamics
-        self._angles = dynamics.angles if isinstance(dynamics, Simulated) else None
-        self._to_rest, self._pool = isinstance(dynamics, Simulated), Pool(lab)
-        self._rests = self._doubt = ""
-        self._may_place = not any(isinstance(policy, Given) for policy in given)
+    _structure: Structure
+
+    def __init__(
+        self, sampler: Sampler, origin: Origin, given: list[Policy], guarantee: str | None
+    ) -> None:
+        self._sampler, self._given, self._guarantee = sampler, given, guarantee
+        self._origin, self._is_model = origin, origin.source == "model"
+        self._chosen, self._ranked = given, list[Policy]()
+        self._equilibria = self._doubt = ""
         self.so_far: list[SimulatedBackup] = []
 
-    def _race(
-        self, policies: list[Policy], until: float, seeded: Sequence[Policy] = ()
-    ) -> tuple[list[Policy], list[Policy]]:
-        """A user's policies are only ranked: each is kept, and none stands in for another."""
-        chosen, finalists = race(self._pool, policies, until, seeded)
-        return (finalists, chosen[:1]) if self._given else (chosen, finalists)
+    def find(self) -> FoundBackup:
+        sampler, given = self._sampler, self._given
+        self._explore(EXPLORED)
+        self._select(given or self._proposed(), SELECTED)
+        best = self._chosen[0]
+        if self._holds_starts(for_good=self._guarantee == "forever" and not given):
+            self.so_far = horizons.until_rest(sampler, self._structure, self._chosen)
+            if not self._structure.is_coarse:
+                lengths = [len(run.vectors) for run in sampler.runs_of(best)]
+                sampler.budget.allow_for(float(np.mean(lengths)))
+            self._widen(best, WIDENED)
+            rivals = []
+            if isinstance(best, Law):
+                rivals = [*self._proposed(), *candidates.variations(sampler, best)]
+            self._select([*self._chosen, *rivals], RESELECTED, seeded=[best])
+        elif not given and self._structure.basis.size:
+            learned = training.trained(sampler, self._structure, TRAINED)
+            self._select([*self._chosen, learned], COMPARED)
+        if not self._holds_starts():
+            # No one policy keeps the system safe, but a shield that plans with them may.
+            return self._with_horizon(np.inf) or self._fail()
+        self.so_far = horizons.until_rest(sampler, self._structure, self._chosen)
+        self._doubt = plain_doubt(sampler, self._structure)
+        may_last = self._guarantee != "horizon" and not self._is_opaque
+        return self._decided(self._basins() if may_last else [])
 
-    def review(self, backups: Sequence[SimulatedBackup]) -> Finding:
-        """Only the stages that vouch for a terminal set, for backups that were found before."""
-        lab, pool, policies = self._lab, self._pool, self._given
+    def audit(self, backups: Sequence[SimulatedBackup]) -> FoundBackup:
+        """Only the stages that test a terminal set, for backups that were found before.
+
+        No policy has to be chosen, so the stages that gather states get more of the budget.
+        """
+        sampler, best = self._sampler, self._given[0]
         self.so_far = [backup.without_basin() for backup in backups]
-        pool.explore(0.1, self._may_place)
-        self._structure(pool.samples[len(lab.starts) :])
-        for number, policy in enumerate(policies, 1):
-            pool.fill(policy, 0.1 + 0.3 * number / len(policies))
-        if any(run.is_safe for run in pool.runs_of(policies[0])):
-            pool.push_outwards(policies[0], 0.6)
-        structure = self._structure(pool.last_safe_states(policies[0]))
-        doubt = plain_doubt(pool, structure)
-        for policy in policies:
-            doubt = doubt or resting.soak(lab, structure, policy, pool.runs_of(policy)).doubt
-        if doubt:
-            return patient(pool, structure, policies, doubt)
-        return vouched(pool, structure, list(backups), policies, is_model=False)
+        self._explore(0.1)
+        for number, policy in enumerate(self._given, 1):
+            sampler.fill(policy, 0.1 + 0.3 * number / len(backups))
+        self._widen(best, 0.6)
+        return self._audited(backups, unwatched=self._given)
 
-    def run(self) -> Finding:
-        lab, pool, given = self._lab, self._pool, self._given
-        pool.explore(0.04, self._may_place)
-        structure = self._structure(pool.samples[len(lab.starts) :])
-        chosen, finalists = self._race(given or self._propose(structure), 0.17)
-        if pool.holds_starts(chosen[0], for_good=self._guarantee == "forever" and not given):
-            self.so_far = patient(self._pool, structure, chosen, "").backups
-            if not structure.is_coarse:
-                lengths = [len(run.vectors) for run in pool.runs_of(chosen[0])]
-                lab.budget.allow_for(float(np.mean(lengths)))
-            pool.push_outwards(chosen[0], 0.27)
-            structure = self._structure(pool.last_safe_states(chosen[0]))
-            rivals = self._rivals(structure, chosen[0])
-            chosen, finalists = self._race([*chosen, *rivals], 0.55, seeded=chosen[:1])
-        elif not given and structure.basis.size:
-            learned = training.trained(lab, structure, pool.samples, 0.5)
-            chosen, finalists = self._race([*chosen, learned], 0.53)
-        lasting = []
-        if pool.holds_starts(chosen[0]):
-            self.so_far = patient(self._pool, structure, chosen, "").backups
-            self._doubt = plain_doubt(self._pool, structure)
-            if self._guarantee != "horizon" and not (lab.flat_margins or structure.is_coarse):
-                lasting = self._with_basins(structure, chosen, finalists, 0.87)
-        return self._decide(structure, chosen, finalists, lasting)
+    def found(
+        self, backups: list[SimulatedBackup], doubt: str, probes: Probes | None = None
+    ) -> FoundBackup:
+        if self._given:
+            backups.sort(key=lambda backup: self._given.index(backup.policy))
+        return FoundBackup(backups, self._origin, doubt, probes)
 
-    def _structure(self, samples: Sequence[Sample]) -> Structure:
-        lab = self._lab
-        count = int(np.clip(lab.budget.steps / (400 * len(lab.scale) + 1), 2, 12))
-        spread = [samples[i] for i in lab.random.integers(len(samples), size=count)]
-        return Structure(lab, [*samples[: count // 2], *spread][:count], self._angles)
+    # Policies
 
-    # Candidates
+    def _explore(self, until: float) -> None:
+        sampler = self._sampler
+        # To place a state leaves the observation as it was, on which a user's policy acts.
+        is_observed = not self._is_model and any(isinstance(x, Given) for x in self._given)
+        sampler.explore(until, may_place=not is_observed)
+        self._structure = Structure(sampler, sampler.samples[len(sampler.starts) :])
 
-    def _propose(self, structure: Structure) -> list[Policy]:
-        lab, start = self._lab, self._lab.starts[0]
-        chart, seeds = Chart(start.vector, structure.angles), [start]
-        for group in lab.starts, self._pool.samples:
-            middle = start.vector + chart(np.array([sample.vector for sample in group])).mean(
-                axis=0
-            )
-            seeds.insert(0, Sample(start.snapshot, middle, False))
-        seeds += [
-            self._pool.samples[i] for i in lab.random.integers(len(self._pool.samples), size=3)
-        ]
-        seeds = seeds[1:2] if lab.budget.steps < 20_000 else seeds
-        seeds = [] if structure.is_coarse else seeds
-        rests: list[Equilibrium] = [rest for seed in seeds if (rest := structure.rest_near(seed))]
-        if rests:  # the deepest inside the constraint that is tightest for it
-            widest = np.max([rest.slopes.margins for rest in rests], axis=0)
-            rests.sort(key=lambda rest: -(rest.slopes.margins / np.maximum(widest, 1e-300)).min())
-        found: list[Policy] = [
-            *candidates.constants(lab, structure, rests[:1]),
-            *candidates.dampers(lab, structure, rests),
-        ]
-        count = int(np.clip(lab.budget.steps / 8_000, 2, 16))
-        for number, rest in enumerate(rests[:3]):
-            found += candidates.regulators(lab, structure, rest, 2 if number else count)
-        self._rests = f"Newton's method found {len(rests) or 'no'} safe equilibria. "
-        return found
+    def _widen(self, policy: Policy, until: float) -> None:
+        if self._sampler.safe_runs(policy):
+            self._sampler.push_outwards(policy, until)
+        self._structure = Structure(self._sampler, self._sampler.last_safe_states(policy))
 
-    def _rivals(self, structure: Structure, best: Policy) -> list[Policy]:
-        if not isinstance(best, Law):
-            return []
-        count = int(np.clip(self._lab.budget.steps / 8_000, 0, 12))
-        return [*self._propose(structure), *candidates.variations(self._lab, best, count)]
+    def _proposed(self) -> list[Policy]:
+        rests = candidates.equilibria(self._sampler, self._structure)
+        self._equilibria = f"Newton's method found {len(rests) or 'no'} safe equilibria. "
+        return list(candidates.laws(self._sampler, self._structure, rests))
 
-    # The result
+    def _select(self, policies: list[Policy], until: float, seeded: Sequence[Policy] = ()) -> None:
+        chosen, ranked = select(self._sampler, policies, until, seeded)
+        self._chosen, self._ranked = (ranked, ranked[:1]) if self._given else (chosen, ranked)
 
-    def _cheapest(
-        self, structure: Structure, chosen: list[Policy], finalists: list[Policy]
-    ) -> list[Policy]:
+    def _holds_starts(self, for_good: bool = False) -> bool:
+        """Whether the best policy keeps enough of them safe for long."""
+        runs, drifts = self._sampler.from_starts(self._chosen[0]), self._sampler.drifts
+        return bool(np.mean([x.is_safe and not (for_good and drifts(x)) for x in runs]) >= HELD)
+
+    def _best_of(self, kind: type) -> list[Policy]:
+        return [policy for policy in self._ranked if isinstance(policy, kind)][:1]
+
+    # Terminal sets
+
+    @property
+    def _is_opaque(self) -> bool:
+        """Whether the margins or the state say too little for a terminal set to be tried."""
+        return bool(self._sampler.flat_margins) or self._structure.is_coarse
+
+    def _cost(self, basin: Basin, runs: list[Run]) -> float:
+        """The mean steps of a rollout into it."""
+        return float(np.mean([min(basins.arrival(basin, x), self._sampler.length) for x in runs]))
+
+    def _cheapest(self) -> list[Policy]:
         """The chosen, or a finalist that saves about as many states with much shorter rollouts."""
-        lab, runs = self._lab, self._pool.runs
-        shared = sorted(set.intersection(*(set(runs[policy]) for policy in finalists)))
-        saved = {p: [runs[p][i] for i in shared if runs[p][i].is_safe] for p in finalists}
+        sampler, trials, finalists = self._sampler, self._sampler.trials, self._ranked[:FINALISTS]
+        shared = sorted(set.intersection(*(set(trials[policy]) for policy in finalists)))
+        saved = {p: [trials[p][i] for i in shared if trials[p][i].is_safe] for p in finalists}
 
         def merit(policy: Policy) -> float:
-            own = self._pool.runs_of(policy)
-            shape = basins.shape_of(lab, structure, policy, own) if saved[policy] else None
-            if not (basin := shape and basins.basin_of(lab, policy, shape, own, [], 0.0)):
+            shape = basins.shape_of(sampler, self._structure, policy) if saved[policy] else None
+            if not (basin := shape and basins.basin_of(sampler, policy, shape)):
                 return -np.inf
-            cost = np.mean([min(basins.arrival(basin, run), lab.length) for run in saved[policy]])
-            return len(saved[policy]) / max(map(len, saved.values())) - HASTE * np.log2(cost + 2)
+            share = len(saved[policy]) / max(map(len, saved.values()))
+            return share - HASTE * np.log2(self._cost(basin, saved[policy]) + 2)
 
-        best = max(finalists, key=lambda policy: merit(policy) + HASTE / 2 * (policy is chosen[0]))
-        return chosen if best is chosen[0] else [best]
+        first = self._chosen[0]
+        best = max(finalists, key=lambda policy: merit(policy) + HASTE / 2 * (policy is first))
+        return self._chosen if best is first else [best]
 
-    def _with_basins(
-        self, structure: Structure, chosen: list[Policy], finalists: list[Policy], until: float
-    ) -> list[SimulatedBackup]:
-        """Where the chosen ones do not settle, the next best may."""
-        lab, found, drift = self._lab, list[SimulatedBackup](), ""
-        chosen = self._cheapest(structure, chosen, finalists[:4])
-        others = dict.fromkeys([*chosen, *finalists[:4], *_homing(finalists)])
-        for number, policy in enumerate(others):
+    def _basins(self) -> list[SimulatedBackup]:
+        """Those that settle. Where the chosen ones do not, the next best may."""
+        sampler, budget, chosen = self._sampler, self._sampler.budget, self._cheapest()
+        found, drift = list[SimulatedBackup](), ""
+        others = [*self._ranked[:FINALISTS], *self._best_of(candidates.Homing)]
+        for number, policy in enumerate(dict.fromkeys([*chosen, *others])):
             if found and number >= len(chosen):
                 break
-            stop = lab.used + (until - lab.used) / max(len(chosen) - number, 1)
-            self._pool.fill(policy, lab.used + (stop - lab.used) / 4)
-            runs = self._pool.runs_of(policy)
-            if (shape := basins.shape_of(lab, structure, policy, runs)) is None:
+            stop = budget.used + (SAMPLED - budget.used) / max(len(chosen) - number, 1)
+            sampler.fill(policy, budget.used + (stop - budget.used) / 4)
+            if (shape := basins.shape_of(sampler, self._structure, policy)) is None:
                 continue
-            longer, doubt = resting.soak(lab, structure, policy, runs)
-            drift = drift or doubt
-            if not doubt and (basin := basins.basin_of(lab, policy, shape, runs, longer, stop)):
-                arrival = basins.settling if self._to_rest else basins.arrival
-                times = [arrival(basin, run) for run in runs if run.is_safe]
-                latest = max((time for time in times if time < np.inf), default=lab.length)
-                found.append(SimulatedBackup(policy, int(np.ceil(1.2 * latest)) + 5, basin))
+            try:
+                longer = resting.watched(sampler, self._structure, policy)
+            except Doubt as doubt:
+                drift = drift or str(doubt)
+                continue
+            if basin := basins.basin_of(sampler, policy, shape, longer, stop):
+                # A model's filter may shrink the set, so its horizon is long enough to settle.
+                arrival = basins.settling if self._is_model else basins.arrival
+                times = [arrival(basin, run) for run in sampler.safe_runs(policy)]
+                latest = max((time for time in times if time < np.inf), default=sampler.length)
+                found.append(SimulatedBackup(policy, int(np.ceil(SLACK * latest)) + SPARE, basin))
         self._doubt = self._doubt or ("" if found else drift)
         return found
 
-    def _decide(
-        self,
-        structure: Structure,
-        chosen: list[Policy],
-        finalists: list[Policy],
-        lasting: list[SimulatedBackup],
-    ) -> Finding:
+    def _audited(
+        self, lasting: Sequence[SimulatedBackup], unwatched: Sequence[Policy] = ()
+    ) -> FoundBackup:
+        """The backups with the evidence for their basins or, given a doubt, without basins."""
+        sampler, structure, backups = self._sampler, self._structure, list[SimulatedBackup]()
+        try:
+            if plain := plain_doubt(sampler, structure):
+                raise Doubt(plain)
+            if restless := [x for x in self._given if all(x is not b.policy for b in lasting)]:
+                raise Doubt(f"{restless[0].name} does not settle")
+            for policy in unwatched:
+                resting.watched(sampler, structure, policy)
+            audit = Audit(sampler, structure, lasting[0].policy)
+            clocks = audit.harmless_clocks()
+            for backup in lasting:
+                backups.append(resting.with_evidence(sampler, structure, backup, clocks))
+                if self._is_model and backups[-1].region:
+                    resting.try_far_away(sampler, backups[-1])
+        except Doubt as doubt:
+            return self._until_rest(str(doubt))
+        return self.found(backups, "", None if self._is_model else audit.probes)
+
+    # The result
+
+    def _decided(self, lasting: list[SimulatedBackup]) -> FoundBackup:
         """A terminal set, unless a horizon is far cheaper and no run that outlived it failed."""
-        lab, least, most = self._lab, 0.0, np.inf
-        spare = list(dict.fromkeys([*chosen, *_homing(finalists)]))
-        holds = self._pool.holds_starts(chosen[0])
-        if lasting and len(lasting) < len(self._given):
-            settled = [backup.policy for backup in lasting]
-            name = next(policy.name for policy in self._given if policy not in settled)
-            return patient(self._pool, structure, spare, f"{name} does not settle")
-        is_blind = lab.crashes < CRASHES
-        needs_patience = is_blind and not lasting and self._guarantee != "forever"
-        if holds and (lab.flat_margins or structure.is_coarse or needs_patience):
-            return patient(self._pool, structure, spare, self._doubt)
+        if found := self._with_horizon(self._longest_horizon(lasting)):
+            return found
         if lasting:
-            policy, basin = lasting[0].policy, lasting[0].basin
-            assert basin is not None
-            times = [
-                basins.arrival(basin, run) for run in self._pool.runs_of(policy) if run.is_safe
-            ]
-            cost, is_small = np.minimum(times, lab.length).mean(), len(basin.matrix) <= SAMPLABLE
-            is_wanted = self._guarantee == "forever" or self._to_rest
-            if is_wanted or ((cost <= CHEAP or is_blind) and is_small):
-                return vouched(self._pool, structure, lasting, spare, self._to_rest)
-            most = cost / 3 if is_small else 2 * cost
-        best, chosen = chosen[0], self._damped(chosen, finalists) if holds else chosen
+            return self._audited(lasting)
+        if self._guarantee == "forever" and not self._is_opaque:
+            self._fail()
+        return self._until_rest(self._doubt)
+
+    def _longest_horizon(self, lasting: list[SimulatedBackup]) -> float:
+        """That is better than these backups or, if there are none, than looking ahead to rest."""
+        is_blind = self._sampler.crashes < CRASHES
+        if self._is_opaque or not (lasting and (basin := lasting[0].basin)):
+            return 0 if self._is_opaque or is_blind else np.inf
+        cost = self._cost(basin, self._sampler.safe_runs(lasting[0].policy))
+        is_small = len(basin.matrix) <= SAMPLABLE
+        if self._is_model or (is_small and (cost <= CHEAP or is_blind)):
+            return 0
+        return cost / 3 if is_small else 2 * cost
+
+    def _with_horizon(self, most: float) -> FoundBackup | None:
+        if not most or self._guarantee == "forever":
+            return None
+        sampler, least, holds = self._sampler, 0, self._holds_starts()
+        chosen = self._damped() if holds else self._chosen
         # Sampling may never have come near the constraint, so the plainest policy stays at hand.
-        policies = list(dict.fromkeys([*chosen, next(iter(self._pool.runs))]))
-        if holds:  # or else every state is a dead end
-            dead_end = self._pool.longest_dead_end(policies)
-            least = max(
-                horizons.beyond(dead_end),
-                horizons.past_lapses(self._pool.runs_of(best) + self._pool.runs_of(chosen[0])),
-            )
-        if self._guarantee != "forever" and (
-            horizon := horizons.shortest(
-                lab, self._pool.samples, self._given or policies, least, most
-            )
-        ):
-            return Finding(
-                [SimulatedBackup(policy, horizon, None) for policy in policies], self._doubt
-            )
-        if lasting:
-            return vouched(self._pool, structure, lasting, spare, self._to_rest)
-        if holds and self._guarantee != "forever":
-            return patient(self._pool, structure, spare, self._doubt)
-        raise NoneYet(self._failure(chosen[0]))
+        policies = list(dict.fromkeys([*chosen, next(iter(sampler.trials))]))
+        if holds:
+            least = horizons.past_dead_ends(sampler, policies)
+            runs = sampler.runs_of(self._chosen[0]) + sampler.runs_of(chosen[0])
+            least = max(least, horizons.past_lapses(runs))
+        backups = horizons.shortest(sampler, self._given or policies, least, most)
+        return self.found(backups, self._doubt) if backups else None
 
-    def _damped(self, chosen: list[Policy], finalists: list[Policy]) -> list[Policy]:
-        """Damping in place of the LQRs, if it saves nearly as many states.
-
-        An LQR may put energy in on its way, and a horizon does not show what comes of that.
-        """
-        pool, others = self._pool, [x for x in chosen if not x.name.startswith(candidates.HOMING)]
-        damper = next((policy for policy in finalists if policy.name == candidates.DAMPING), None)
-        if damper is None or others == chosen:
+    def _damped(self) -> list[Policy]:
+        """The chosen, with damping in place of the LQRs if it saves nearly as many states."""
+        sampler, chosen, brakes = self._sampler, self._chosen, self._best_of(candidates.Brake)
+        others = [policy for policy in chosen if not isinstance(policy, candidates.Regulator)]
+        if not brakes or others == chosen:
             return chosen
-        some = list(pool.runs[chosen[0]])[-max(self._lab.budget.steps // 3600, 8) :]
-        own, best = (sum(pool.run(x, i).is_safe for i in some) for x in (damper, chosen[0]))
-        return list(dict.fromkeys([damper, *others])) if own >= 0.75 * best > 0 else chosen
+        some = list(sampler.trials[chosen[0]])[-max(sampler.budget.steps // 3600, 8) :]
+        own, best = (sum(sampler.trial(x, i).is_safe for i in some) for x in (*brakes, chosen[0]))
+        return list(dict.fromkeys([*brakes, *others])) if own >= 0.75 * best > 0 else chosen
 
-    def _failure(self, best: Policy) -> str:
-        lab, names = self._lab, Counter(policy.name for policy in self._pool.runs)
-        tried = [name if count == 1 else f"{name} ×{count}" for name, count in names.items()]
+    def _until_rest(self, doubt: str) -> FoundBackup:
+        policies = list(dict.fromkeys([*self._chosen, *self._best_of(candidates.Homing)]))
+        return self.found(horizons.until_rest(self._sampler, self._structure, policies), doubt)
+
+    def _fail(self) -> NoReturn:
+        sampler, best = self._sampler, self._chosen[0]
+        counts = Counter(policy.name for policy in sampler.trials)
+        names = [brief(name if n == 1 else f"{name} ×{n}", 40) for name, n in counts.items()]
+        # The last is the most elaborate.
+        tried = ", ".join(names if len(names) < 5 else [*names[:2], "…", names[-1]])
         fate = "stayed safe but did not settle" + (self._doubt and f": {brief(self._doubt, 70)}")
-        if not self._pool.holds_starts(best):
-            steps = np.median(
-                [len(self._pool.run(best, i).vectors) for i in range(len(lab.starts))]
-            )
+        if not self._holds_starts():
+            steps = np.median([len(run.vectors) for run in sampler.from_starts(best)])
             fate = f"broke the constraint after {steps:.0f} steps"
-        return (
-            f"No backup was found in {lab.budget.spent:,} steps. Tried: {_listed(tried)}. "
-            f"{self._rests}From the starts the best, {brief(best.name, 40)}, {fate}. Give a policy "
-            "that keeps the system safe (backup= of shield, policy= of find_backup), allow more "
-            "steps= and seconds=, or check that the constraint can be kept at all."
+        raise NoBackup(
+            f"No backup was found in {sampler.budget.spent:,} steps. Tried: {tried}. "
+            f"{self._equilibria}From the starts the best, {brief(best.name, 40)}, {fate}. Give a "
+            "policy that keeps the system safe (backup= of shield, policy= of find_backup), allow "
+            "more steps= and seconds=, or check that the constraint can be kept at all."
         )
-
-
-def _homing(policies: list[Policy]) -> list[Policy]:
-    """The best that goes back to the middle: it cannot creep off, and it flees a closing limit."""
-    return [policy for policy in policies if policy.name == candidates.HOMING][:1]
-
-
-def _listed(names: list[str]) -> str:
-    """The first and the last, which is the most elaborate."""
-    return ", ".join(
-        brief(name, 40) for name in (names if len(names) < 5 else [*names[:2], "…", names[-1]])
-    )

@@ -6,10 +6,10 @@ import multiprocessing
 import numbers
 import time
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import replace
-from itertools import groupby
+from itertools import count, groupby
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +18,7 @@ import numpy as np
 
 from ubf_gym import validation
 from ubf_gym.backups.found import FoundBackup, Origin, load_backup
-from ubf_gym.backups.policies import Given, OwnPolicy, listed, named
+from ubf_gym.backups.policies import Given, OwnPolicy, Policy, Unobserved, listed, named
 from ubf_gym.backups.simulated import SimulatedBackup
 from ubf_gym.runtime.deadline import Deadline
 from ubf_gym.runtime.native.cache import private_directory
@@ -29,9 +29,10 @@ from ubf_gym.systems.twins import Advance, Hooks, Safe, Twin, make_twin
 from ubf_gym.validation import Numbers
 
 KEPT_SECONDS = 86_400
+"""For so long a search stays on disk, for the processes that a program starts later."""
 MOST_SHARED = 200_000
 """Gains with more entries take longer to write than to find."""
-_found: dict[object, FoundBackup] = {}
+_found: dict[tuple[str, Hashable], FoundBackup] = {}
 
 
 def prepared(
@@ -46,25 +47,21 @@ def prepared(
     items: list[OwnPolicy | FoundBackup] = listed(backup)
     advances = details.get("advance") is not None
     earlier = [item for item in items if isinstance(item, FoundBackup)]
-    own = named([item for item in items if not isinstance(item, FoundBackup)], advances)
+    own = named([item for item in items if not isinstance(item, FoundBackup)])
     everyone = [*own, *(given for found in earlier for given in found.given)]
     for given in everyone:
         _check_model(given.policy, advances)
-    observed, first = bool(everyone) and not advances, next(iter(earlier), None)
     with request.deadline as deadline:
-        box = sandbox(env, safe, rate_limit, observed, **details, deadline=deadline, backup=first)
-        parts = [] if items else [_derived(box, request, [])]
+        details |= {"deadline": deadline, "backup": next(iter(earlier), None)}
+        simulator = sandbox(env, safe, rate_limit, bool(everyone) and not advances, **details)
+        source, parts = _Source(simulator, request), []
         # Policies that follow one another are searched together, since each may need the others.
         for is_found, group in groupby(items, lambda item: isinstance(item, FoundBackup)):
             if is_found:
-                parts += [
-                    _fitted(box, request, found, advances)
-                    for found in group
-                    if isinstance(found, FoundBackup)
-                ]
+                parts += [source.fitted(earlier.pop(0)) for _ in group]
             else:
-                parts.append(_derived(box, request, [own.pop(0) for _ in group]))
-    return box, _union(parts, request)
+                parts.append(source.derived([own.pop(0) for _ in group]))
+        return simulator, _union(parts or [source.searched()], request)
 
 
 def _union(parts: list[FoundBackup], request: Request) -> FoundBackup:
@@ -108,76 +105,76 @@ def sandbox(
     twin = make_twin(
         env, safe, snapshot, observed=observed, advance=advance, deadline=deadline, state_size=size
     )
-    return Simulator(twin, inputs, actuator, initial)
+    return (Simulator if advance is None else Unobserved)(twin, inputs, actuator, initial)
 
 
-def origin_of(box: Simulator) -> Origin:
+class _Source:
+    """Backups for one twin. No search or audit is run twice."""
+
+    def __init__(self, simulator: Simulator, request: Request) -> None:
+        assert isinstance(simulator.dynamics, Twin)
+        self._simulator, self._request, self._origin = simulator, request, _origin(simulator)
+        self._identity = simulator.dynamics.traits.identity
+
+    def derived(self, own: list[Given]) -> FoundBackup:
+        """For a user's policies. One that cannot act fails here, before any step."""
+        with self._simulator.dynamics.experimenting():
+            self._simulator.draw(0)
+            # It may have learned since its last search.
+            conduct = [(id(one.policy), one.name, one(self._simulator).tolist()) for one in own]
+        if horizon := self._request.horizon:
+            return FoundBackup([SimulatedBackup(one, horizon) for one in own], self._origin)
+        return self.searched(own, known_by=repr(conduct))
+
+    def fitted(self, found: FoundBackup) -> FoundBackup:
+        """A backup from elsewhere, with its terminal sets audited unless they were on this twin."""
+        then, now = found.origin, self._origin
+        if then.source != now.source:
+            raise TypeError("This backup was found on a model: pass it to SafetyFilter.")
+        if not (then[:-1] == now[:-1] and np.allclose(then.signature, now.signature, 1e-4, 1e-6)):
+            raise ValueError(
+                "This backup was found for another environment, constraint or rate limit, so its "
+                "terminal set says nothing here. Leave out backup= to search again."
+            )
+        relies_on_basins = found.guarantee == "forever" and not self._request.horizon
+        if found.identity == self._identity or not relies_on_basins:
+            return found
+        return self.searched([x.policy for x in found.backups], found.backups, known_by=found)
+
+    def searched(
+        self,
+        given: Sequence[Policy] = (),
+        earlier: Sequence[SimulatedBackup] = (),
+        known_by: Hashable = None,
+    ) -> FoundBackup:
+        """As `search`. What is `given` is `known_by` the same value the next time."""
+        simulator, origin, request = self._simulator, self._origin, self._request
+        key = repr((origin, self._identity, simulator.stride.tolist(), request.key))
+
+        def run() -> FoundBackup:
+            found = search(simulator, origin, request, given, earlier)
+            return replace(found, identity=self._identity)
+
+        if (key, known_by) not in _found:
+            is_shared = not given and origin.state_size * len(origin.low) <= MOST_SHARED
+            _found[key, known_by] = _once(key, run) if is_shared else run()
+        return _found[key, known_by]
+
+
+def _origin(simulator: Simulator) -> Origin:
     """The signature is where three seeded episodes are after a few fixed inputs."""
     signature, random = [], np.random.default_rng(0)
-    low, high = np.maximum(box.low, -1e3), np.minimum(box.high, 1e3)
-    with box.dynamics.experimenting():
+    low, high = np.maximum(simulator.low, -1e3), np.minimum(simulator.high, 1e3)
+    inputs = (low + (high - low) * random.uniform(0.3, 0.7, len(low)) for _ in count())
+    with simulator.dynamics.experimenting():
         for seed in range(3):
-            box.draw(seed)
-            for _ in range(4):
-                margins, ended = box.step(
-                    box.fit(low + (high - low) * random.uniform(0.3, 0.7, len(low)))
-                )
-                if ended:
-                    break
-            signature += np.nan_to_num(
-                [*margins, *box.vector()], posinf=1e300, neginf=-1e300
-            ).tolist()
-        size = len(box.vector())
-    return Origin("simulator", size, len(margins), low.tolist(), high.tolist(), box.dt, signature)
-
-
-def _derived(box: Simulator, request: Request, given: list[Given]) -> FoundBackup:
-    """The backups of a user's policies or, with none, those that a search finds."""
-    origin, identity, conduct = origin_of(box), _identity(box), _conduct(box, given)
-    if given and request.horizon:
-        return FoundBackup([SimulatedBackup(one, request.horizon) for one in given], origin)
-    # A policy may have learned since, or differ between processes.
-    policies = [(id(one.policy), one.name) for one in given], conduct
-    facts = origin, identity, box.stride.tolist(), request.key, policies
-    # The key that multiprocessing hands down to its children keeps other programs' searches apart.
-    key = hashlib.sha256(
-        multiprocessing.current_process().authkey + repr(facts).encode()
-    ).hexdigest()
-
-    def run() -> FoundBackup:
-        backups, doubt, probes = search(box, request, list(given))
-        return FoundBackup(backups, origin, doubt, probes, identity)
-
-    if key not in _found:
-        is_shared = not given and origin.state_size * len(origin.low) <= MOST_SHARED
-        _found[key] = _once(key, run) if is_shared else run()
-    return _found[key]
-
-
-def _fitted(box: Simulator, request: Request, backup: FoundBackup, advances: bool) -> FoundBackup:
-    """A backup from elsewhere, with its terminal sets audited unless they were on this twin."""
-    then, now, identity = backup.origin, origin_of(box), _identity(box)
-    if then.source != now.source:
-        raise TypeError("This backup was found on a model: pass it to SafetyFilter.")
-    if not (then[:-1] == now[:-1] and np.allclose(then.signature, now.signature, 1e-4, 1e-6)):
-        raise ValueError(
-            "This backup was found for another environment, constraint or rate limit, so its "
-            "terminal set says nothing here. Leave out backup= to search again."
-        )
-    found = backup.seeing(simulator=advances)
-    _conduct(box, found.given)
-    if request.horizon or found.guarantee != "forever" or found.identity == identity:
-        return found
-    if (key := (backup, identity, request.key)) not in _found:
-        policies = [one.policy for one in found.backups]
-        backups, doubt, probes = search(box, request, policies, found.backups)
-        _found[key] = FoundBackup(backups, then, doubt, probes, identity)
-    return _found[key]
-
-
-def _identity(box: Simulator) -> str:
-    assert isinstance(box.dynamics, Twin)
-    return box.dynamics.traits.identity
+            simulator.draw(seed)
+            steps = enumerate(simulator.rollout(lambda _: next(inputs)), 1)
+            margins = next(margins for step, (margins, ended) in steps if ended or step == 4)
+            row = [*margins, *simulator.vector()]
+            signature += np.nan_to_num(row, posinf=1e300, neginf=-1e300).tolist()
+    sizes = len(row) - len(margins), len(margins)
+    return Origin("simulator", *sizes, low.tolist(), high.tolist(), simulator.dt, signature)
 
 
 def _check_model(policy: OwnPolicy, advances: bool) -> None:
@@ -190,7 +187,7 @@ def _check_model(policy: OwnPolicy, advances: bool) -> None:
     if getattr(policy, "get_vec_normalize_env", lambda: True)() is not None:
         return
     # An on-policy model keeps raw observations only if it was shown others.
-    seen, raw = (vars(policy)[name] for name in ("_last_obs", "_last_original_obs"))
+    seen, raw = (getattr(policy, name) for name in ("_last_obs", "_last_original_obs"))
     is_on_policy = isinstance(raw, np.ndarray) and not hasattr(policy, "replay_buffer")
     if is_on_policy and not np.allclose(seen, raw):
         warnings.warn(
@@ -202,29 +199,24 @@ def _check_model(policy: OwnPolicy, advances: bool) -> None:
         )
 
 
-def _conduct(box: Simulator, given: Sequence[Given]) -> list[list[float]]:
-    """What each policy does at a fixed start. One that cannot act fails here, before any step."""
-    with box.dynamics.experimenting():
-        box.draw(0)
-        return [policy(box).tolist() for policy in given]
-
-
 def _once(key: str, run: Callable[[], FoundBackup]) -> FoundBackup:
     """The first process searches while the others wait. Without a cache folder, each searches."""
     from filelock import FileLock
 
+    # The key that multiprocessing hands down to its children keeps other programs' searches apart.
+    name = hashlib.sha256(multiprocessing.current_process().authkey + key.encode()).hexdigest()
     with ExitStack() as held:
         try:
             folder = private_directory("backups")
             _sweep(folder)
-            held.enter_context(FileLock(folder / f"{key}.lock"))
+            held.enter_context(FileLock(folder / f"{name}.lock"))
         except OSError:
             return run()
         with suppress(ValueError):
-            return load_backup(folder / key)
+            return load_backup(folder / name)
         found = run()
         with suppress(OSError, ValueError):
-            found.save(folder / key)
+            found.save(folder / name)
         return found
 
 

@@ -5,17 +5,18 @@ from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple, Self
 
 import numpy as np
+from jax import Array
 
 from ubf_gym.runtime.program import Program, Table
 from ubf_gym.systems.actions import Action, Actions
-from ubf_gym.systems.point import Field, Function, Point
+from ubf_gym.systems.point import Function, Point
 from ubf_gym.systems.simulator import Leaves, Margins
 from ubf_gym.systems.system import System
 
 
 class _Row(NamedTuple):
     point: Point
-    value: Field
+    value: Array | np.ndarray
 
 
 class Simulated:
@@ -37,7 +38,7 @@ class Simulated:
             after = system.advance(row.point, row.point.u)
             return _Row(after, margin(after))
 
-        first = _Row(example, 0.0)
+        first = _Row(example, np.zeros(()))
         self._table, self._step, self._start = Table(first), Program(step, first, "auto"), start
         self._table.write(first)
         self._z, self._actions, self.angles = self._table.view.point, actions, system.angles
@@ -55,11 +56,8 @@ class Simulated:
         self._z.x[:], self._z.t[()] = snapshot
 
     def step(self, action: Action, exact: bool = False) -> tuple[Margins, bool]:
-        self._z.u[:] = (
-            action
-            if type(action) is np.ndarray and action.ndim == 1
-            else self._actions.vector(action)
-        )
+        is_vector = type(action) is np.ndarray and action.ndim == 1
+        self._z.u[:] = action if is_vector else self._actions.vector(action)
         self._table.run(self._step)
         value = float(self._table.view.value)
         return [value if value == value else -np.inf], False
