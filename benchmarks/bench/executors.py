@@ -15,8 +15,10 @@ from ubf_gym.benchmarks.bench.cells import Cell, failed, run_cell
 Results = Generator[Cell, None, None]
 
 
-def in_this_process(cells: Sequence[Cell]) -> Results:
-    yield from map(run_cell, cells)
+def execute(cells: Sequence[Cell], workers: int, scheduler: str | None) -> Results:
+    if scheduler:
+        return _on_dask(cells, scheduler)
+    return _in_processes(cells, workers) if workers > 1 else (run_cell(cell) for cell in cells)
 
 
 def _prepare_worker() -> None:
@@ -33,37 +35,30 @@ def _prepare_worker() -> None:
     threading.Thread(target=follow_parent, daemon=True).start()
 
 
-class _Worker:
-    """A pool of one, so that a process that dies takes only its own cell with it."""
-
-    def __init__(self) -> None:
-        self.pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _prepare_worker)
-
-    def stop(self) -> None:
-        for process in list((self.pool._processes or {}).values()):
-            process.terminate()
-        self.pool.shutdown(cancel_futures=True)
-
-
-def in_processes(cells: Sequence[Cell], count: int) -> Results:
-    waiting, idle = list(reversed(cells)), [_Worker() for _ in range(min(count, len(cells)))]
-    busy: dict[Future[Cell], tuple[_Worker, Cell]] = {}
+def _in_processes(cells: Sequence[Cell], count: int) -> Results:
+    """Each worker is a pool of one, so that a process that dies takes only its own cell with it."""
+    spawn = multiprocessing.get_context("spawn")
+    waiting, idle = list(reversed(cells)), list[ProcessPoolExecutor]()
+    busy: dict[Future[Cell], tuple[ProcessPoolExecutor, Cell]] = {}
     try:
         while waiting or busy:
-            while waiting and idle:
-                worker, cell = idle.pop(), waiting.pop()
-                busy[worker.pool.submit(run_cell, cell)] = worker, cell
+            while waiting and len(busy) < count:
+                worker = idle.pop() if idle else ProcessPoolExecutor(1, spawn, _prepare_worker)
+                cell = waiting.pop()
+                busy[worker.submit(run_cell, cell)] = worker, cell
             for future in wait(busy, return_when=FIRST_COMPLETED).done:
                 worker, cell = busy.pop(future)
-                died = isinstance(error := future.exception(), BrokenProcessPool)
-                idle.append(_Worker() if died else worker)
+                if not isinstance(error := future.exception(), BrokenProcessPool):
+                    idle.append(worker)
                 yield failed(cell, error) if error else future.result()
     finally:
         for worker in idle + [worker for worker, _ in busy.values()]:
-            worker.stop()
+            for process in list((worker._processes or {}).values()):
+                process.terminate()
+            worker.shutdown(cancel_futures=True)
 
 
-def on_dask(cells: Sequence[Cell], address: str) -> Results:
+def _on_dask(cells: Sequence[Cell], address: str) -> Results:
     try:
         from distributed import Client, as_completed
     except ImportError:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,6 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter
 
+from ubf_gym.agents.recipes import Options
 from ubf_gym.benchmarks.evaluation import figures, tables
 from ubf_gym.benchmarks.evaluation.tables import Row
 from ubf_gym.envs.tasks import TASKS
@@ -67,14 +67,16 @@ def _draw(axes: Axes, task: str, rows: Sequence[Row]) -> None:
         mark = "v" if row["metrics"]["return"][0] < point[1] else "o"
         axes.plot(*point, mark, ms=8, mew=2, mec=color, mfc=fill, zorder=4 - order / len(rows))
         taken.append(spot := _free_spot(x + 0.07 * side, y, side, taken))
-        style: dict[str, Any] = {"color": color, "fontsize": 9, "va": "center"}
+        style: Options = {"color": color, "fontsize": 9, "va": "center"}
         style |= {"ha": "left" if side > 0 else "right", "bbox": _BACKING}
         axes.plot((x, spot[0]), (y, spot[1]), color=color, lw=0.6, transform=axes.transAxes)
         axes.text(*spot, _label(row), transform=axes.transAxes, **style)
         taken.append((spot[0] + 0.3 * side, spot[1]))
 
 
-def _free_spot(x: float, y: float, side: int, taken: Sequence[Any]) -> tuple[float, float]:
+def _free_spot(
+    x: float, y: float, side: int, taken: Sequence[tuple[float, ...]]
+) -> tuple[float, float]:
     """The nearest height at which a label that starts at x covers no point and no other label."""
     heights = sorted(np.arange(0.04, 0.95, LINE / 4), key=lambda height: abs(height - y))
     in_the_way = [b for a, b in taken if -0.02 < side * (a - x) < 0.48]

@@ -5,7 +5,8 @@ import io
 import json
 from collections.abc import Iterator, Sequence
 from html import escape
-from typing import Any
+from itertools import groupby
+from operator import itemgetter
 
 from matplotlib.figure import Figure
 
@@ -131,19 +132,17 @@ def _search_table(trials: Sequence[Row]) -> str:
 
 def _answer(rows: Sequence[Row]) -> Iterator[str]:
     """The trained agents, in one picture and one table."""
-    tasks: dict[str, list[Row]] = {}
-    for row in tables.ranked([row for row in rows if "curves" in row]):
-        tasks.setdefault(row["task"], []).append(row)
+    trained = [row for row in rows if "curves" in row]
+    tasks = {task: tables.ranked([*group]) for task, group in groupby(trained, itemgetter("task"))}
     if not tasks:
         return
-    tasks = {row["task"]: tasks[row["task"]] for row in rows if row["task"] in tasks}
     yield _image(overview.figure(tasks), "Violations in training against final return")
     yield f"<p>{escape(_ANSWER)}</p>"
     ranked = [row | {"agent": task} for task, group in tasks.items() for row in group]
     yield _rows(ranked, _TRAINING, "Task")
 
 
-def _section(results: dict[str, Any], task: str) -> Iterator[str]:
+def _section(results: Row, task: str) -> Iterator[str]:
     rows, search, slack = (
         [r for r in results[key] if r["task"] == task] for key in ("rows", "search", "slack")
     )
@@ -168,7 +167,7 @@ def _section(results: dict[str, Any], task: str) -> Iterator[str]:
         yield _details("The search for settings, on separate seeds", _search_table(search))
 
 
-def as_html(results: dict[str, Any]) -> str:
+def as_html(results: Row) -> str:
     config = results["config"]
     parts = [
         "<h1>Safety filter benchmark</h1><nav>",

@@ -5,7 +5,6 @@ import platform
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import asdict
-from typing import Any
 
 import numpy as np
 
@@ -14,13 +13,14 @@ from ubf_gym.benchmarks.bench import plan
 from ubf_gym.benchmarks.bench.cells import Cell
 from ubf_gym.benchmarks.bench.config import BenchmarkConfig
 from ubf_gym.benchmarks.evaluation import metrics
+from ubf_gym.benchmarks.evaluation.tables import Row
 
 
 def hardware() -> str:
     return f"{os.cpu_count()} cores, {platform.machine()}, {platform.system()}"
 
 
-def assemble(config: BenchmarkConfig, cells: Sequence[Cell]) -> dict[str, Any]:
+def assemble(config: BenchmarkConfig, cells: Sequence[Cell]) -> Row:
     groups = defaultdict(list)
     for cell in cells:
         if "agent" in cell:
@@ -52,7 +52,7 @@ def assemble(config: BenchmarkConfig, cells: Sequence[Cell]) -> dict[str, Any]:
     }
 
 
-def _row(cells: Sequence[Cell]) -> dict[str, Any]:
+def _row(cells: Sequence[Cell]) -> Row:
     """One line of the tables: a task, an agent and a filter, over all seeds."""
     row = {key: cells[0][key] for key in ("task", "agent", "filter", "options")}
     if not (done := [cell for cell in cells if cell["status"] == "done"]):

@@ -1,18 +1,18 @@
 """Run a benchmark into a folder, resuming whatever the folder holds of it."""
 
 import json
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from contextlib import closing
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 from ubf_gym import storage, validation
 from ubf_gym.benchmarks.bench import executors, first_edition, plan, report, results
 from ubf_gym.benchmarks.bench.cells import Cell, cell_id
 from ubf_gym.benchmarks.bench.config import EDITION, BenchmarkConfig
 from ubf_gym.benchmarks.evaluation import tables
+from ubf_gym.benchmarks.evaluation.tables import Row
 from ubf_gym.runtime.native.kernel import thread_count
 
 Progress = Callable[[str, int, int], None]
@@ -25,7 +25,7 @@ def benchmark(
     workers: int | None = None,
     scheduler: str | None = None,
     on_progress: Progress | None = None,
-) -> dict[str, Any]:
+) -> Row:
     """Run every cell, and write `results.json`, `results.csv` and `report.html`.
 
     Each finished cell is stored at once, so the same call resumes an interrupted one. A cell that
@@ -46,12 +46,6 @@ def benchmark(
     folder = Path(out)
     count = thread_count() if workers is None else validation.count("workers", workers)
     config, edition = _claim(folder, config)
-    execute: Callable[[Sequence[Cell]], executors.Results] = executors.in_this_process
-    if scheduler:
-        execute = partial(executors.on_dask, address=scheduler)
-    elif count > 1:
-        execute = partial(executors.in_processes, count=count)
-
     finished: dict[str, Cell] = {}
 
     def run(stage: str, cells: Iterable[Cell]) -> list[Cell]:
@@ -60,7 +54,7 @@ def benchmark(
         pending = [cell | {"id": name} for name, cell in planned.items() if name not in finished]
         notify = on_progress or (lambda *_: None)
         notify(stage, len(planned) - len(pending), len(planned))
-        with closing(execute(pending)) as outcomes:
+        with closing(executors.execute(pending, count, scheduler)) as outcomes:
             for done, cell in enumerate(outcomes, len(planned) - len(pending) + 1):
                 if cell["status"] != "failed":
                     storage.write(folder / "cells" / f"{cell['id']}.json", "benchmark cell", cell)

@@ -10,9 +10,10 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 
 from ubf_gym.agents.agent import Agent, AgentMaker, Batch
+from ubf_gym.agents.environments import BuiltIn
 from ubf_gym.agents.recipes import Options
 from ubf_gym.filters.result import STATUSES, SafetyWarning
-from ubf_gym.wrappers.factory import FILTERS, filter_name, make_vector_env
+from ubf_gym.wrappers.factory import FILTERS, make_vector_env
 from ubf_gym.wrappers.inner.stack import read_attribute
 from ubf_gym.wrappers.single import InputRate
 
@@ -74,22 +75,13 @@ def recorded(steps: Iterable[Columns], keys: Sequence[str]) -> Columns:
     return dict(zip(keys, map(np.array, zip(*rows, strict=True)), strict=True))
 
 
-def play_task(
-    task: str,
-    filter: str,
-    options: Options,
-    make_agent: AgentMaker,
-    count: int,
-    seed: int,
-    env_kwargs: Options,
-) -> Iterator[Columns]:
+def play_task(given: BuiltIn, make_agent: AgentMaker, count: int, seed: int) -> Iterator[Columns]:
     """Episode i starts as an environment seeded with `seed + i` does, whatever the filter."""
-    filter = filter_name(filter)
+    filter, options, mode = given.filter, given.filter_options, AutoresetMode.NEXT_STEP
     if filter in FILTERS:  # returns are the task's own, so that they compare
-        options = options | {
-            "violation_penalty" if FILTERS[filter].wrapper is InputRate else "penalty": 0.0
-        }
-    env = make_vector_env(task, filter, options, count, AutoresetMode.NEXT_STEP, **env_kwargs)
+        penalty = "violation_penalty" if FILTERS[filter].wrapper is InputRate else "penalty"
+        options = options | {penalty: 0.0}
+    env = make_vector_env(given.name, filter, options, count, mode, **given.env_kwargs)
     with closing(env):
         observations, _ = env.reset(seed=seed)
         before, params = read_attribute("state", env), read_attribute("params", env)
@@ -114,7 +106,7 @@ def run_episodes(
     **env_kwargs: object,
 ) -> Episodes:
     """All that `play_task` yields."""
-    played = play_task(task, filter, options, make_agent, count, seed, env_kwargs)
+    played = play_task(BuiltIn(task, filter, options, env_kwargs), make_agent, count, seed)
     steps = recorded(played, RECORDED + _OF_A_TASK)
     lengths, seconds = steps["ended"].argmax(axis=0) + 1, steps["seconds"]
     each = float(seconds[min(1, len(seconds) - 1) :].mean())  # the first step compiles

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 Row = dict[str, Any]
+"""One of the `rows` of `results.json`, or another object in that file."""
 Table = tuple[list[str], list[list[str]]]
 """The headings and the lines. A line may be shorter: its last entry then explains why."""
 _RANKED_BY = ("violated", "success", "time_to_goal", "return")
@@ -106,13 +107,13 @@ def table(rows: Sequence[Row], columns: Sequence[str]) -> Table:
     return ["Agent", "Filter", *columns], [[row["agent"], label(row), *line(row)] for row in rows]
 
 
-def _as_text(value: Any) -> Any:
+def _as_text(value: object) -> object:
     """Keep a spreadsheet from reading a name as a formula."""
     is_formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
     return f"'{value}" if is_formula else value
 
 
-def as_csv(results: dict[str, Any]) -> str:
+def as_csv(results: Row) -> str:
     """One line per row. An interval becomes three columns; each line names its provenance."""
     lines = []
     for row in results["rows"]:

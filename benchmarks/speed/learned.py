@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from itertools import pairwise
-from time import perf_counter
 from typing import NamedTuple
 
 import jax
@@ -78,7 +77,7 @@ def _filter(case: Case, backend: str) -> SafetyFilter:
     )
 
 
-def _drive(safety: SafetyFilter) -> tuple[list[tuple[Field, Field, Field]], float]:
+def _drive(safety: SafetyFilter) -> tuple[list[tuple[np.ndarray, np.ndarray, np.ndarray]], float]:
     """The calls of a closed loop under random rates, and the share that were corrected."""
     random, x, u = np.random.default_rng(0), np.zeros(4), np.zeros(2)
     params = safety.design.params
@@ -96,11 +95,9 @@ def measure() -> dict[str, list[float]]:
     """By case: the share corrected, and for both back ends seconds per call and to compile."""
     results = {}
     for name, case in CASES.items():
-        filters, compiling = {backend: _filter(case, backend) for backend in ("native", "xla")}, []
-        for safety in filters.values():
-            start = perf_counter()
-            safety(np.zeros(4), np.zeros(2), np.zeros(2))
-            compiling.append(perf_counter() - start)
+        filters = {backend: _filter(case, backend) for backend in ("native", "xla")}
+        at_rest = [(np.zeros(4), np.zeros(2), np.zeros(2))]
+        compiling = [timed(safety, at_rest)() for safety in filters.values()]
         calls, corrected = _drive(filters["native"])
         times = interleave({key: (timed(f, calls), STEPS // 10) for key, f in filters.items()})
         results[name] = [corrected, *(t.mean() for t in times.values()), *compiling]

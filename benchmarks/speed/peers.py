@@ -3,11 +3,12 @@
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
-from typing import Any
 
+import gymnasium as gym
 import jax.numpy as jnp
 import numpy as np
 import osqp
+from jax import Array
 from scipy import sparse
 
 from ubf_gym.benchmarks.speed.timing import Timed, interleave, timed
@@ -20,10 +21,10 @@ Visits = list[tuple[np.ndarray, np.ndarray, np.ndarray]]
 """The state, the input and the proposed rate in each step of some episodes."""
 
 
-def _visits(env: Any) -> Visits:
+def _visits(env: gym.Env) -> Visits:
     visits, (_, info) = [], env.reset(seed=0)
     for action in np.random.default_rng(0).uniform(-1, 1, (2400, 2)):
-        visits.append((env.unwrapped.state, info["input"], action * TASK.rate_limit))
+        visits.append((env.get_wrapper_attr("state"), info["input"], action * TASK.rate_limit))
         *_, terminated, truncated, info = env.step(action)
         if terminated or truncated:
             _, info = env.reset()
@@ -37,13 +38,13 @@ def _cbfpy(backend: str, visits: Visits) -> Timed:
         import elastiqp  # noqa: F401
 
     class Config(CBFConfig):
-        def f(self, z: Any) -> Any:
+        def f(self, z: Array) -> Array:
             return jnp.concatenate([z[2:], jnp.zeros(2)])
 
-        def g(self, z: Any) -> Any:
+        def g(self, z: Array) -> Array:
             return jnp.eye(4, 2, -2)
 
-        def h_2(self, z: Any) -> Any:
+        def h_2(self, z: Array) -> Array:
             clearances = jnp.square(z[:2] - OBSTACLES[:, :2]).sum(axis=1) - OBSTACLES[:, 2] ** 2
             return jnp.concatenate([clearances, z[:2] + 1, 6 - z[:2]])
 
@@ -63,7 +64,7 @@ def _authors(visits: Visits) -> Timed:
     def f(x: np.ndarray, u: np.ndarray) -> np.ndarray:
         return np.concatenate([x[2:], u])
 
-    def clearance(row: np.ndarray, x: np.ndarray, u: np.ndarray) -> Any:
+    def clearance(row: np.ndarray, x: np.ndarray, u: np.ndarray) -> float:
         return np.square(x[:2] - row[:2]).sum() - row[2] ** 2
 
     horizon, goal = 0.35, np.array(TASK.goal)
@@ -105,10 +106,10 @@ def _osqp(visits: Visits) -> Timed:
 
 def measure() -> dict[str, float | None]:
     """The mean seconds per call; None for a peer that is not installed."""
-    env: Any = make_env("DoubleIntegrator", "ubf", {})
+    env = make_env("DoubleIntegrator", "ubf", {})
     visits = _visits(env)
     contenders: dict[str, tuple[Callable[[Visits], Timed], int]] = {
-        "ubf-gym": (partial(timed, env.safety), 2400),
+        "ubf-gym": (partial(timed, env.get_wrapper_attr("safety")), 2400),
         "cbfpy, qpax (its default)": (partial(_cbfpy, "qpax"), 480),
         "cbfpy, ElastiQP (its fastest)": (partial(_cbfpy, "elastiqp"), 480),
         "ubf (the authors' package)": (_authors, 10),

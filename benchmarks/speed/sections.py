@@ -12,8 +12,11 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import jax
 import numpy as np
+from stable_baselines3 import PPO
 
-from ubf_gym.benchmarks.speed.timing import Timed, interleave, stepper
+from ubf_gym.agents.isolation import isolated
+from ubf_gym.agents.recipes import Options
+from ubf_gym.benchmarks.speed.timing import Timed, interleave, stepper, timed
 from ubf_gym.wrappers.factory import make_env, make_sb3_vec_env
 from ubf_gym.wrappers.jax_env import JaxEnv, JaxState, make_jax_env
 
@@ -128,10 +131,9 @@ def peers() -> Section:
 def vector() -> Section:
     count = 1024
     work = {
-        task: (stepper(gym.make_vec(f"UBF/{task}-v0", count, filter="ubf")), 60)
-        for task in TASKS[:2]
+        task: (stepper(gym.make_vec(f"UBF/{task}-v0", count, filter="ubf")), calls)
+        for task, calls in zip(TASKS, (60, 60, 10), strict=True)
     }
-    work["Quadrotor"] = stepper(gym.make_vec("UBF/Quadrotor-v0", count, filter="ubf")), 10
     times = interleave({"Pendulum-v1, single": (stepper(gym.make("Pendulum-v1")), 3000)} | work)
     rates = {name: (count if name in TASKS else 1) / t.mean() for name, t in times.items()}
     lines = [
@@ -165,32 +167,19 @@ def jax_env() -> Section:
 
 
 def ppo() -> Section:
-    from stable_baselines3 import PPO
-
-    from ubf_gym.agents.isolation import isolated
+    count, steps = 32, 128
+    settings: Options = {"n_steps": steps, "batch_size": 512, "learning_rate": 1e-3, "seed": 0}
 
     def trainer(task: str, filter: str) -> tuple[Timed, int]:
-        settings: dict[str, Any] = {
-            "n_steps": 128,
-            "batch_size": 512,
-            "learning_rate": 1e-3,
-            "seed": 0,
-        }
-        env = make_sb3_vec_env(task, 32, filter=filter)
+        env = make_sb3_vec_env(task, count, filter=filter)
         model = PPO("MlpPolicy", env, policy_kwargs={"log_std_init": -1}, device="cpu", **settings)
-
-        def iteration() -> float:
-            start = perf_counter()
-            model.learn(32 * 128, reset_num_timesteps=False)
-            return (perf_counter() - start) / (32 * 128)
-
-        return iteration, 1
+        return timed(partial(model.learn, count * steps, reset_num_timesteps=False)), 1
 
     lines = []
     for task in TASKS:
         with isolated():
             times = interleave({name: trainer(task, name) for name in ("none", "ubf")}, rounds=12)
-        bare, filtered = (1 / t.mean() for t in times.values())
+        bare, filtered = (count * steps / t.mean() for t in times.values())
         lines.append([task, f"{bare:,.0f}", f"{filtered:,.0f}", f"{filtered / bare:.0%}"])
     return Section(
         "PPO with 32 environments, steps per second", ["", "Unfiltered", "Filtered", "Kept"], lines

@@ -1,7 +1,7 @@
 """Time things side by side, so that a machine's changing load affects them alike."""
 
 import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from time import perf_counter
 from typing import Any
 
@@ -23,7 +23,9 @@ def interleave(work: Mapping[str, tuple[Timed, int]], rounds: int = 10) -> dict[
     return {name: np.array(values) for name, values in times.items()}
 
 
-def timed(function: Callable[..., Any], arguments: list[tuple[Any, ...]]) -> Timed:
+def timed(
+    function: Callable[..., object], arguments: Sequence[tuple[object, ...]] = ((),)
+) -> Timed:
     """Calls the function on one tuple of arguments after another."""
     remaining = itertools.cycle(arguments)
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ubf_gym.agents.environments import BuiltIn
 from ubf_gym.agents.policies import find_agent
 from ubf_gym.agents.recipes import Options
 from ubf_gym.benchmarks.evaluation.episodes import Columns, play_task
@@ -12,7 +13,6 @@ from ubf_gym.benchmarks.evaluation.tables import Table
 from ubf_gym.benchmarks.stress import judge
 from ubf_gym.benchmarks.stress.equations import STEP
 from ubf_gym.wrappers.naming import task_name
-from ubf_gym.wrappers.options import check_env_options
 
 AGENTS = ("random", "held", "adversarial")
 BATCH = 2000
@@ -44,16 +44,16 @@ def run(
     on_progress: Callable[[int], None] = lambda steps: None,
 ) -> Outcome:
     """Only sums are kept, so memory grows neither with the episodes nor with their length."""
-    check_env_options(env_kwargs)
-    task, endless = task_name(task), {"terminate_on_goal": False, "terminate_on_violation": False}
-    settings, make_agent = env_kwargs | endless | {"max_episode_steps": steps}, find_agent(agent)
+    endless = {"terminate_on_goal": False, "terminate_on_violation": False}
+    given = BuiltIn(task := task_name(task)).changed(filter, options, env_kwargs)
+    given = given.changed(None, {}, endless | {"max_episode_steps": steps})
+    make_agent = find_agent(agent)
     violating = arrived = done = 0
     sums, mass = np.zeros(4), env_kwargs.get("mass", 1.0)
     for first in range(0, episodes, BATCH):
         count = min(BATCH, episodes - first)
         violated = np.zeros(count, bool)
-        batch = play_task(task, filter, options, make_agent, count, seed + first, settings)
-        for index, step in enumerate(batch):
+        for index, step in enumerate(play_task(given, make_agent, count, seed + first)):
             violated |= _violates(task, step, index * STEP[task], mass)
             status, done = step["filter_status"], done + count
             kinds = status == "uncertified", status == "backup", status != "passed"

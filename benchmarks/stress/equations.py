@@ -3,10 +3,13 @@
 The first axis of an array runs over components. NumPy's arrays and JAX's both work.
 """
 
-from typing import Any
+from collections.abc import Sequence
+from typing import TypeVar
 
-from ubf_gym.systems.point import Field
+import jax
+import numpy as np
 
+A = TypeVar("A", np.ndarray, jax.Array)
 STEP = {
     **dict.fromkeys(["SingleIntegrator", "Quadrotor"], 0.02),
     **dict.fromkeys(["DoubleIntegrator", "Bicycle", "MovingObstacles"], 0.05),
@@ -16,18 +19,20 @@ STEP = {
 GRAVITY, INERTIA = 9.81, (0.01, 0.01, 0.02)
 
 
-def velocity(task: str, x: Field, u: Field) -> Field:
+def velocity(task: str, x: A, u: A) -> A:
     xp = x.__array_namespace__()
     if task in ("SingleIntegrator", "Corridor"):
         return u
     if task == "Bicycle":
-        slip, heading, speed = xp.atan(xp.tan(u[1]) / 2), x[2], x[3]
-        motion = [xp.cos(heading + slip), xp.sin(heading + slip), xp.sin(slip) / 0.2]
+        slip, heading = xp.atan(xp.tan(u[1]) / 2), x[2]
+        speed: A = x[3]
+        motion: list[A] = [xp.cos(heading + slip), xp.sin(heading + slip), xp.sin(slip) / 0.2]
         return xp.stack([*(speed * part for part in motion), u[0]])
     if task != "Quadrotor":
         return xp.concat([x[2:], u])
-    thrust, spin_up, omega = [0.0, 0.0, u[0]], [], x[9:]
-    sin, cos = xp.sin(x[3:6]), xp.cos(x[3:6])
+    thrust: list[A | float] = [0.0, 0.0, u[0]]
+    spin_up: list[A] = []
+    sin, cos, omega = xp.sin(x[3:6]), xp.cos(x[3:6]), x[9:]
     for axis, (i, j) in enumerate([(1, 2), (2, 0), (0, 1)]):  # roll, then pitch, then yaw
         a, b = thrust[i], thrust[j]
         thrust[i], thrust[j] = a * cos[axis] - b * sin[axis], a * sin[axis] + b * cos[axis]
@@ -36,17 +41,17 @@ def velocity(task: str, x: Field, u: Field) -> Field:
     return xp.concat([x[6:], xp.stack([*thrust[:2], thrust[2] - GRAVITY, *spin_up])])
 
 
-def _within(value: Field, low: float, high: float) -> Field:
+def _within(value: A, low: float, high: float) -> A:
     return value.__array_namespace__().minimum(value - low, high - value)
 
 
-def _union(point: Field, *boxes: Any) -> Field:
+def _union(point: A, *boxes: Sequence[tuple[float, float]]) -> A:
     xp = point.__array_namespace__()
     depths = [xp.minimum(_within(point[0], *a), _within(point[1], *b)) for a, b in boxes]
     return xp.max(xp.stack(depths), axis=0)
 
 
-def state_margins(task: str, x: Field, t: Field | None, params: Field) -> list[Field]:
+def state_margins(task: str, x: A, t: A | float | None, params: A) -> list[A]:
     """One for each constraint, negative where it is broken. With `t=None`, at the worst time."""
     xp, dims = x.__array_namespace__(), 3 if task == "Quadrotor" else 2
     if task == "Corridor":
@@ -64,7 +69,7 @@ def state_margins(task: str, x: Field, t: Field | None, params: Field) -> list[F
     return margins
 
 
-def input_margins(task: str, u: Field) -> list[Field]:
+def input_margins(task: str, u: A) -> list[A]:
     """The same for the input, roughly as shares of its range."""
     if task == "Corridor":
         return [_union(u, [(-4, 4), (-1, 1)], [(-1, 1), (-4, 4)]) / 2]
@@ -74,7 +79,7 @@ def input_margins(task: str, u: Field) -> list[Field]:
     return [(200 - power) / 200, u[0] / 7] if task == "Quadrotor" else [(120 - power) / 120]
 
 
-def runge_kutta(task: str, x: Field, u: Field, h: float, push: Field = 0.0) -> Field:
+def runge_kutta(task: str, x: A, u: A, h: float, push: A | float = 0.0) -> A:
     """The state after `h` seconds, with `push` added to ẋ."""
     slopes = [velocity(task, x, u) + push]
     for share in 0.5, 0.5, 1.0:

@@ -55,37 +55,27 @@ def train(
     env_options: EnvOptions = None,
 ) -> None:
     """Train an agent, with checkpoints and TensorBoard logs. The same command resumes it."""
-    from ubf_gym import agents
-    from ubf_gym.agents import algorithms, environments, outside, recipes
+    from ubf_gym.agents import environments, outside, recipes, runs
     from ubf_gym.wrappers.factory import FILTERS
 
-    environment = _changed(environments.resolve(task), filter, env_options)
-    task, filter = environment.name, environment.filter
-    algorithm = algorithms.algorithm_name(algorithm, environment.is_task)
-    options = typed.filter_options(filter_options, filter or "ubf")
-    label = "-".join(part for part in (task, algorithm, filter) if part)
-    total = steps or recipes.recipe(algorithm, task).steps
-    out = out or Path("runs", f"{label.replace(':', '.')}-{seed}")
+    given = _changed(environments.resolve(task), filter, env_options)
+    options = typed.filter_options(filter_options, given.filter or "ubf")
+    config = runs.configured(given.name, algorithm, given.filter, seed, options, given.env_kwargs)
+    recipe = recipes.recipe(config["algorithm"], given.name)
+    label = "-".join(part for part in (given.name, config["algorithm"], given.filter) if part)
+    total, out = steps or recipe.steps, out or Path("runs", f"{label.replace(':', '.')}-{seed}")
     with terminal.progress() as update, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Nothing judges")  # it is printed under the table
         update("Training", 0, total)
-        run = agents.train(
-            task,
-            algorithm,
-            filter=filter or "ubf",
-            steps=total,
-            seed=seed,
-            out=out,
-            filter_options=options,
-            env_kwargs=environment.env_kwargs,
-            on_progress=lambda point: update("Training", int(point["step"]), total),
+        run = runs.carry_out(
+            config, recipe, total, out, lambda point: update("Training", int(point["step"]), total)
         )
     summary = _summary(run)
     terminal.print_table(list(summary), [list(summary.values())], text=0)
     if "cost" not in run.reported:
         console.print(outside.UNJUDGED)
     console.print(f"Saved {out}")
-    if environment.is_task and filter in FILTERS:
+    if given.is_task and given.filter in FILTERS:
         _print_evaluation(run)
 
 

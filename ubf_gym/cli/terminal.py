@@ -4,11 +4,11 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from rich import box
 from rich.console import Console
-from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
+from rich.progress import MofNCompleteColumn, Progress, TaskID, TimeElapsedColumn
 from rich.table import Table
 
 if TYPE_CHECKING:
@@ -36,7 +36,7 @@ def print_table(
 def progress() -> Iterator[Callable[[str, int, int], None]]:
     """Yields `update(name, done, total)`, which keeps one bar per name."""
     columns = *Progress.get_default_columns()[:2], MofNCompleteColumn(), TimeElapsedColumn()
-    bars: dict[str, Any] = {}
+    bars: dict[str, TaskID] = {}
     with Progress(*columns, console=Console(stderr=True)) as display:
 
         def update(name: str, done: int, total: int) -> None:
