@@ -1,5 +1,6 @@
 import os
 import shutil
+import signal
 import stat
 import subprocess
 import sys
@@ -229,3 +230,52 @@ def test_compiled_code_calls_python_only_on_the_branch_taken(backend):
     rows = np.array([[1 + 1e-12] * 8, [-1] * 8, [3] * 8])
     assert on(backend, function, rows)[:, 0].tolist() == [0.5 + 5e-13, -1, 2.5]
     assert seen == [1 + 1e-12, 3]
+
+
+@pytest.mark.parametrize("error", [KeyboardInterrupt, ZeroDivisionError])
+def test_an_error_in_python_reaches_the_caller_and_the_code_runs_again(error):
+    seen = []
+
+    def halve(a):
+        seen.append(a)
+        if a < 0:
+            raise error
+        return [a / 2]
+
+    table = Table(0.0, 3)
+    program = Program(lambda a: on_host(halve, 0.0, on_host(halve, 0.0, a)), 0.0, "native")
+    table.write(np.array([4, -1, 8]))
+    with pytest.raises(error):
+        table.run(program)
+    assert seen == [4, 2, -1]
+    table.run(program, [2])
+    assert table.view[2] == 2
+
+
+@pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs a timer")
+def test_a_signal_on_the_way_to_python_reaches_the_caller():
+    """Python hears it as it enters the function, before any `try` in there."""
+
+    def function(a):
+        return on_host(lambda a: [a], 0.0, lax.fori_loop(0, 10**7, lambda _, a: jnp.cos(a), a))
+
+    table, program = Table(0.0), Program(function, 0.0, "native")
+    assert program.backend == "native"
+    before = signal.signal(signal.SIGVTALRM, signal.default_int_handler)
+    signal.setitimer(signal.ITIMER_VIRTUAL, 0.02)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            table.run(program)
+    finally:
+        signal.setitimer(signal.ITIMER_VIRTUAL, 0)
+        signal.signal(signal.SIGVTALRM, before)
+
+
+def test_programs_with_the_same_code_call_their_own_functions():
+    def adding(number):
+        return Program(lambda a: on_host(lambda a: [a + number], 0.0, a), 0.0, "native")
+
+    table = Table(0.0)
+    for program in [adding(1), adding(10)] * 2:
+        table.run(program)
+    assert table.view == 22

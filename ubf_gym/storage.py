@@ -4,7 +4,7 @@ import json
 import os
 import platform
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from importlib import metadata
 from pathlib import Path
@@ -73,12 +73,9 @@ def held(folder: Path) -> Iterator[None]:
                         path.rmdir()
 
 
-def stamp(kind: str) -> dict[str, Any]:
-    return {"format": f"ubf-gym {kind}", "format_version": FORMAT_VERSION}
-
-
-def write(path: Path, kind: str, content: dict[str, Any]) -> None:
-    write_text(path, json.dumps(stamp(kind) | content, allow_nan=False) + "\n")
+def write(path: Path, kind: str, content: Mapping[str, object]) -> None:
+    stamp = {"format": f"ubf-gym {kind}", "format_version": FORMAT_VERSION}
+    write_text(path, json.dumps({**stamp, **content}, allow_nan=False) + "\n")
 
 
 def read(path: Path, kind: str) -> dict[str, Any]:
@@ -106,7 +103,9 @@ def _is_leftover(path: Path) -> bool:
     return path.suffix == ".partial" or path.name == _LOCK
 
 
-def claim(folder: Path, name: str, kind: str, config: dict[str, Any]) -> dict[str, Any] | None:
+def claim(
+    folder: Path, name: str, kind: str, config: Mapping[str, object]
+) -> dict[str, Any] | None:
     """The stored file if the folder holds this same configuration, or None if the folder is free.
 
     Anything else is an error, so that nothing is ever overwritten.

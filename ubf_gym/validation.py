@@ -38,7 +38,7 @@ def count(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
     return int(value)
 
 
-def flag(name: str, value: Any) -> bool:
+def flag(name: str, value: object) -> bool:
     """True or False, or 1 or 0. Text is refused, since Python takes "no" for true."""
     if not (isinstance(value, numbers.Integral | np.bool_) and value in (0, 1)):
         raise ValueError(f"{name} must be True or False, not {value!r}.")
@@ -52,14 +52,14 @@ def options(kind: str, given: Iterable[str], valid: Iterable[str]) -> None:
         raise TypeError(f"Unknown {kind} {unknown[0]!r}. Valid names: {', '.join(valid)}.")
 
 
-def one_of(name: str, value: Any, valid: Iterable[str]) -> str:
+def one_of(name: str, value: object, valid: Iterable[str]) -> str:
     valid = list(valid)
     if value not in valid:
         raise ValueError(f"Unknown {name} {value!r}. Valid names: {', '.join(valid)}.")
     return str(value)
 
 
-def array(name: str, value: Any, shape: tuple[int, ...] | None = None) -> np.ndarray:
+def array(name: str, value: object, shape: tuple[int, ...] | None = None) -> np.ndarray:
     """Finite numbers of the given shape, as float64. It may share memory with `value`."""
     try:
         result = np.asarray(value, dtype=np.float64)
@@ -74,7 +74,7 @@ def array(name: str, value: Any, shape: tuple[int, ...] | None = None) -> np.nda
     return result
 
 
-def bounds(name: str, value: Any, size: int, *, zero: bool = False) -> np.ndarray:
+def bounds(name: str, value: object, size: int, *, zero: bool = False) -> np.ndarray:
     """One bound for each of `size` components, from one number or from `size` of them."""
     result = array(name, value)
     if result.shape not in ((), (size,)):
@@ -91,12 +91,14 @@ def rate_limit(value: Numbers | None, size: int) -> np.ndarray:
     return np.full(size, np.inf) if value is None else bounds("rate_limit", value, size)
 
 
-def instance(name: str, value: Any, kind: type, remedy: str) -> None:
+def instance(name: str, value: object, kind: type, remedy: str) -> None:
     if not isinstance(value, kind):
         raise TypeError(f"{name} must be a {kind.__name__}, not {type(value).__name__}: {remedy}.")
 
 
-def probe(name: str, function: Callable[..., Any], shape: tuple[int, ...], *examples: Any) -> None:
+def probe(
+    name: str, function: Callable[..., object], shape: tuple[int, ...], *examples: object
+) -> None:
     """Trace a user's function, without running it, and check the shape of its result."""
     with tracing(name), jax.enable_x64(True):
         traced = jax.eval_shape(lambda *arguments: function(*arguments), *examples)
@@ -126,7 +128,7 @@ class _OptionOn:
 _INDEX_CHECK = _OptionOn("jax_check_static_indices")
 
 
-def _checked_indices() -> AbstractContextManager[Any]:
+def _checked_indices() -> AbstractContextManager[object]:
     """Make x[9] an error for a shorter x, where JAX would read its last element.
 
     The private switch comes first, since the public option also affects the user's other threads.
@@ -163,7 +165,9 @@ def tracing(name: str) -> Iterator[None]:
         ) from error
 
 
-def result(name: str, traced: jax.ShapeDtypeStruct, shape: tuple[int, ...]) -> None:
+def result(
+    name: str, traced: jax.ShapeDtypeStruct | jax.core.ShapedArray, shape: tuple[int, ...]
+) -> None:
     if traced.shape != shape:
         wanted = f"shape {shape}" if shape else "a scalar, shape ()"
         raise ValueError(

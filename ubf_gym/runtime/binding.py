@@ -1,10 +1,9 @@
 """Bind the values that users' functions close over, and notice when they have changed since."""
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any
 
 import jax
 import numpy as np
@@ -13,7 +12,7 @@ from jax import Array
 from ubf_gym.runtime.frozen import Frozen
 from ubf_gym.runtime.reachable import Snapshot, snapshot
 
-Function = Callable[..., Any]
+Function = Callable[..., object]
 
 _called: ContextVar[dict[int, Function] | None] = ContextVar("called", default=None)
 _generation = jax.make_user_context(0)
@@ -39,7 +38,7 @@ def afresh() -> Iterator[None]:
 class Binding:
     """A function as it was at one moment, `frozen`, and a watch on what it read."""
 
-    def __init__(self, function: Function, *examples: Any) -> None:
+    def __init__(self, function: Function, *examples: object) -> None:
         self._function, self._examples = function, examples
         self.sources: list[Function] = []
         self.frozen = self._latest = self._trace()
@@ -75,10 +74,10 @@ class Live:
 
     def __init__(self, function: Function) -> None:
         self._function = function
-        self._bindings: dict[Any, Binding] = {}
-        self._compiled: dict[Any, tuple[Frozen, Function]] = {}
+        self._bindings: dict[Hashable, Binding] = {}
+        self._compiled: dict[Hashable, tuple[Frozen, Callable[..., Array]]] = {}
 
-    def __call__(self, *arguments: Any) -> Array:
+    def __call__(self, *arguments: object) -> Array:
         shapes = tuple(np.shape(leaf) for leaf in jax.tree.leaves(arguments))
         if shapes not in self._bindings:
             examples = jax.tree.map(lambda leaf: np.zeros(np.shape(leaf)), arguments)

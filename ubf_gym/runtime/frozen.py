@@ -5,14 +5,15 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
+from jax.extend.core import Jaxpr, Literal, Var
+from jax.typing import ArrayLike
 
+from ubf_gym.runtime.native.operation import Traced, aval_of, opened
 from ubf_gym.runtime.precision import is_traced
 
 _ADDRESS = re.compile(r"0x[0-9a-f]+")
@@ -28,17 +29,17 @@ class Frozen:
 
     jaxpr: Jaxpr
     """Takes the constants, then the arguments' leaves."""
-    constants: tuple[Any, ...]
+    constants: tuple[ArrayLike, ...]
 
     @classmethod
-    def of(cls, function: Callable[..., Any], *examples: Any) -> "Frozen":
+    def of(cls, function: Callable[..., object], *examples: object) -> "Frozen":
         with jax.enable_x64(True):
             traced = jax.make_jaxpr(lambda *given: jnp.asarray(function(*given)))(*examples)
         _detach(traced)
         jaxpr = traced.jaxpr
         slots, constants = list(jaxpr.constvars), list(traced.consts)
 
-        def hoisted(atom: Any) -> Any:
+        def hoisted(atom: Var | Literal) -> Var | Literal:
             if not isinstance(atom, Literal) or getattr(atom.aval, "dtype", None) != np.float64:
                 return atom
             slots.append(Var(atom.aval))
@@ -46,13 +47,13 @@ class Frozen:
             return slots[-1]
 
         eqns = [eqn.replace(invars=list(map(hoisted, eqn.invars))) for eqn in jaxpr.eqns]
-        opened = jaxpr.replace(constvars=[], invars=[*slots, *jaxpr.invars], eqns=eqns)
-        return cls(opened, tuple(constants))
+        whole = jaxpr.replace(constvars=[], invars=[*slots, *jaxpr.invars], eqns=eqns)
+        return cls(whole, tuple(constants))
 
     @property
-    def result(self) -> Any:
+    def result(self) -> jax.core.ShapedArray:
         """The result's shape and dtype."""
-        return self.jaxpr.outvars[0].aval
+        return aval_of(self.jaxpr.outvars[0])
 
     @cached_property
     def reads(self) -> tuple[bool, ...]:
@@ -61,7 +62,7 @@ class Frozen:
         used = set(map(id, atoms))
         return tuple(id(slot) in used for slot in self.jaxpr.invars[len(self.constants) :])
 
-    def __call__(self, *arguments: Any) -> Array:
+    def __call__(self, *arguments: object) -> Array:
         leaves = jax.tree.leaves(arguments)
         return jnp.asarray(jax.core.eval_jaxpr(self.jaxpr, (), *self.constants, *leaves)[0])
 
@@ -103,25 +104,21 @@ def tabulate(functions: Sequence[Frozen]) -> tuple[np.ndarray, Callable[[Array],
     return np.hstack(columns), member
 
 
-def _is_number(constant: Any) -> bool:
+def _is_number(constant: ArrayLike) -> bool:
     return np.asarray(constant).dtype == np.float64
 
 
-def _inner(value: Any) -> Iterator[Jaxpr | ClosedJaxpr]:
-    if isinstance(value, Jaxpr | ClosedJaxpr):
+def _inner(value: object) -> Iterator[Traced]:
+    if isinstance(value, Traced):
         yield value
     elif isinstance(value, tuple | list):
         for item in value:
             yield from _inner(item)
 
 
-def _parts(traced: Any) -> tuple[Jaxpr, list[Any]]:
-    return (traced.jaxpr, traced.consts) if isinstance(traced, ClosedJaxpr) else (traced, [])
-
-
-def _detach(traced: Jaxpr | ClosedJaxpr) -> None:
+def _detach(traced: Traced) -> None:
     """A trace shares memory with the NumPy arrays that it met. Give it copies."""
-    jaxpr, constants = _parts(traced)
+    jaxpr, constants = opened(traced)
     if constants:
         constants[:] = [c if is_traced(c) else _copy(c) for c in constants]
     for atom in (*jaxpr.outvars, *(atom for eqn in jaxpr.eqns for atom in eqn.invars)):
@@ -132,16 +129,16 @@ def _detach(traced: Jaxpr | ClosedJaxpr) -> None:
             _detach(inner)
 
 
-def _copy(constant: Any) -> Any:
+def _copy(constant: ArrayLike) -> ArrayLike:
     return np.array(constant) if isinstance(constant, np.ndarray) else constant
 
 
-def _words(traced: Jaxpr | ClosedJaxpr) -> Iterator[str]:
+def _words(traced: Traced) -> Iterator[str]:
     """Everything that decides what a trace computes."""
-    jaxpr, constants = _parts(traced)
+    jaxpr, constants = opened(traced)
     numbers: dict[int, int] = {}
 
-    def word(atom: Any) -> str:
+    def word(atom: Var | Literal) -> str:
         name = _describe(atom.val) if isinstance(atom, Literal) else None
         return f"{name or numbers.setdefault(id(atom), len(numbers))}:{atom.aval.str_short()}"
 
@@ -158,7 +155,7 @@ def _words(traced: Jaxpr | ClosedJaxpr) -> Iterator[str]:
     yield from map(word, jaxpr.outvars)
 
 
-def _describe(value: Any) -> str:
+def _describe(value: object) -> str:
     if is_traced(value) or (callable(value) and not isinstance(value, type)):
         return _FOREIGN
     if isinstance(value, Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):

@@ -1,10 +1,11 @@
-"""Call plain Python from inside a compiled function: a solver, or a simulator."""
+"""Call plain Python from inside a compiled function: a solver, for instance."""
 
+import ctypes
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from functools import lru_cache
+from typing import TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend.core import Primitive
@@ -12,7 +13,7 @@ from jax.interpreters import mlir
 from jax.typing import ArrayLike
 
 from ubf_gym.runtime.layout import Layout
-from ubf_gym.runtime.native.emitter import Host
+from ubf_gym.runtime.precision import from_bits
 
 R = TypeVar("R")
 
@@ -20,40 +21,40 @@ _host_call = Primitive("host_call")
 _host_call.def_abstract_eval(lambda given, host, size: jax.core.ShapedArray((size,), given.dtype))
 
 
-def on_host(function: Callable[..., Sequence[Any]], example: R, *arguments: ArrayLike) -> R:
+def on_host(function: Callable[..., Sequence[ArrayLike]], example: R, *arguments: ArrayLike) -> R:
     """`function(*arguments)` on NumPy's doubles. It returns the fields of a record like `example`.
 
     The arguments are valid during the call only. Calls run in the order of their dependencies, and
     one whose result is not used may be left out.
     """
     given, returned = Layout(arguments), Layout(example)
-    reads, writes = _places(given), _places(returned)
 
-    def host(source: np.ndarray, target: np.ndarray) -> None:
-        for place, field in zip(writes, function(*[source[p] for p in reads]), strict=True):
-            target[place] = field
+    def host(source: int, target: int) -> None:
+        results = function(*[field[()] for field in _fields(given, source)])
+        for field, result in zip(_fields(returned, target), results, strict=True):
+            field[...] = result
 
     return returned.unpack(_host_call.bind(given.pack(arguments), host=host, size=returned.width))
 
 
-def _places(layout: Layout[Any]) -> list[int | slice]:
-    """The index of each scalar, and the slice of each other field."""
-    ends = [*layout.starts, layout.width][1:]
-    places = zip(layout.starts, ends, layout.shapes, strict=True)
-    return [slice(start, end) if shape else start for start, end, shape in places]
+@lru_cache(maxsize=256)  # the stack's addresses repeat
+def _fields(layout: Layout[R], address: int) -> list[np.ndarray]:
+    row = np.ctypeslib.as_array((ctypes.c_double * layout.width).from_address(address))
+    return list(map(np.asarray, layout.split(row)))
 
 
-def _through_xla(given: Array, host: Host, size: int) -> Array:
+def _through_xla(given: Array, host: Callable[[int, int], None], size: int) -> Array:
     """As pairs of 32 bits: XLA's callbacks run in a thread in which float64 is off."""
 
     def call(bits: Array) -> np.ndarray:
-        target = np.zeros(size)
-        host(np.array(bits).view(np.float64).ravel(), target)
+        source, target = np.array(bits, order="C"), np.zeros(size)
+        host(source.ctypes.data, target.ctypes.data)
         return target.view(np.uint32).reshape(size, 2)
 
-    bits = jax.lax.bitcast_convert_type(given, jnp.uint32)
-    result = jax.pure_callback(call, jax.ShapeDtypeStruct((size, 2), np.uint32), bits)
-    return jax.lax.bitcast_convert_type(result, jnp.float64)
+    result = jax.ShapeDtypeStruct((size, 2), np.uint32)
+    return from_bits(
+        jax.pure_callback(call, result, jax.lax.bitcast_convert_type(given, np.uint32))
+    )
 
 
 mlir.register_lowering(_host_call, mlir.lower_fun(_through_xla, multiple_results=False))

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Primitive
+from jax.core import ShapedArray
+from jax.extend.core import ClosedJaxpr, Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.typing import ArrayLike
 
@@ -16,10 +17,11 @@ from ubf_gym.runtime.native.lanes import has_side_effects, vmapped
 from ubf_gym.runtime.native.varying import AXIS
 
 MOST_LANES = 32
+T = TypeVar("T")
 R = TypeVar("R")
 
 
-def side_by_side(function: Callable[[Any], R], rows: Any) -> R:
+def side_by_side(function: Callable[[T], R], rows: T) -> R:
     """`jax.vmap(function)(rows)`, for a record whose fields have 1 to `MOST_LANES` rows.
 
     Native code holds the function once, with a vector for each number that depends on the row. It
@@ -74,11 +76,13 @@ def any_lane(flag: ArrayLike) -> Array:
     return jax.lax.pmax(jnp.asarray(flag, bool), AXIS)
 
 
-def _results(*operands: Any, jaxpr: Any, shared: int, x64: bool) -> list[Any]:
+def _results(
+    *operands: ShapedArray, jaxpr: ClosedJaxpr, shared: int, x64: bool
+) -> list[ShapedArray]:
     return [aval.update(shape=(operands[shared].shape[0], *aval.shape)) for aval in jaxpr.out_avals]
 
 
-def _jvp(primals: Sequence[Array], tangents: Sequence[Any], **params: Any) -> tuple[Any, Any]:
+def _jvp(primals: Sequence[Array], tangents: Sequence[Array], **params: Any) -> object:
     moving = {i: t for i, t in enumerate(tangents) if not isinstance(t, ad.Zero)}
 
     def function(moved: dict[int, Array]) -> list[Array]:
@@ -88,7 +92,9 @@ def _jvp(primals: Sequence[Array], tangents: Sequence[Any], **params: Any) -> tu
     return results, [ad.Zero(jax.typeof(s)) if s.dtype == jax.dtypes.float0 else s for s in slopes]
 
 
-def _batched(_: Any, operands: Sequence[Array], axes: Sequence[Any], **params: Any) -> Any:
+def _batched(
+    _: object, operands: Sequence[Array], axes: Sequence[int | None], **params: Any
+) -> object:
     if all(axis is None for axis in axes):
         results = _side_by_side.bind(*operands, **params)
         return results, [None] * len(results)

@@ -1,7 +1,7 @@
 """Compute in float64 inside a caller's JAX transforms, whatever the caller's precision."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,12 +13,12 @@ from jax.flatten_util import ravel_pytree
 T = TypeVar("T")
 
 
-def is_traced(*values: Any) -> bool:
+def is_traced(*values: object) -> bool:
     """Whether we are inside a JAX transform of any of these values."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
-def with_own_constants(function: Callable[..., Array], *arguments: Any) -> Array:
+def with_own_constants(function: Callable[..., Array], *arguments: object) -> Array:
     """Trace a function such that the result refers to copies of the NumPy arrays that it uses.
 
     While a trace lives, JAX remembers the precision in which it saw each array. Holding on to a
@@ -30,17 +30,17 @@ def with_own_constants(function: Callable[..., Array], *arguments: Any) -> Array
     return jnp.asarray(result)
 
 
-def _widened(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
+def _widened(function: Callable[[Array], T]) -> Callable[[Array], T]:
     """A function of one array, which is batched, like everything else, with float64 switched on."""
 
     @custom_vmap
-    def call(flat: Array) -> Any:
+    def call(flat: Array) -> T:
         with jax.enable_x64(True):
             result = function(flat.astype(jnp.float64))
             return jax.tree.map(lambda part: part.astype(flat.dtype), result)
 
     @call.def_vmap
-    def _(size: int, batched: Any, flat: Array) -> Any:
+    def _(size: int, batched: list[bool], flat: Array) -> tuple[T, T]:
         result = _widened(jax.vmap(function))(flat)
         return result, jax.tree.map(lambda _: True, result)
 
@@ -53,25 +53,22 @@ def in_float64(function: Callable[..., Array]) -> Callable[..., Array]:
     Reverse mode cannot enter a loop of unknown length, so the Jacobian is built forwards.
     """
 
-    def call(*arguments: Any) -> Array:
+    def call(*arguments: object) -> Array:
         arguments = jax.tree.map(lambda part: jnp.asarray(part, float), arguments)
-        leaves, structure = jax.tree.flatten(arguments)
-        ends = np.cumsum([leaf.size for leaf in leaves])[:-1].tolist()
-        shapes = [leaf.shape for leaf in leaves]
+        point, unravel = ravel_pytree(arguments)
 
         def on_flat(flat: Array) -> Array:
-            parts = map(jnp.reshape, jnp.split(flat, ends), shapes)
-            return function(*jax.tree.unflatten(structure, parts)).astype(flat.dtype)
+            return function(*unravel(flat)).astype(flat.dtype)
 
         with_jacobian = jax.jacfwd(lambda flat: (on_flat(flat),) * 2, has_aux=True)
         differentiable = jax.custom_jvp(lambda flat: _widened(on_flat)(flat))
 
         @differentiable.defjvp
-        def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
             jacobian, value = _widened(with_jacobian)(*primals)
             return value, jacobian @ tangents[0]
 
-        return differentiable(ravel_pytree(leaves)[0])
+        return differentiable(point)
 
     return call
 
@@ -97,17 +94,17 @@ def row_by_row(function: Callable[..., T]) -> Callable[..., T]:
     branch and the longest of each loop.
     """
 
-    def call(*arguments: Any) -> T:
+    def call(*arguments: object) -> T:
         narrow = {np.dtype(wide): jnp.result_type(wide) for wide in (float, int)}
 
         @custom_vmap
-        def widened(*arguments: Any) -> T:
+        def widened(*arguments: object) -> T:
             with jax.enable_x64(True):
                 result = jax.tree.map(jnp.asarray, function(*arguments))
                 return jax.tree.map(lambda a: a.astype(narrow.get(a.dtype, a.dtype)), result)
 
         @widened.def_vmap
-        def _(size: int, batched: Any, *arguments: Any) -> Any:
+        def _(size: int, batched: list[object], *arguments: object) -> tuple[T, T]:
             def spread(a: Array, has_rows: bool) -> Array:
                 return a if has_rows else jnp.broadcast_to(a, (size, *a.shape))
 

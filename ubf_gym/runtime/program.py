@@ -6,7 +6,7 @@ step allocates nothing and a batch is just more rows.
 
 import gc
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import cached_property, partial
 from types import EllipsisType
@@ -56,7 +56,7 @@ class Program(Shared, Generic[R]):
         """The back end in use, "native" or "xla"."""
         return "native" if self.kernel else "xla"
 
-    def _changes(self, fields: list[Any]) -> dict[int, Array]:
+    def _changes(self, fields: list[np.ndarray | Array]) -> dict[int, Array]:
         """The fields that the function replaces, by number. The others cost no store."""
         layout, record = self._layout, self._layout.typed(fields)
         result = self._function(record)
@@ -121,7 +121,7 @@ class Table(Generic[R]):
     def _address(self) -> int:
         return self._data.ctypes.data
 
-    def run(self, program: Program[R], rows: Sequence[Any] | None = None) -> None:
+    def run(self, program: Program[R], rows: Iterable[Any] | None = None) -> None:
         """Run a program in place, on all rows or on some."""
         data = self._data
         if (kernel := program.kernel) is None:
@@ -134,7 +134,7 @@ class Table(Generic[R]):
             for row in rows:
                 kernel.row(self._address + int(row) * data.strides[0])
 
-    def _run_xla(self, program: Program[R], rows: Sequence[int] | None) -> None:
+    def _run_xla(self, program: Program[R], rows: Iterable[int] | None) -> None:
         require_xla("A function that is not compiled natively")
         data = np.atleast_2d(self._data)
         # Single rows all have one shape, where each size of subset would compile again.
@@ -143,7 +143,7 @@ class Table(Generic[R]):
                 part[...] = program.jitted(part.copy())
 
 
-def map_rows(function: Callable[..., R], *, backend: str = "auto", **columns: Any) -> R:
+def map_rows(function: Callable[..., R], *, backend: str = "auto", **columns: object) -> R:
     """Evaluate `function(**row)` once for each row of the columns, and stack the results.
 
     A column may be a record of columns, and the result any record.
@@ -159,7 +159,7 @@ def map_rows(function: Callable[..., R], *, backend: str = "auto", **columns: An
     return table.read()[1]
 
 
-def call(function: Callable[[Any], R], argument: Any, backend: str = "auto") -> R:
+def call(function: Callable[..., R], argument: object, backend: str = "auto") -> R:
     """`map_rows` for one record, which keeps a one-off away from XLA and so safe to fork after."""
     column = jax.tree.map(lambda field: np.asarray(field)[None], argument)
     found = map_rows(lambda row: function(row), backend=backend, row=column)

@@ -1,121 +1,79 @@
-"""Arithmetic, comparisons and casts of scalars, with XLA's results in the corner cases.
+"""The arithmetic and the casts in which Python differs from XLA, with XLA's results.
 
 Nothing is simplified in a way that could hide a NaN: `0 * x` stays, and min and max propagate it.
-Constants are folded here, so that most indices and the entries of tables are known at compile time.
 """
 
 import math
 import operator
 from collections.abc import Callable
-from typing import Any
+from functools import partial
 
 import numpy as np
 
-from ubf_gym.runtime.native.emitter import Emitter
-from ubf_gym.runtime.native.scalars import BOOL, FLOAT, INT, Scalar, Value, machine_type, type_of
+from ubf_gym.runtime.native.scalars import (
+    BOOL,
+    FLOAT,
+    INT,
+    SINGLE,
+    Index,
+    Scalar,
+    Value,
+    binary,
+    machine_type,
+    select,
+    type_of,
+)
 
 _INT64 = np.dtype(np.int64)
 
 
-def _quotient(a: float, b: float) -> float:
+def _divisor(b: Scalar) -> Scalar:
+    """The processor traps on these two integers. XLA defines the results that are used instead."""
+    return b if type_of(b) == FLOAT else select((b == 0) | (b == -1), 1, b)
+
+
+def divide(a: Scalar, b: Scalar) -> Scalar:
     """Of integers it is rounded towards zero, where Python rounds down."""
-    if isinstance(a, float):
-        return a / b
-    return a // b if (a < 0) == (b < 0) else -(-a // b)
+    divisor, is_float = _divisor(b), type_of(a) == FLOAT
+    if isinstance(a, Value) or isinstance(divisor, Value):
+        quotient: Scalar = binary("fdiv", "sdiv", a, divisor)
+    elif is_float:  # Python would raise where IEEE 754 gives ∞ or NaN
+        quotient = np.divide(a, divisor).item()
+    else:
+        quotient = (a - np.fmod(a, divisor).item()) // divisor
+    if is_float:
+        return quotient
+    return select(b == 0, -1, select(b == -1, narrow(-a, _INT64), quotient))
 
 
-def _remainder(a: float, b: float) -> float:
-    return np.fmod(a, b) if isinstance(a, float) else a - b * _quotient(a, b)
+def remainder(a: Scalar, b: Scalar) -> Scalar:
+    """It has the sign of `a`."""
+    divisor = _divisor(b)
+    if isinstance(a, Value) or isinstance(divisor, Value):
+        rest = binary("frem", "srem", a, divisor)
+    else:
+        rest = np.fmod(a, divisor).item()
+    return rest if type_of(a) == FLOAT else select(b == 0, a, rest)
 
 
-# name: (on floats, on integers and Booleans, on Python constants)
-_BINARY: dict[str, tuple[str, str, Callable[[Any, Any], Any]]] = {
-    "add": ("fadd", "add", operator.add),
-    "sub": ("fsub", "sub", operator.sub),
-    "mul": ("fmul", "mul", operator.mul),
-    "div": ("fdiv", "sdiv", _quotient),
-    "rem": ("frem", "srem", _remainder),
-    "and": ("", "and", operator.and_),
-    "or": ("", "or", operator.or_),
-    "xor": ("", "xor", operator.xor),
-    "eq": ("fcmp oeq", "icmp eq", operator.eq),
-    "ne": ("fcmp une", "icmp ne", operator.ne),
-    "lt": ("fcmp olt", "icmp slt", operator.lt),
-    "le": ("fcmp ole", "icmp sle", operator.le),
-    "gt": ("fcmp ogt", "icmp sgt", operator.gt),
-    "ge": ("fcmp oge", "icmp sge", operator.ge),
-}
+def bits_of(x: Scalar) -> Index:
+    if isinstance(x, Value):
+        return x.e.op(INT, "bitcast double {} to i64", x)
+    return np.array(x).view(np.int64).item()
 
 
-def _wrap(number: int, dtype: np.dtype) -> int:
-    span = 1 << 8 * dtype.itemsize
-    lowest = 0 if dtype.kind == "u" else -span // 2
-    return (number - lowest) % span + lowest
+def from_bits(bits: Index) -> Scalar:
+    if isinstance(bits, Value):
+        return bits.e.op(FLOAT, "bitcast i64 {} to double", bits)
+    return np.array(bits).view(np.float64).item()
 
 
-def _instruction(e: Emitter, name: str, a: Scalar, b: Scalar) -> Scalar:
-    on_floats, on_integers, on_constants = _BINARY[name]
-    type = type_of(a)
-    if not isinstance(a, Value) and not isinstance(b, Value):
-        if type != FLOAT:
-            result = on_constants(a, b)
-            return result if -(2**63) <= result < 2**63 else _wrap(result, _INT64)
-        with np.errstate(all="ignore"):  # Python would raise where IEEE 754 gives ∞ or NaN
-            return on_constants(np.float64(a), b).item()
-    instruction = on_floats if type == FLOAT else on_integers
-    return e.op(BOOL if "cmp" in instruction else type, f"{instruction} {type} {{}}, {{}}", a, b)
-
-
-def binary(e: Emitter, name: str, a: Scalar, b: Scalar) -> Scalar:
-    """One operation in the operands' machine type."""
-    if name in ("lt", "le", "gt", "ge") and type_of(a) == BOOL:
-        a, b = convert(e, a, INT), convert(e, b, INT)
-    elif name in ("div", "rem") and type_of(a) == INT:
-        return _divide_integers(e, name, a, b)
-    return _instruction(e, name, a, b)
-
-
-def _divide_integers(e: Emitter, name: str, a: Scalar, b: Scalar) -> Scalar:
-    # The processor traps on these two divisors; XLA defines the results used here.
-    by_zero, by_minus_one = binary(e, "eq", b, 0), binary(e, "eq", b, -1)
-    divisor = select(e, binary(e, "or", by_zero, by_minus_one), 1, b)
-    result = _instruction(e, name, a, divisor)
-    if name == "rem":
-        return select(e, by_zero, a, result)
-    return select(e, by_zero, -1, select(e, by_minus_one, negate(e, a), result))
-
-
-def negate(e: Emitter, a: Scalar) -> Scalar:
-    if isinstance(a, float):
-        return -a
-    return e.op(FLOAT, "fneg double {}", a) if type_of(a) == FLOAT else binary(e, "sub", 0, a)
-
-
-def magnitude(e: Emitter, a: Scalar) -> Scalar:
-    return e.call("llvm.fabs.f64", a) if type_of(a) == FLOAT else extreme(e, "gt", a, negate(e, a))
-
-
-def select(e: Emitter, condition: Scalar, yes: Scalar, no: Scalar) -> Scalar:
-    if not isinstance(condition, Value):
-        return yes if condition else no
-    type = type_of(yes)
-    return e.op(type, f"select i1 {{}}, {type} {{}}, {type} {{}}", condition, yes, no)
-
-
-def bits_of(e: Emitter, x: Scalar) -> Value:
-    return e.op(INT, "bitcast double {} to i64", x)
-
-
-def from_bits(e: Emitter, bits: Scalar) -> Value:
-    return e.op(FLOAT, "bitcast i64 {} to double", bits)
-
-
-def extreme(e: Emitter, beats: str, a: Scalar, b: Scalar) -> Scalar:
-    """The minimum (`beats` is "lt") or maximum ("gt"), NaN if either operand is."""
+def _extreme(beats: Callable[..., Index], a: Scalar, b: Scalar) -> Scalar:
+    """The operand that beats the other, NaN if either is."""
 
     def winner(first: Scalar, second: Scalar) -> Scalar:
         """The processor's own instruction, which returns the second if either is NaN."""
-        return select(e, binary(e, beats, first, second), first, second)
+        return select(beats(first, second), first, second)
 
     if type_of(a) != FLOAT:
         return winner(a, b)
@@ -123,70 +81,52 @@ def extreme(e: Emitter, beats: str, a: Scalar, b: Scalar) -> Scalar:
         if not isinstance(known, Value):
             return known if math.isnan(known) else winner(known, other)
     # Both orders give the same number, or one gives a NaN, whose bits survive the `or`.
-    return from_bits(e, binary(e, "or", bits_of(e, winner(a, b)), bits_of(e, winner(b, a))))
+    return from_bits(bits_of(winner(a, b)) | bits_of(winner(b, a)))
 
 
-def clamp(e: Emitter, low: Scalar, a: Scalar, high: Scalar) -> Scalar:
-    return extreme(e, "lt", extreme(e, "gt", a, low), high)
+minimum, maximum = partial(_extreme, operator.lt), partial(_extreme, operator.gt)
 
 
-def convert(e: Emitter, a: Scalar, type: str) -> Scalar:
+def clamp(low: Scalar, a: Scalar, high: Scalar) -> Scalar:
+    return minimum(maximum(a, low), high)
+
+
+def convert(a: Scalar, type: str) -> Scalar:
     """To another machine type. Floats saturate, and NaN becomes 0."""
     source = type_of(a)
     if source == type:
         return a
     if type == BOOL:
-        return binary(e, "ne", a, 0.0 if source == FLOAT else 0)
-    if source == FLOAT:
-        return e.op(INT, "call i64 @llvm.fptosi.sat.i64.f64(double {})", a)
+        return a != 0
     if not isinstance(a, Value):
-        return float(a) if type == FLOAT else int(a)
-    instruction = "sitofp" if source == INT else "uitofp" if type == FLOAT else "zext"
-    return e.op(type, f"{instruction} {source} {{}} to {type}", a)
+        return float(a) if type == FLOAT else int(min(max(a, -(2**63)), 2**63 - 1) if a == a else 0)
+    if source == FLOAT:
+        return a.e.op(INT, "call i64 @llvm.fptosi.sat.i64.f64(double {})", a)
+    to_float = {INT: "sitofp", BOOL: "uitofp", SINGLE: "fpext"}[source]
+    return a.e.op(type, f"{to_float if type == FLOAT else 'zext'} {source} {{}} to {type}", a)
 
 
-def narrow(e: Emitter, a: Scalar, dtype: np.dtype) -> Scalar:
-    """Round or wrap a result to a dtype that is smaller than its machine type."""
+def narrow(a: Scalar, dtype: np.dtype) -> Scalar:
+    """Round or wrap a result to its dtype."""
+    if not isinstance(a, Value):
+        exact = np.array(a % 2**64, np.uint64) if dtype.kind in "iu" else np.array(a)
+        return exact.astype(dtype).item()
     if dtype.itemsize == 8 or dtype.kind == "b":
         return a
     if dtype.kind == "f":
-        return _single(e, a)
-    if not isinstance(a, Value):
-        return _wrap(int(a), dtype)
+        shorten = "sitofp" if a.type == INT else "fptrunc"
+        return convert(a.e.op(SINGLE, f"{shorten} {a.type} {{}} to float", a), FLOAT)
     small, extend = f"i{8 * dtype.itemsize}", "zext" if dtype.kind == "u" else "sext"
-    return e.op(INT, f"{extend} {small} {{}} to i64", e.op(small, f"trunc i64 {{}} to {small}", a))
+    truncated = a.e.op(small, f"trunc i64 {{}} to {small}", a)
+    return a.e.op(INT, f"{extend} {small} {{}} to i64", truncated)
 
 
-def _single(e: Emitter, a: Scalar) -> Scalar:
-    """The nearest float32, as a double."""
-    if not isinstance(a, Value):
-        with np.errstate(all="ignore"):
-            return np.array(a).astype(np.float32).item()
-    single = e.op("float", f"{'sitofp' if a.type == INT else 'fptrunc'} {a.type} {{}} to float", a)
-    return e.op(FLOAT, "fpext float {} to double", single)
-
-
-def cast(e: Emitter, a: Scalar, dtype: np.dtype) -> Scalar:
+def cast(a: Scalar, dtype: np.dtype) -> Scalar:
     """`astype`, from any dtype."""
     source, target = type_of(a), machine_type(dtype)
     if source == INT and dtype == np.float32:  # by way of a double, it would be rounded twice
-        return _single(e, a)
+        return narrow(a, dtype)
     if source == FLOAT and target == INT and dtype != _INT64:
         limits = np.iinfo(dtype)
-        return clamp(e, limits.min, convert(e, a, INT), limits.max)
-    return narrow(e, convert(e, a, target), dtype)
-
-
-class Numbers:
-    """Arithmetic in one dtype: each intermediate result is rounded or wrapped to it."""
-
-    def __init__(self, e: Emitter, dtype: np.dtype) -> None:
-        self.e, self.dtype = e, dtype
-
-    def constant(self, number: float) -> Scalar:
-        return self.dtype.type(number).item()
-
-    def apply(self, name: str, a: Scalar, b: Scalar) -> Scalar:
-        if name in ("min", "max"):
-            return extreme(self.e, "lt" if name == "min" else "gt", a, b)
-        return narrow(self.e, binary(self.e, name, a, b), self.dtype)
+        return clamp(limits.min, convert(a, INT), limits.max)
+    return narrow(convert(a, target), dtype)

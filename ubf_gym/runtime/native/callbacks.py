@@ -1,70 +1,36 @@
-"""Let machine code call Python. The code names a function by its number, so it can be cached."""
+"""Let machine code call Python, as an extension module does.
 
-import ctypes
+A function is a symbol, bound as the code is loaded, so the code can be cached. It runs with the
+interpreter's lock held, and an exception, Ctrl-C included, stays pending until it has returned.
+"""
+
 import math
-import threading
-from collections.abc import Callable, Sequence
-from functools import lru_cache
 
 import numpy as np
 
-from ubf_gym.runtime.native.emitter import Host
-from ubf_gym.runtime.native.memory import load_row, store_row
+from ubf_gym.runtime.native.memory import allocate
 from ubf_gym.runtime.native.operation import Operation
-from ubf_gym.runtime.native.scalars import FLOAT, Array
+from ubf_gym.runtime.native.scalars import FLOAT, INT, Array
 
-SYMBOL = "ubf_gym_host"
-_POINTER, _INT = ctypes.c_void_p, ctypes.c_int64
-
-
-class _Running(threading.local):
-    hosts: Sequence[Host] = ()
-    error: BaseException | None = None
+_INTERPRETER = """
+@two_addresses = private constant [3 x i8] c"nn\\00"
+declare i64 @PyErr_Occurred() nounwind
+declare ptr @PyObject_CallFunction(ptr, ptr, ...) nounwind
+declare void @Py_DecRef(ptr) nounwind"""
 
 
-_running = _Running()
-
-
-def host_call(op: Operation, given: Array) -> Array:
+def host_call(op: Operation, given: Array) -> list[Array]:
+    """`host` takes two addresses. It reads doubles at the first, and writes some at the second."""
     e, size = op.e, op.params["size"]
-    source, target = e.allocate(FLOAT, given.size), e.allocate(FLOAT, size)
-    store_row(e, given, source, 0)
-    store_row(e, np.full(size, math.nan, object), target, 0)  # what a call that fails leaves
-    e.hosts.append(op.params["host"])
-    e.define(f"declare i64 @{SYMBOL}(i64, ptr, i64, ptr, i64) nounwind")
-    operands = f"i64 {len(e.hosts) - 1}, ptr {source}, i64 {given.size}, ptr {target}, i64 {size}"
-    e.effect("i64", f"call i64 @{SYMBOL}({operands})")
-    return load_row(e, target, FLOAT, op.shape, 0)
-
-
-@lru_cache(maxsize=256)  # the stack's addresses repeat
-def _vector(address: int, size: int) -> np.ndarray:
-    return np.ctypeslib.as_array((ctypes.c_double * size).from_address(address))
-
-
-@ctypes.CFUNCTYPE(_INT, _INT, _POINTER, _INT, _POINTER, _INT)
-def _dispatch(number: int, source: int, given: int, target: int, size: int) -> int:
-    if _running.error is None:
-        try:
-            _running.hosts[number](_vector(source, given), _vector(target, size))
-        except BaseException as error:  # it cannot pass through machine code, so it waits
-            _running.error = error
-    return 0
-
-
-ADDRESS = ctypes.cast(_dispatch, _POINTER).value
-
-
-def serving(hosts: Sequence[Host], row: Callable[[int], None]) -> Callable[[int], None]:
-    """The same function of a row, with these functions at its call."""
-
-    def run(address: int) -> None:
-        outer, _running.hosts = _running.hosts, hosts
-        try:
-            row(address)
-        finally:
-            _running.hosts, error, _running.error = outer, _running.error, None
-        if error is not None:
-            raise error
-
-    return run
+    source, target = allocate(e, FLOAT, given.size), allocate(e, FLOAT, size)
+    source.write(given)
+    target.write(np.full(size, math.nan, object))  # what a call that fails leaves
+    symbol = f"ubf_gym_host{len(e.hosts)}"
+    e.hosts[symbol] = op.params["host"]
+    e.define(_INTERPRETER)
+    e.define(f"@{symbol} = external global i8")
+    with e.only_if(e.effect(INT, "call i64 @PyErr_Occurred()") == 0):
+        operands = f"ptr @{symbol}, ptr @two_addresses, ptr {source.pointer}, ptr {target.pointer}"
+        returned = e.effect("ptr", f"call ptr (ptr, ptr, ...) @PyObject_CallFunction({operands})")
+        e.run(f"call void @Py_DecRef(ptr {returned.name})")
+    return [target.read(op.shape)]

@@ -7,87 +7,56 @@ reduces its argument and sums a series, with an error near 2e-16.
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cache, partial, reduce
+from functools import cache, partial
 from itertools import zip_longest
 
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
-from ubf_gym.runtime.native.arithmetic import (
-    binary,
-    bits_of,
-    clamp,
-    extreme,
-    from_bits,
-    magnitude,
-    negate,
-    select,
-)
+from ubf_gym.runtime.native.arithmetic import bits_of, clamp, divide, from_bits, minimum
 from ubf_gym.runtime.native.emitter import Emitter
+from ubf_gym.runtime.native.memory import allocate
 from ubf_gym.runtime.native.scalars import (
     BOOL,
     FLOAT,
-    INT,
+    Index,
     Scalar,
     Value,
-    type_of,
-    widened,
+    binary,
+    select,
     width_of,
 )
 
 # Each as the sum of two doubles.
 _HALF_PI = math.pi / 2, 6.123233995736766e-17
 _LOG_TWO = math.log(2), 2.3190468138462996e-17
-_WITHIN_REACH = """
-define internal double @within_reach.WIDTH(double %x) alwaysinline nounwind {
-start:
-  %size = call double @llvm.fabs.f64(double %x)
-  %far = fcmp ogt double %size, LIMIT
-  %flags = bitcast i1 %far to BITS
-  %any = icmp ne BITS %flags, 0
-  br FLAG %any, label %wrap, label %done, !prof !{!"branch_weights", WEIGHTS}
-wrap:
-  %wrapped = call double @wrapped.WIDTH(double %x) SAVING
-  %mended = select i1 %far, double %wrapped, double %x
-  br label %done
-done:
-  %angle = phi double [%x, %start], [%mended, %wrap]
-  ret double %angle
-}
-define internal double @wrapped.WIDTH(double %x) cold noinline SAVING {
-  %sin = call double @llvm.sin.f64(double %x)
-  %cos = call double @llvm.cos.f64(double %x)
-  %angle = call double @llvm.atan2.f64(double %sin, double %cos)
-  ret double %angle
-}"""
-"""Two doubles of π cannot reduce an angle beyond 2⁴⁸, so the C library brings it into ±π first.
-
-Capitals stand for the parts that must not be widened into vectors.
-"""
 _ROUNDER = 1.5 * 2.0**52
 """Adding this rounds to a whole number, which is left in the lowest bits."""
 _ROOT_OF_HALF = 0x3FE6A09E667F3BCD
 """The bits of √½."""
 
 
+def _apply(
+    body: Callable[..., Scalar], e: Emitter, *operands: Scalar, traits: str = "alwaysinline"
+) -> Value:
+    """Call a function that the module holds once for each width."""
+    define = partial(e.function, lambda *given: [body(e, *given)], operands, traits)
+    return e.once((body, width_of(*operands)), define)(*operands)[0]
+
+
 def _fma(e: Emitter, a: Scalar, b: Scalar, c: Scalar) -> Scalar:
     return e.call("llvm.fma.f64", a, b, c)
 
 
-def _shift(e: Emitter, instruction: str, bits: Scalar, distance: int) -> Value:
-    return e.op(INT, f"{instruction} i64 {{}}, {{}}", bits, distance)
-
-
 def _polynomial(e: Emitter, x: Scalar, coefficients: Sequence[Scalar]) -> Scalar:
     """By Estrin's scheme, whose terms do not wait for each other."""
-    if len(coefficients) == 1:
-        return coefficients[0]
     pairs = zip_longest(coefficients[::2], coefficients[1::2])
     merged = [low if high is None else _fma(e, high, x, low) for low, high in pairs]
-    return _polynomial(e, binary(e, "mul", x, x), merged) if len(merged) > 1 else merged[0]
+    return _polynomial(e, x * x, merged) if len(merged) > 1 else merged[0]
 
 
-def _economised(series: Sequence[float], count: int, low: float, high: float) -> list[float]:
+@cache
+def _economised(series: tuple[float, ...], count: int, low: float, high: float) -> list[float]:
     """Fewer terms that are as good on an interval: Chebyshev polynomials cancel the last ones."""
     terms = np.array(series)
     while len(terms) > count:
@@ -96,131 +65,110 @@ def _economised(series: Sequence[float], count: int, low: float, high: float) ->
     return terms.tolist()
 
 
-@cache
 def _circular_terms(first: int, count: int) -> list[float]:
     """The terms of the sine or cosine from the power `first` on, in the square of an angle."""
-    series = [(-1) ** (k // 2) / math.factorial(k) for k in range(first, 20, 2)]
+    series = tuple((-1) ** (k // 2) / math.factorial(k) for k in range(first, 20, 2))
     return _economised(series, count, 0, 0.82**2)
 
 
-def _divide(e: Emitter, x: Scalar, period: tuple[float, float]) -> tuple[Scalar, Scalar]:
+def _divide(e: Emitter, x: Scalar, period: tuple[float, float]) -> tuple[Index, Scalar]:
     """The nearest whole number of periods, right in its lowest 32 bits, and the remainder."""
     shifted = _fma(e, x, 1 / period[0], _ROUNDER)
-    whole = binary(e, "sub", shifted, _ROUNDER)
-    return bits_of(e, shifted), _fma(e, whole, -period[1], _fma(e, whole, -period[0], x))
+    whole = shifted - _ROUNDER
+    return bits_of(shifted), _fma(e, whole, -period[1], _fma(e, whole, -period[0], x))
 
 
-def _sine(e: Emitter, x: Scalar, quarter_turns: Scalar) -> Scalar:
+def _wrapped(e: Emitter, x: Value) -> Scalar:
+    return e.call("llvm.atan2.f64", e.call("llvm.sin.f64", x), e.call("llvm.cos.f64", x))
+
+
+def _within_reach(e: Emitter, x: Value) -> Scalar:
+    """Two doubles of π cannot reduce an angle beyond 2⁴⁸, so the C library brings it into ±π."""
+    # If the rare call saves the registers itself, the code around it can keep its values in them.
+    # Unless it returns a whole AVX register, LLVM ends it by clearing the upper halves of all.
+    traits = "cold noinline" + ' "no_caller_saved_registers"' * (x.width in (4, 8))
+    angle, far = allocate(e, FLOAT, 1, x.width), abs(x) > 2.0**48
+    angle.store(x)
+    rarely = "call i1 @llvm.expect.with.probability.i1(i1 {}, i1 1, double {})"
+    with e.only_if(e.op(BOOL, rarely, e.any(far), 1e-6)):
+        angle.store(select(far, _apply(_wrapped, e, x, traits=traits), x))
+    return angle.load()
+
+
+def _sine(e: Emitter, x: Value, quarter_turns: Value) -> Scalar:
     turns, angle = _divide(e, x, _HALF_PI)
-    square = binary(e, "mul", angle, angle)
+    square = angle * angle
     odd, even = (_polynomial(e, square, _circular_terms(*terms)) for terms in ((3, 6), (2, 7)))
-    sin, cos = _fma(e, binary(e, "mul", angle, square), odd, angle), _fma(e, square, even, 1.0)
+    sin, cos = _fma(e, angle * square, odd, angle), _fma(e, square, even, 1.0)
     sin = e.call("llvm.copysign.f64", sin, angle)  # of -0
-    quadrant = binary(e, "add", turns, quarter_turns)
-    value = select(e, e.op(BOOL, "trunc i64 {} to i1", quadrant), cos, sin)
-    sign = _shift(e, "shl", binary(e, "and", quadrant, 2), 62)
-    return from_bits(e, binary(e, "xor", bits_of(e, value), sign))
+    quadrant = turns + quarter_turns
+    value = select(e.op(BOOL, "trunc i64 {} to i1", quadrant), cos, sin)
+    sign = (quadrant & 2) << 62
+    return from_bits(bits_of(value) ^ sign)
 
 
 def _small_expm1(e: Emitter, x: Scalar) -> Scalar:
-    terms = _economised([1 / math.factorial(k) for k in range(2, 15)], 10, -0.35, 0.35)
-    return _fma(e, binary(e, "mul", x, x), _polynomial(e, x, terms), x)
+    terms = _economised(tuple(1 / math.factorial(k) for k in range(2, 15)), 10, -0.35, 0.35)
+    return _fma(e, x * x, _polynomial(e, x, terms), x)
 
 
-def _power_of_two(e: Emitter, exponent: Scalar) -> Value:
+def _power_of_two(exponent: Index) -> Scalar:
     """Only the low bits of the exponent count."""
-    return from_bits(e, _shift(e, "shl", binary(e, "add", exponent, 1023), 52))
+    return from_bits((exponent + 1023) << 52)
 
 
-def _exp(e: Emitter, x: Scalar) -> Scalar:
-    doublings, remainder = _divide(e, clamp(e, -750.0, x, 750.0), _LOG_TWO)
-    result = binary(e, "add", _small_expm1(e, remainder), 1.0)
-    half = _shift(e, "lshr", doublings, 1)  # one factor could not reach overflow and underflow
-    for exponent in half, binary(e, "sub", doublings, half):
-        result = binary(e, "mul", result, _power_of_two(e, exponent))
-    return result
+def _exp(e: Emitter, x: Value) -> Scalar:
+    doublings, remainder = _divide(e, clamp(-750.0, x, 750.0), _LOG_TWO)
+    result = _small_expm1(e, remainder) + 1.0
+    half = binary("", "lshr", doublings, 1)  # one factor could not reach overflow and underflow
+    rest = doublings - half
+    return result * _power_of_two(half) * _power_of_two(rest)
 
 
 def _half_expm1(e: Emitter, x: Scalar) -> Scalar:
     """For x from -40 to 710, where the whole of it could overflow too early."""
     doublings, remainder = _divide(e, x, _LOG_TWO)
-    scale = _power_of_two(e, binary(e, "sub", doublings, 1))
-    return _fma(e, scale, _small_expm1(e, remainder), binary(e, "sub", scale, 0.5))
+    scale = _power_of_two(doublings - 1)
+    return _fma(e, scale, _small_expm1(e, remainder), scale - 0.5)
 
 
-def _expm1(e: Emitter, x: Scalar) -> Scalar:
-    result = binary(e, "mul", _half_expm1(e, clamp(e, -40.0, x, 710.0)), 2.0)
-    return select(e, binary(e, "lt", magnitude(e, x), 2.0**-60), x, result)
+def _expm1(e: Emitter, x: Value) -> Scalar:
+    result = _half_expm1(e, clamp(-40.0, x, 710.0)) * 2.0
+    return select(abs(x) < 2.0**-60, x, result)
 
 
-def _tanh(e: Emitter, x: Scalar) -> Scalar:
-    half = _half_expm1(e, binary(e, "mul", extreme(e, "lt", magnitude(e, x), 20.0), 2.0))
-    return e.call("llvm.copysign.f64", binary(e, "div", half, binary(e, "add", half, 1.0)), x)
+def _tanh(e: Emitter, x: Value) -> Scalar:
+    half = _half_expm1(e, minimum(abs(x), 20.0) * 2.0)
+    return e.call("llvm.copysign.f64", divide(half, half + 1.0), x)
 
 
-def _log1p(e: Emitter, x: Scalar) -> Scalar:
+def _log1p(e: Emitter, x: Value) -> Scalar:
     """The logarithm of the rounded sum, and to first order what the rounding lost."""
-    total = binary(e, "add", x, 1.0)
-    lost = binary(e, "div", binary(e, "sub", x, binary(e, "sub", total, 1.0)), total)
-    result = binary(e, "add", _log(e, total), select(e, binary(e, "eq", lost, lost), lost, 0.0))
-    return e.call("llvm.copysign.f64", result, x)
+    total = x + 1.0
+    lost = divide(x - (total - 1.0), total)
+    return e.call("llvm.copysign.f64", _log(e, total) + select(lost == lost, lost, 0.0), x)
 
 
-def _log(e: Emitter, x: Scalar) -> Scalar:
+def _log(e: Emitter, x: Value) -> Scalar:
     """With x = 2ᵏ·(1 + f) and s = f / (2 + f), log(1 + f) = 2·atanh(s) = f - s·(f - ⅔s² - …)."""
-    subnormal = binary(e, "lt", x, 2.0**-1022)
-    bits = bits_of(e, select(e, subnormal, binary(e, "mul", x, 2.0**54), x))
-    biased = _shift(e, "lshr", binary(e, "add", bits, (1023 << 52) - _ROOT_OF_HALF), 52)
-    scale = _shift(e, "shl", binary(e, "sub", biased, 1023), 52)
-    f = binary(e, "sub", from_bits(e, binary(e, "sub", bits, scale)), 1.0)
-    bias = select(e, subnormal, 2.0**52 + 1023 + 54, 2.0**52 + 1023)
-    k = binary(e, "sub", from_bits(e, binary(e, "or", biased, 0x433 << 52)), bias)
-    s = binary(e, "div", f, binary(e, "add", f, 2.0))
-    square = binary(e, "mul", s, s)
-    series = _polynomial(e, square, _economised([2 / n for n in range(3, 25, 2)], 7, 0, 0.03))
-    rest = _fma(e, s, _fma(e, square, series, negate(e, f)), f)
+    subnormal = x < 2.0**-1022
+    bits = bits_of(select(subnormal, x * 2.0**54, x))
+    biased = binary("", "lshr", bits + ((1023 << 52) - _ROOT_OF_HALF), 52)
+    f = from_bits(bits - ((biased - 1023) << 52)) - 1.0
+    bias = select(subnormal, 2.0**52 + 1023 + 54, 2.0**52 + 1023)
+    k = from_bits(biased | 0x433 << 52) - bias
+    s = divide(f, f + 2.0)
+    series = _polynomial(e, s * s, _economised(tuple(2 / n for n in range(3, 25, 2)), 7, 0, 0.03))
+    rest = _fma(e, s, _fma(e, s * s, series, -f), f)
     result = _fma(e, k, _LOG_TWO[0], _fma(e, k, _LOG_TWO[1], rest))
-    edge = select(e, binary(e, "eq", x, 0.0), -math.inf, math.nan)
-    result = select(e, binary(e, "eq", x, math.inf), x, result)
-    return select(e, binary(e, "gt", x, 0.0), result, edge)
+    edge = select(x == 0, -math.inf, math.nan)
+    result = select(x == math.inf, x, result)
+    return select(x > 0, result, edge)
 
 
-@cache
-def _definition(body: Callable[..., Scalar], width: int, *types: str) -> str:
-    e = Emitter()
-    arguments = [Value(type, f"%argument{i}", width=width) for i, type in enumerate(types)]
-    result = e.typed(body(e, *arguments))
-    start = (
-        f"{widened(FLOAT, width)} @{body.__name__}.{width}({', '.join(map(e.typed, arguments))})"
-    )
-    lines = [f"define internal {start} alwaysinline {{", *e.instructions(), f"ret {result}", "}"]
-    return "\n".join(lines)
-
-
-def _apply(body: Callable[..., Scalar], e: Emitter, *operands: Scalar) -> Value:
-    """Call a function that the module holds once for each width."""
-    width, types = width_of(*operands), list(map(type_of, operands))
-    e.define(_definition(body, width, *types))
-    arguments = ", ".join(f"{type} {{}}" for type in types)
-    return e.op(FLOAT, f"call double @{body.__name__}.{width}({arguments})", *operands)
-
-
-@cache
-def _within_reach(width: int) -> str:
-    e, text = Emitter(), widened(_WITHIN_REACH, width)
-    words = {"WIDTH": str(width), "LIMIT": e.text(e.spread(2.0**48, width)), "BITS": f"i{width}"}
-    words |= {"FLAG": BOOL, "WEIGHTS": "i32 1, i32 1000000"}
-    # If the rare call saves the registers itself, the code around it can keep its values in them.
-    # Unless it returns a whole AVX register, LLVM ends it by clearing the upper halves of all.
-    words["SAVING"] = '"no_caller_saved_registers"' if width in (4, 8) else ""
-    return reduce(lambda text, word: text.replace(*word), words.items(), text)
-
-
-def sine(e: Emitter, x: Scalar, quarter_turns: int) -> Value:
+def sine(e: Emitter, x: Scalar, quarter_turns: int = 0) -> Value:
     """sin(x + quarter_turns·π/2)."""
-    e.define(_within_reach(width_of(x)))
-    x = e.op(FLOAT, f"call double @within_reach.{width_of(x)}(double {{}})", x)
-    return _apply(_sine, e, x, quarter_turns)
+    return _apply(_sine, e, _apply(_within_reach, e, x), quarter_turns)
 
 
 exp, expm1, tanh, log, log1p = (partial(_apply, f) for f in (_exp, _expm1, _tanh, _log, _log1p))

@@ -5,7 +5,7 @@ import hashlib
 import itertools
 import os
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import cache
@@ -16,8 +16,8 @@ import llvmlite.binding as llvm
 
 from ubf_gym.runtime.forking import no_fork
 from ubf_gym.runtime.native import cache as disk
-from ubf_gym.runtime.native import callbacks, target
-from ubf_gym.runtime.native.emitter import Host, declining_failures
+from ubf_gym.runtime.native import target
+from ubf_gym.runtime.native.emitter import declining_failures
 
 # Threads take rows in chunks from a shared cursor, since rows differ widely in cost.
 _ROWS = """
@@ -53,7 +53,7 @@ _OWN_CODE = disk.fingerprint(__spec__, target.__spec__)
 
 _POINTER, _INT = ctypes.c_void_p, ctypes.c_int64
 _serial = itertools.count()
-_kernels: dict[str, "Kernel"] = {}
+_kernels: dict[str, bytes] = {}
 
 
 def thread_count() -> int:
@@ -75,19 +75,30 @@ def _pool(process: int) -> ThreadPoolExecutor:
 
 
 class Kernel:
-    """Loaded machine code. `row(address)` runs it on one row."""
+    """Loaded machine code. `row(address)` runs it on one row.
 
-    def __init__(self, code: bytes) -> None:
+    `hosts` are the Python functions that it calls, by their symbols.
+    """
+
+    def __init__(self, code: bytes, hosts: Mapping[str, object]) -> None:
         library = llvm.JITLibraryBuilder().add_object_img(code).add_current_process()
-        library.import_symbol(callbacks.SYMBOL, callbacks.ADDRESS)
+        for symbol, host in hosts.items():
+            library.import_symbol(symbol, id(host))
         library.export_symbol("row").export_symbol("rows")
         self._linked = linked = library.link(target.linker(), f"kernel{next(_serial)}")
-        self.row: Callable[[int], None] = ctypes.CFUNCTYPE(None, _POINTER)(linked["row"])
+        self._hosts = hosts
+        # The first kind keeps the interpreter's lock, and raises what is pending at its end.
+        kind = ctypes.PYFUNCTYPE if hosts else ctypes.CFUNCTYPE
+        self.row: Callable[[int], None] = kind(None, _POINTER)(linked["row"])
         self._rows = ctypes.CFUNCTYPE(None, _POINTER, _INT, _INT, _POINTER, _INT)(linked["rows"])
         self._seconds_per_row = 0.0
 
     def rows(self, address: int, count: int, width: int) -> None:
         """Run on `count` rows of `width` doubles, on several cores if that pays."""
+        if self._hosts:  # threads would only fight over Python
+            for row in range(count):
+                self.row(address + 8 * width * row)
+            return
         while count:
             known = self._seconds_per_row
             fitting = int(_SLICE_SECONDS / known) if known else _FIRST_SLICE
@@ -113,15 +124,9 @@ class Kernel:
         self._seconds_per_row = (perf_counter() - start) * threads / count
 
 
-class _CallingKernel(Kernel):
-    """Code that calls Python, which threads would only fight over."""
-
-    def __init__(self, code: Kernel, hosts: Sequence[Host]) -> None:
-        self.row = callbacks.serving(hosts, code.row)
-
-    def rows(self, address: int, count: int, width: int) -> None:
-        for row in range(count):
-            self.row(address + 8 * width * row)
+@cache
+def _shared(code: bytes) -> Kernel:
+    return Kernel(code, {})
 
 
 def _shifts_too_far(optimised: str) -> bool:
@@ -142,8 +147,7 @@ def _machine_code(source: str, options: target.Options) -> bytes:
     module.triple, module.data_layout = options.triple, str(machine.target_data)
     module.verify()
     tuning = llvm.create_pipeline_tuning_options(speed_level=options.speed_level)
-    tuning.loop_unrolling = options.loop_unrolling
-    tuning.loop_vectorization = options.loop_vectorization
+    tuning.loop_unrolling = tuning.loop_vectorization = False
     tuning.slp_vectorization = options.slp_vectorization
     passes = llvm.create_pass_builder(machine, tuning)
     passes.getModulePassManager().run(module, passes)
@@ -157,7 +161,7 @@ def _key(source: str, options: target.Options) -> str:
     return hashlib.sha256(repr((compiler, options, source)).encode()).hexdigest()
 
 
-def compile_kernel(source: str, hosts: Sequence[Host]) -> Kernel:
+def compile_kernel(source: str, hosts: Mapping[str, object]) -> Kernel:
     """The kernel for the IR from `lower`: compiled once per process, and once per machine."""
     source += _ROWS
     with no_fork, declining_failures():
@@ -165,5 +169,5 @@ def compile_kernel(source: str, hosts: Sequence[Host]) -> Kernel:
         if (key := _key(source, options)) not in _kernels:
             if (code := disk.load(key)) is None:
                 disk.store(key, code := _machine_code(source, options))
-            _kernels[key] = Kernel(code)
-    return _CallingKernel(_kernels[key], hosts) if hosts else _kernels[key]
+            _kernels[key] = code
+        return Kernel(_kernels[key], hosts) if hosts else _shared(_kernels[key])

@@ -2,31 +2,33 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from functools import partial
 
+import numpy as np
+from jax.core import ShapedArray
 from jax.extend import source_info_util
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
+from numpy.typing import ArrayLike
 
-from ubf_gym.runtime.native.constants import Constants
 from ubf_gym.runtime.native.emitter import (
-    MAX_ELEMENTS,
     MAX_TABLE,
+    ROW,
     Emitter,
-    Host,
     TooLarge,
     Unsupported,
     declining_failures,
 )
-from ubf_gym.runtime.native.operation import Operation
-from ubf_gym.runtime.native.rules import DTYPES, admit, looping, unrolled_size
-from ubf_gym.runtime.native.scalars import FLOAT, ROW, Array, Value, is_constant, pack, start_in_row
+from ubf_gym.runtime.native.memory import Memory, constant, start_in_row
+from ubf_gym.runtime.native.operation import Operation, Traced, aval_of, opened
+from ubf_gym.runtime.native.rules import DTYPES, admit
+from ubf_gym.runtime.native.scalars import Array
 
 _WORTH_A_MOVE = 32
 
 
 def lower(
     jaxpr: ClosedJaxpr, inputs: Sequence[int], outputs: Sequence[int]
-) -> tuple[str, list[Host]]:
+) -> tuple[str, dict[str, object]]:
     """LLVM IR that applies a function of doubles to one row in place, and the Python it calls.
 
     Args:
@@ -38,67 +40,54 @@ def lower(
         Unsupported: If no rule covers a part of it, or it is too large to unroll.
     """
     e = Emitter()
-    arguments = [
-        pack([Value(FLOAT, offset=start + i, memory=ROW) for i in range(aval.size)], aval.shape)
-        for start, aval in zip(inputs, jaxpr.in_avals, strict=True)
-    ]
-    with declining_failures():
-        results = list(zip(outputs, _Walk(e).evaluate(jaxpr, arguments), strict=True))
+    row = Memory(e, ROW)
+    arguments = [row.contents(a.shape, i) for i, a in zip(inputs, jaxpr.in_avals, strict=True)]
+    with declining_failures(), np.errstate(all="ignore"):  # constants follow IEEE 754, silently
+        results = list(zip(outputs, _evaluate(e, jaxpr, arguments), strict=True))
         written = {start + i for start, result in results for i in range(result.size)}
         for start, result in results:
             source = start_in_row(result) if result.size > _WORTH_A_MOVE else None
             if source is not None and written.isdisjoint(range(source, source + result.size)):
-                e.move(source, start, result.size)
+                e.define("declare ptr @memmove(ptr, ptr, i64)")
+                places = f"ptr {row.place(start)}, ptr {row.place(source)}"
+                e.effect("ptr", f"call ptr @memmove({places}, i64 {8 * result.size})")
                 continue
             for index, scalar in enumerate(result.flat):
-                e.store(scalar, ROW, start + index)
+                row.store(scalar, start + index)
     return e.module(), e.hosts
 
 
-class _Walk:
-    def __init__(self, e: Emitter) -> None:
-        self._e, self._constants = e, Constants()
+def _evaluate(e: Emitter, function: Traced, arguments: Sequence[Array]) -> list[Array]:
+    jaxpr, consts = opened(function)
+    known = dict(zip(jaxpr.invars, arguments, strict=True))
+    known |= {v: _constant(e, c, aval_of(v)) for v, c in zip(jaxpr.constvars, consts, strict=True)}
 
-    def evaluate(self, function: Any, arguments: Sequence[Array]) -> list[Array]:
-        """Emit a jaxpr, closed or not: JAX has one class for both from 0.12 on."""
-        jaxpr, consts = getattr(function, "jaxpr", function), getattr(function, "consts", ())
-        known = dict(zip(jaxpr.invars, arguments, strict=True))
-        known |= {
-            v: self._constant(c, v.aval) for v, c in zip(jaxpr.constvars, consts, strict=True)
-        }
+    def read(atom: Var | Literal) -> Array:
+        return _constant(e, atom.val, aval_of(atom)) if isinstance(atom, Literal) else known[atom]
 
-        def read(atom: Var | Literal) -> Array:
-            return self._constant(atom.val, atom.aval) if isinstance(atom, Literal) else known[atom]
+    for eqn in jaxpr.eqns:
+        try:
+            results = _apply(e, eqn, [read(atom) for atom in eqn.invars])
+        except Unsupported as reason:
+            if not isinstance(reason, TooLarge):
+                reason.places = (source_info_util.summarize(eqn.source_info), *reason.places)
+            raise
+        known.update(zip(eqn.outvars, results, strict=True))
+    return [read(atom) for atom in jaxpr.outvars]
 
-        for eqn in jaxpr.eqns:
-            try:
-                results = self._apply(eqn, [read(atom) for atom in eqn.invars])
-            except Unsupported as reason:
-                if not isinstance(reason, TooLarge):
-                    reason.places = (source_info_util.summarize(eqn.source_info), *reason.places)
-                raise
-            known.update(zip(eqn.outvars, results, strict=True))
-        return [read(atom) for atom in jaxpr.outvars]
 
-    def _constant(self, value: Any, aval: Any) -> Array:
-        if aval.dtype not in DTYPES:
-            raise Unsupported(f"the data type {aval.dtype}")
-        if (size := math.prod(aval.shape)) > MAX_TABLE:
-            raise Unsupported(f"an array of {size:,} elements")
-        return self._constants.of(value, aval.dtype)
+def _constant(e: Emitter, value: ArrayLike, aval: ShapedArray) -> Array:
+    if aval.dtype not in DTYPES:
+        raise Unsupported(f"the data type {aval.dtype}")
+    if (size := math.prod(aval.shape)) > MAX_TABLE:
+        raise Unsupported(f"an array of {size:,} elements")
+    return constant(e, np.asarray(value, aval.dtype))
 
-    def _apply(self, eqn: JaxprEqn, operands: list[Array]) -> list[Array]:
-        inputs: list[Any] = [atom.aval for atom in eqn.invars]
-        outputs: list[Any] = [atom.aval for atom in eqn.outvars]
-        op = Operation(self._e, eqn.params, inputs, outputs, self.evaluate)
-        rule = admit(eqn, op)
-        size = unrolled_size(rule, op)
-        is_table = size > MAX_ELEMENTS and op.dtype.kind == "f"
-        if is_table and rule.fold and all(map(is_constant, operands)):
-            return [self._constants.fold(rule.fold, op, operands)]
-        if (looped := looping(rule, op, operands)) is not None:
-            return [looped]
-        if size > MAX_ELEMENTS:
-            raise Unsupported(f"arithmetic on an array of {size:,} elements")
-        results = rule.emit(op, *operands)
-        return results if isinstance(results, list) else [results]
+
+def _apply(e: Emitter, eqn: JaxprEqn, operands: list[Array]) -> list[Array]:
+    """A rule need only get the order of the elements right, not the shape."""
+    inputs, outputs = list(map(aval_of, eqn.invars)), list(map(aval_of, eqn.outvars))
+    op = Operation(e, eqn.params, inputs, outputs, partial(_evaluate, e))
+    found = admit(eqn, op).emit(op, *operands)
+    results = zip(found if isinstance(found, list) else [found], outputs, strict=True)
+    return [np.asarray(result, object).reshape(aval.shape) for result, aval in results]

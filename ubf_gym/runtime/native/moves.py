@@ -1,4 +1,4 @@
-"""JAX's primitives that only rearrange elements, and so emit no instruction."""
+"""JAX's primitives that only rearrange elements, in ways for which NumPy has no function."""
 
 import numpy as np
 
@@ -8,10 +8,6 @@ from ubf_gym.runtime.native.scalars import Array, pack
 
 def unchanged(op: Operation, *operands: Array) -> list[Array]:
     return list(operands)
-
-
-def empty(op: Operation) -> Array:
-    return np.zeros(op.shape, op.dtype).astype(object)
 
 
 def iota(op: Operation) -> Array:
@@ -37,22 +33,6 @@ def reshape(op: Operation, a: Array) -> Array:
     return (a if order is None else a.transpose(order)).reshape(op.shape)
 
 
-def squeeze(op: Operation, a: Array) -> Array:
-    return a.reshape(op.shape)
-
-
-def transpose(op: Operation, a: Array) -> Array:
-    return a.transpose(op.params["permutation"])
-
-
-def reverse(op: Operation, a: Array) -> Array:
-    return np.flip(a, tuple(op.params["dimensions"])) if a.ndim else a
-
-
-def tile(op: Operation, a: Array) -> Array:
-    return np.tile(a, op.params["reps"])
-
-
 def cut(op: Operation, a: Array) -> Array:
     starts, limits = op.params["start_indices"], op.params["limit_indices"]
     spans = tuple(map(slice, starts, limits, op.params["strides"] or [1] * a.ndim))
@@ -70,18 +50,7 @@ def pad(op: Operation, a: Array, filler: Array) -> Array:
     return a
 
 
-def concatenate(op: Operation, *arrays: Array) -> Array:
-    return np.concatenate(arrays, op.params["dimension"])
-
-
-def stack(op: Operation, *arrays: Array) -> Array:
-    return np.stack(arrays, op.params["axis"])
-
-
-def unstack(op: Operation, a: Array) -> list[Array]:
-    parts = np.moveaxis(a, op.params["axis"], 0)
-    return [parts[i, ...] for i in range(len(parts))]
-
-
 def split(op: Operation, a: Array) -> list[Array]:
-    return np.split(a, np.cumsum(op.params["sizes"])[:-1], op.params["axis"])
+    """`unstack` too, which has no sizes."""
+    sizes = op.params.get("sizes", [1] * len(op.outputs))
+    return np.split(a, np.cumsum(sizes, dtype=int), op.params["axis"])[:-1]

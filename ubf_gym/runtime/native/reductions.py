@@ -2,82 +2,75 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
 from itertools import accumulate
 
 import numpy as np
 
-from ubf_gym.runtime.native.arithmetic import binary, cast, select
+from ubf_gym.runtime.native.arithmetic import cast
 from ubf_gym.runtime.native.elementwise import OnScalars
-from ubf_gym.runtime.native.operation import Emit, Operation
-from ubf_gym.runtime.native.scalars import FLOAT, Array, Scalar, pack, type_of
+from ubf_gym.runtime.native.operation import Operation
+from ubf_gym.runtime.native.scalars import (
+    Array,
+    Index,
+    Scalar,
+    grouped,
+    pack,
+    select,
+)
 
 
-def lines(a: Array, axes: Sequence[int]) -> list[list[Scalar]]:
-    """The elements along `axes`, for each position on the other axes."""
-    others = [axis for axis in range(a.ndim) if axis not in axes]
-    shape = [math.prod(a.shape[axis] for axis in group) for group in (others, axes)]
-    return a.transpose([*others, *axes]).reshape(shape).tolist()
+def _lines(op: Operation, a: Array) -> list[list[Scalar]]:
+    """The elements along the operation's axes, for each position on the other axes."""
+    return grouped(a, op.params["axes"]).T.tolist()
 
 
-def from_lines(rows: Sequence[Sequence[Scalar]], shape: Sequence[int], axis: int) -> Array:
-    """The array that has these `lines` along one axis."""
-    moved = [*shape[:axis], *shape[axis + 1 :], shape[axis]]
-    return np.moveaxis(pack([scalar for row in rows for scalar in row], moved), -1, axis)
-
-
-def merging(name: str) -> OnScalars:
-    return lambda op, a, b: op.numbers.apply(name, a, b)
-
-
-def pairwise(merge: Callable[..., Scalar], line: list[Scalar]) -> Scalar:
+def pairwise(merge: Callable[..., Scalar], line: Sequence[Scalar]) -> Scalar:
     """Reduce as a balanced tree, whose branches the processor can work on at once."""
     half = len(line) // 2
     return merge(pairwise(merge, line[:half]), pairwise(merge, line[half:])) if half else line[0]
 
 
-def identity(name: str, dtype: np.dtype) -> Scalar:
-    """The result of reducing nothing."""
-    if name in ("add", "or", "xor", "mul"):
-        return np.array(name == "mul", dtype).item()
-    if name == "and":
-        return (~np.zeros((), dtype)).item()
-    if dtype.kind == "b":
-        return name == "min"
-    if dtype.kind == "f":
-        return math.inf if name == "min" else -math.inf
-    return np.iinfo(dtype).max if name == "min" else np.iinfo(dtype).min
+@dataclass(frozen=True)
+class Reduction:
+    """A function of two scalars, and its result for nothing, which is infinite for an extreme."""
+
+    function: Callable[..., Scalar]
+    of_nothing: float
+
+    def identity(self, dtype: np.dtype) -> Scalar:
+        is_true = self.of_nothing in (-1, math.inf)
+        return is_true if dtype.kind == "b" else cast(self.of_nothing, dtype)
+
+    def merge(self, op: Operation, a: Scalar, b: Scalar) -> Scalar:
+        result = self.function(a, b)  # an extreme is one of the operands, and needs no rounding
+        return result if math.isinf(self.of_nothing) else op.narrow(result)
+
+    def __call__(self, op: Operation, a: Array) -> Array:
+        lines = (line or [self.identity(op.dtype)] for line in _lines(op, a))
+        return pack(pairwise(partial(self.merge, op), line) for line in lines)
 
 
-def reduction(name: str) -> Emit:
-    def emit(op: Operation, a: Array) -> Array:
-        merge, rows = partial(op.numbers.apply, name), lines(a, op.params["axes"])
-        return pack([pairwise(merge, r or [identity(name, op.dtype)]) for r in rows], op.shape)
-
-    return emit
+def cumulative(merge: OnScalars, op: Operation, line: Array) -> list[Array]:
+    order = -1 if op.params["reverse"] else 1
+    return [pack(accumulate(line[::order], partial(merge, op)))[::order]]
 
 
-def cumulative(merge: OnScalars) -> Emit:
-    def emit(op: Operation, a: Array) -> Array:
-        axis, order = op.params["axis"], -1 if op.params["reverse"] else 1
-        rows = [list(accumulate(row[::order], partial(merge, op))) for row in lines(a, [axis])]
-        return from_lines([row[::order] for row in rows], op.shape, axis)
+def first_best(beats: Callable[..., Index], line: Sequence[Scalar]) -> Scalar:
+    """The position of the first scalar that no later one beats."""
+    best = line[0]
+    position: Scalar = 0
+    for index, scalar in enumerate(line[1:], 1):
+        better = beats(scalar, best)
+        best, position = select(better, scalar, best), select(better, index, position)
+    return position
 
-    return emit
 
+def position_of(order: Callable[..., Index], op: Operation, a: Array) -> Array:
+    """`argmin` or `argmax`. The first NaN wins."""
 
-def position_of(beats: str) -> Emit:
-    """`argmin` (`beats` is "lt") or `argmax` ("gt")."""
+    def beats(new: Scalar, best: Scalar) -> Index:
+        return (order(new, best) | (new != new)) & (best == best)
 
-    def first_best(op: Operation, line: list[Scalar]) -> Scalar:
-        e, best = op.e, line[0]
-        position: Scalar = 0
-        for index, scalar in enumerate(line[1:], 1):
-            better = binary(e, beats, scalar, best)
-            if type_of(best) == FLOAT:  # the first NaN wins
-                better = binary(e, "or", better, binary(e, "ne", scalar, scalar))
-                better = binary(e, "and", better, binary(e, "eq", best, best))
-            best, position = select(e, better, scalar, best), select(e, better, index, position)
-        return cast(e, position, op.dtype)
-
-    return lambda op, a: pack([first_best(op, r) for r in lines(a, op.params["axes"])], op.shape)
+    return pack(cast(first_best(beats, line), op.dtype) for line in _lines(op, a))

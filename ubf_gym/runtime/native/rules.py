@@ -5,9 +5,10 @@ parameter that a later JAX adds cannot change a result unnoticed.
 """
 
 import math
-from collections.abc import Callable, Mapping, Sequence
-from types import MappingProxyType
-from typing import Any, NamedTuple
+import operator
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from jax import lax
@@ -16,228 +17,235 @@ from jax.extend.core import JaxprEqn
 from ubf_gym.runtime.native import (
     callbacks,
     control,
-    dense,
     elementary,
     indexing,
     lanes,
     linalg,
     moves,
     products,
-    reductions,
     sorting,
     subroutines,
-    wide,
 )
 from ubf_gym.runtime.native import elementwise as scalar
-from ubf_gym.runtime.native.arithmetic import binary, clamp, extreme, magnitude, negate
-from ubf_gym.runtime.native.constants import Fold
-from ubf_gym.runtime.native.elementwise import Each, library, plain
+from ubf_gym.runtime.native.arithmetic import cast, clamp, divide, maximum, minimum, remainder
+from ubf_gym.runtime.native.elementwise import Each, Fold, OnScalars
 from ubf_gym.runtime.native.emitter import MAX_TABLE, Unsupported
-from ubf_gym.runtime.native.operation import Emit, Operation
-from ubf_gym.runtime.native.reductions import cumulative, merging, reduction
-from ubf_gym.runtime.native.scalars import Array
+from ubf_gym.runtime.native.operation import Emit, Operation, batched
+from ubf_gym.runtime.native.reductions import Reduction, cumulative, position_of
+from ubf_gym.runtime.native.scalars import BOOL, Scalar, type_of
 
+Dtypes = frozenset[np.dtype]
 FLOATS = frozenset(map(np.dtype, ["f4", "f8"]))
 INTEGERS = frozenset(map(np.dtype, ["i1", "i2", "i4", "i8", "u1", "u2", "u4"]))
 NUMBERS = FLOATS | INTEGERS
 BITS = INTEGERS | {np.dtype(bool)}
 DTYPES = FLOATS | BITS
 
-Check = Callable[[Any], bool]
-Parameters = Mapping[str, Check]
-
 
 class Rule(NamedTuple):
-    """How to emit a primitive, and for which dtypes and values of its parameters."""
+    """How to emit a primitive, and for which dtypes."""
 
     emit: Emit
-    dtypes: frozenset[np.dtype]
-    params: Parameters = MappingProxyType({})
+    dtypes: Dtypes
+    params: str = ""
+    """The parameters that it handles, or that have no bearing on the values."""
     tables: int | None = 0
-    """How many leading operands it only looks into. With None, no array's size is a concern."""
-    fold: Fold | None = None
-    """What takes its place on large tables of constants."""
+    """How many leading operands it only looks into. With None, it sees to their sizes itself."""
 
 
-def _any(names: str) -> dict[str, Check]:
-    """Parameters that the rule handles in full, or that have no bearing on the values."""
-    return dict.fromkeys(names.split(), lambda _: True)
+def _is_understood(name: str, value: object) -> bool:
+    """Most parameters are, with any value. These are the others."""
+    parts, modes = value if isinstance(value, (tuple, list)) else (value,), lax.GatherScatterMode
+    match name:
+        case "accuracy":
+            return value in (None, lax.AccuracyMode.DEFAULT, lax.AccuracyMode.HIGHEST)
+        case "precision":  # a CPU ignores these, but not a `DotAlgorithm`
+            return all(part is None or isinstance(part, lax.Precision) for part in parts)
+        case "mode":
+            return value in (modes.CLIP, modes.FILL_OR_DROP, modes.PROMISE_IN_BOUNDS)
+        case "rounding_method":
+            return value in (0, 1)
+        case "axes":
+            return all(isinstance(axis, int | np.integer) or axis == lanes.AXIS for axis in parts)
+        case "out_dtype" | "axis_index_groups" | "update_consts" | "compiler_options_kvs":
+            return value is None or not parts
+    return True
 
 
-def _one_of(*values: object) -> Check:
-    return lambda value: value in values
+def _each(function: OnScalars, dtypes: Dtypes, params: str = "", fold: Fold | None = None) -> Rule:
+    return Rule(Each(function, fold), dtypes, params, tables=None)
 
 
-def _is_plain_precision(value: object) -> bool:
-    """A CPU ignores these, but not a `DotAlgorithm`."""
-    parts = value if isinstance(value, tuple) else (value,)
-    return all(part is None or isinstance(part, lax.Precision) for part in parts)
+def _plain(
+    function: Callable[..., Scalar], dtypes: Dtypes, params: str = "", fold: Fold | None = None
+) -> Rule:
+    """For `function(*scalars)`."""
+    return _each(lambda op, *scalars: function(*scalars), dtypes, params, fold)
 
 
-_MODES = lax.GatherScatterMode
-_SHARDING = _any("sharding out_sharding")
-_ACCURACY = {"accuracy": _one_of(None, lax.AccuracyMode.DEFAULT, lax.AccuracyMode.HIGHEST)}
-_AXES = _any("axes out_sharding")
-_ALONG = _any("axis reverse")
-_INDEXED = _any("dimension_numbers indices_are_sorted unique_indices out_sharding") | {
-    "mode": _one_of(_MODES.CLIP, _MODES.FILL_OR_DROP, _MODES.PROMISE_IN_BOUNDS)
-}
-_SCATTERED = _INDEXED | _any("update_jaxpr") | {"update_consts": lambda consts: not consts}
-_ACROSS = {
-    "axes": lambda axes: all(isinstance(axis, int) or axis == lanes.AXIS for axis in axes),
-    "axis_index_groups": _one_of(None),
-}
-_JIT = _any(
-    "jaxpr name inline keep_unused donated_invars ctx_mesh "
-    "in_shardings out_shardings in_layouts out_layouts"
-) | {"compiler_options_kvs": _one_of(())}
+def _function(function: Callable[..., Scalar] | str, fold: Fold | None = None) -> Rule:
+    """For `function(emitter, *floats)`, or for the name of one in LLVM or the C library."""
+    if isinstance(function, str):
+        return _each(lambda op, *floats: op.e.call(function, *floats), FLOATS, "accuracy", fold)
+    return _each(lambda op, *floats: function(op.e, *floats), FLOATS, "accuracy", fold)
 
 
-def _function(emit: Emit, fold: Fold | None = None) -> Rule:
-    return Rule(emit, FLOATS, _ACCURACY, fold=fold)
-
-
-def _passing(emit: Emit, params: Parameters) -> Rule:
+def _passing(emit: Emit, params: str = "") -> Rule:
     """A rule that computes nothing itself, so that size is no concern."""
     return Rule(emit, DTYPES, params, tables=None)
 
 
+def _moved(function: Callable[..., np.ndarray], param: str) -> Rule:
+    """For NumPy's `function(operand, parameter)`."""
+    return _passing(lambda op, a: function(a, op.params[param]), param)
+
+
+def _joined(function: Callable[..., np.ndarray], param: str) -> Rule:
+    """For NumPy's `function(operands, parameter)`."""
+    return _passing(lambda op, *arrays: function(arrays, op.params[param]), param)
+
+
+def _cumulative(merge: OnScalars, dtypes: Dtypes) -> Rule:
+    return Rule(batched(partial(cumulative, merge), "axis"), dtypes, "axis reverse")
+
+
+_SUM, _PRODUCT = Reduction(operator.add, 0), Reduction(operator.mul, 1)
+_MIN, _MAX = Reduction(minimum, math.inf), Reduction(maximum, -math.inf)
+_SHARDING = "sharding", "out_sharding"
+"""Any primitive may have these, which mean nothing on one processor."""
+_INDEXED = "dimension_numbers indices_are_sorted unique_indices mode"
+
 RULES: dict[str, Rule] = {
     # Arithmetic
-    "add": Rule(plain(binary, "add"), NUMBERS, fold=np.add),
-    "add_any": Rule(plain(binary, "add"), NUMBERS),
-    "sub": Rule(plain(binary, "sub"), NUMBERS, fold=np.subtract),
-    "mul": Rule(plain(binary, "mul"), NUMBERS, {"out_dtype": _one_of(None)}, fold=np.multiply),
-    "div": Rule(plain(binary, "div"), NUMBERS, fold=np.divide),
-    "rem": Rule(plain(binary, "rem"), NUMBERS),
-    "neg": Rule(plain(negate), NUMBERS, fold=np.negative),
-    "abs": Rule(plain(magnitude), NUMBERS, fold=np.abs),
-    "sign": Rule(Each(scalar.sign), NUMBERS),
-    "square": Rule(Each(scalar.square), NUMBERS, fold=np.square),
-    "one_minus_square": Rule(Each(scalar.one_minus_square), NUMBERS),
-    "integer_pow": Rule(Each(scalar.integer_power), NUMBERS, _any("y")),
-    "pow": Rule(Each(scalar.power), NUMBERS),
-    "polynomial": Rule(Each(scalar.polynomial), NUMBERS, _any("unroll")),
-    "floor": Rule(library("llvm.floor.f64"), FLOATS),
-    "ceil": Rule(library("llvm.ceil.f64"), FLOATS),
-    "round": Rule(Each(scalar.rounded), FLOATS, {"rounding_method": _one_of(0, 1)}),
+    "add": _plain(operator.add, NUMBERS, fold=np.add),
+    "add_any": _plain(operator.add, NUMBERS),
+    "sub": _plain(operator.sub, NUMBERS, fold=np.subtract),
+    "mul": _plain(operator.mul, NUMBERS, "out_dtype", np.multiply),
+    "div": _plain(divide, NUMBERS, fold=np.divide),
+    "rem": _plain(remainder, NUMBERS),
+    "neg": _plain(operator.neg, NUMBERS, fold=np.negative),
+    "abs": _plain(abs, NUMBERS, fold=np.abs),
+    "sign": _each(scalar.sign, NUMBERS),
+    "square": _plain(lambda a: a * a, NUMBERS, fold=np.square),
+    "one_minus_square": _each(lambda op, a: op.narrow(1 + a) * op.narrow(1 - a), NUMBERS),
+    "integer_pow": _each(scalar.integer_power, NUMBERS, "y"),
+    "pow": _each(lambda op, a, b: op.e.call("pow", a, cast(b, op.dtype)), NUMBERS),
+    "polynomial": _each(scalar.polynomial, NUMBERS, "unroll"),
+    **{n: _function(f"llvm.{n}.f64") for n in ("floor", "ceil")},
+    "round": _each(scalar.rounded, FLOATS, "rounding_method"),
     # Elementary functions
-    "sin": _function(Each(lambda op, a: elementary.sine(op.e, a, quarter_turns=0)), np.sin),
-    "cos": _function(Each(lambda op, a: elementary.sine(op.e, a, quarter_turns=1)), np.cos),
-    "exp": _function(plain(elementary.exp), np.exp),
-    "sqrt": _function(library("llvm.sqrt.f64"), np.sqrt),
-    "rsqrt": _function(Each(scalar.reciprocal_root)),
-    "logistic": _function(Each(scalar.logistic)),
-    "log": _function(plain(elementary.log), np.log),
-    "tanh": _function(plain(elementary.tanh), np.tanh),
-    "expm1": _function(plain(elementary.expm1)),
-    "log1p": _function(plain(elementary.log1p)),
-    **{n: _function(library(n)) for n in ("exp2", "log2", "cbrt", "erf", "erfc")},
-    **{n: _function(library(n)) for n in ("tan", "asin", "acos", "atan", "atan2")},
-    **{n: _function(library(n)) for n in ("sinh", "cosh", "asinh", "acosh", "atanh")},
+    "sin": _function(elementary.sine, np.sin),
+    "cos": _function(partial(elementary.sine, quarter_turns=1), np.cos),
+    "exp": _function(elementary.exp, np.exp),
+    "sqrt": _function("llvm.sqrt.f64", np.sqrt),
+    "rsqrt": _function(lambda e, a: divide(1.0, e.call("llvm.sqrt.f64", a))),
+    "logistic": _function(lambda e, a: divide(1.0, 1.0 + elementary.exp(e, -a))),
+    "log": _function(elementary.log, np.log),
+    "tanh": _function(elementary.tanh, np.tanh),
+    "expm1": _function(elementary.expm1),
+    "log1p": _function(elementary.log1p),
+    **{n: _function(n) for n in ("exp2", "log2", "cbrt", "erf", "erfc")},
+    **{n: _function(n) for n in ("tan", "asin", "acos", "atan", "atan2")},
+    **{n: _function(n) for n in ("sinh", "cosh", "asinh", "acosh", "atanh")},
     # Comparisons and choices
-    **{n: Rule(plain(binary, n), DTYPES) for n in ("eq", "ne", "lt", "le", "gt", "ge")},
-    "lt_to": Rule(sorting.in_total_order("lt"), DTYPES),
-    "le_to": Rule(sorting.in_total_order("le"), DTYPES),
-    "is_finite": Rule(Each(scalar.is_finite), DTYPES),
-    "min": Rule(plain(extreme, "lt"), DTYPES),
-    "max": Rule(plain(extreme, "gt"), DTYPES),
-    "clamp": Rule(plain(clamp), DTYPES),
-    "select_n": Rule(Each(scalar.chosen), DTYPES),
+    **{n: _plain(getattr(operator, n), DTYPES) for n in ("eq", "ne", "lt", "le", "gt", "ge")},
+    "lt_to": _plain(lambda a, b: sorting.rank(a) < sorting.rank(b), DTYPES),
+    "le_to": _plain(lambda a, b: sorting.rank(a) <= sorting.rank(b), DTYPES),
+    "is_finite": _plain(lambda a: abs(a) < math.inf, DTYPES),
+    "min": _plain(minimum, DTYPES),
+    "max": _plain(maximum, DTYPES),
+    "clamp": _plain(clamp, DTYPES),
+    "select_n": _plain(scalar.chosen, DTYPES),
     # Bits and casts
-    **{n: Rule(plain(binary, n), BITS) for n in ("and", "or", "xor")},
-    "not": Rule(Each(scalar.inverted), BITS),
-    "shift_left": Rule(scalar.shift("shl"), INTEGERS),
-    "shift_right_logical": Rule(scalar.shift("lshr"), INTEGERS),
-    "shift_right_arithmetic": Rule(scalar.shift("ashr"), INTEGERS),
-    "convert_element_type": Rule(
-        Each(scalar.converted), DTYPES, _any("new_dtype weak_type") | _SHARDING, fold=np.asarray
-    ),
-    "bitcast_convert_type": Rule(scalar.bit_cast, NUMBERS, _any("new_dtype")),
+    **{n: _plain(getattr(operator, f"__{n}__"), BITS) for n in ("and", "or", "xor")},
+    "not": _plain(lambda a: a ^ (True if type_of(a) == BOOL else -1), BITS),
+    "shift_left": _each(partial(scalar.shift, "shl"), INTEGERS),
+    "shift_right_logical": _each(partial(scalar.shift, "lshr"), INTEGERS),
+    "shift_right_arithmetic": _each(partial(scalar.shift, "ashr"), INTEGERS),
+    "convert_element_type": Rule(scalar.converted, DTYPES, "new_dtype weak_type", tables=None),
+    "bitcast_convert_type": Rule(scalar.bit_cast, NUMBERS, "new_dtype"),
     # Moves
-    "empty": _passing(moves.empty, _any("shape dtype") | _SHARDING),
-    "iota": _passing(moves.iota, _any("shape dtype dimension") | _SHARDING),
-    "platform_index": _passing(moves.platform_index, _any("platforms")),
-    "broadcast_in_dim": _passing(moves.broadcast, _any("shape broadcast_dimensions") | _SHARDING),
-    "reshape": _passing(moves.reshape, _any("new_sizes dimensions") | _SHARDING),
-    "squeeze": _passing(moves.squeeze, _any("dimensions")),
-    "transpose": _passing(moves.transpose, _any("permutation")),
-    "rev": _passing(moves.reverse, _any("dimensions")),
-    "tile": _passing(moves.tile, _any("reps")),
-    "slice": _passing(moves.cut, _any("start_indices limit_indices strides")),
-    "pad": _passing(moves.pad, _any("padding_config")),
-    "concatenate": _passing(moves.concatenate, _any("dimension")),
-    "stack": _passing(moves.stack, _any("axis")),
-    "unstack": _passing(moves.unstack, _any("axis")),
-    "split": _passing(moves.split, _any("sizes axis")),
-    "device_put": _passing(moves.unchanged, _any("devices srcs copy_semantics")),
-    **dict.fromkeys(
-        ["copy", "stop_gradient", "optimization_barrier"], _passing(moves.unchanged, {})
-    ),
+    "empty": _passing(Operation.zeros, "shape dtype"),
+    "iota": _passing(moves.iota, "shape dtype dimension"),
+    "platform_index": _passing(moves.platform_index, "platforms"),
+    "broadcast_in_dim": _passing(moves.broadcast, "shape broadcast_dimensions"),
+    "reshape": _passing(moves.reshape, "new_sizes dimensions"),
+    "squeeze": _passing(moves.unchanged, "dimensions"),
+    "transpose": _moved(np.transpose, "permutation"),
+    "rev": _moved(np.flip, "dimensions"),
+    "tile": _moved(np.tile, "reps"),
+    "slice": _passing(moves.cut, "start_indices limit_indices strides"),
+    "pad": _passing(moves.pad, "padding_config"),
+    "concatenate": _joined(np.concatenate, "dimension"),
+    "stack": _joined(np.stack, "axis"),
+    "unstack": _passing(moves.split, "axis"),
+    "split": _passing(moves.split, "sizes axis"),
+    "device_put": _passing(moves.unchanged, "devices srcs copy_semantics"),
+    **{n: _passing(moves.unchanged) for n in ("copy", "stop_gradient", "optimization_barrier")},
     # Indexing
-    "dynamic_slice": Rule(indexing.dynamic_slice, DTYPES, _any("slice_sizes"), tables=1),
+    "dynamic_slice": Rule(indexing.dynamic_slice, DTYPES, "slice_sizes", tables=1),
     "dynamic_update_slice": Rule(indexing.dynamic_update, DTYPES),
-    "gather": Rule(indexing.gather, DTYPES, _INDEXED | _any("slice_sizes fill_value"), tables=1),
+    "gather": Rule(indexing.gather, DTYPES, f"{_INDEXED} slice_sizes fill_value", tables=1),
     **{
-        f"scatter{kind}": Rule(indexing.scatter, DTYPES, _SCATTERED)
+        f"scatter{kind}": Rule(indexing.scatter, DTYPES, f"{_INDEXED} update_jaxpr update_consts")
         for kind in ("", "-add", "-sub", "-mul", "-min", "-max")
     },
     # Reductions
-    "reduce_sum": Rule(reduction("add"), NUMBERS, _AXES),
-    "reduce_prod": Rule(reduction("mul"), NUMBERS, _AXES),
-    **{f"reduce_{n}": Rule(reduction(n), DTYPES, _AXES) for n in ("min", "max")},
-    **{f"reduce_{n}": Rule(reduction(n), BITS, _AXES) for n in ("and", "or", "xor")},
-    "argmin": Rule(reductions.position_of("lt"), DTYPES, _any("axes index_dtype")),
-    "argmax": Rule(reductions.position_of("gt"), DTYPES, _any("axes index_dtype")),
-    "cumsum": Rule(cumulative(merging("add")), NUMBERS, _ALONG),
-    "cumprod": Rule(cumulative(merging("mul")), NUMBERS, _ALONG),
-    "cummin": Rule(cumulative(merging("min")), NUMBERS, _ALONG),
-    "cummax": Rule(cumulative(merging("max")), NUMBERS, _ALONG),
-    "cumlogsumexp": Rule(cumulative(scalar.log_add_exp), FLOATS, _ALONG),
-    "sort": Rule(lanes.one_by_one(sorting.sort), DTYPES, _any("dimension is_stable num_keys")),
-    "top_k": Rule(lanes.one_by_one(sorting.top_k), DTYPES, _any("k axis is_stable")),
+    "reduce_sum": Rule(_SUM, NUMBERS, "axes"),
+    "reduce_prod": Rule(_PRODUCT, NUMBERS, "axes"),
+    "reduce_min": Rule(_MIN, DTYPES, "axes"),
+    "reduce_max": Rule(_MAX, DTYPES, "axes"),
+    "reduce_and": Rule(Reduction(operator.and_, -1), BITS, "axes"),
+    "reduce_or": Rule(Reduction(operator.or_, 0), BITS, "axes"),
+    "reduce_xor": Rule(Reduction(operator.xor, 0), BITS, "axes"),
+    "argmin": Rule(partial(position_of, operator.lt), DTYPES, "axes index_dtype"),
+    "argmax": Rule(partial(position_of, operator.gt), DTYPES, "axes index_dtype"),
+    "cumsum": _cumulative(_SUM.merge, NUMBERS),
+    "cumprod": _cumulative(_PRODUCT.merge, NUMBERS),
+    "cummin": _cumulative(_MIN.merge, NUMBERS),
+    "cummax": _cumulative(_MAX.merge, NUMBERS),
+    "cumlogsumexp": _cumulative(scalar.log_add_exp, FLOATS),
+    "sort": Rule(
+        lanes.one_by_one(batched(sorting.sort, "dimension")), DTYPES, "dimension is_stable num_keys"
+    ),
+    "top_k": Rule(lanes.one_by_one(batched(sorting.top_k, "axis")), DTYPES, "k axis is_stable"),
     # Linear algebra
     "dot_general": Rule(
-        products.dot,
-        DTYPES,
-        _any("dimension_numbers preferred_element_type out_sharding")
-        | {"precision": _is_plain_precision},
-        tables=2,
+        products.dot, DTYPES, "dimension_numbers preferred_element_type precision", tables=None
     ),
-    "lu": Rule(linalg.batched(linalg.lu), FLOATS | {np.dtype("i4")}),
-    "lu_pivots_to_permutation": Rule(
-        linalg.batched(linalg.permutation, rank=1), INTEGERS, _any("permutation_size")
-    ),
-    "cholesky": Rule(linalg.batched(linalg.cholesky), FLOATS),
+    "lu": Rule(batched(linalg.lu, 2), FLOATS | {np.dtype("i4")}),
+    "lu_pivots_to_permutation": Rule(batched(linalg.permutation, 1), INTEGERS, "permutation_size"),
+    "cholesky": Rule(batched(linalg.cholesky, 2), FLOATS),
     "triangular_solve": Rule(
-        linalg.batched(linalg.triangular_solve),
+        batched(linalg.triangular_solve, 2),
         FLOATS,
-        _any("left_side lower transpose_a conjugate_a unit_diagonal"),
+        "left_side lower transpose_a conjugate_a unit_diagonal",
     ),
-    "custom_linear_solve": _passing(linalg.linear_solve, _any("const_lengths jaxprs")),
+    "custom_linear_solve": _passing(linalg.linear_solve, "const_lengths jaxprs"),
     # Calls and control flow
-    "jit": _passing(subroutines.jit, _JIT),
-    "remat2": _passing(control.call("jaxpr"), _any("jaxpr prevent_cse differentiated policy")),
-    "closed_call": _passing(control.call("call_jaxpr"), _any("call_jaxpr name")),
-    "eval_jaxpr": _passing(control.call("call_jaxpr"), _any("call_jaxpr")),
-    "custom_jvp_call": _passing(
-        control.call("call_jaxpr"), _any("call_jaxpr jvp_jaxpr_fun num_consts symbolic_zeros")
+    "jit": _passing(
+        subroutines.jit,
+        "jaxpr name inline keep_unused donated_invars ctx_mesh compiler_options_kvs "
+        "in_shardings out_shardings in_layouts out_layouts",
     ),
+    "remat2": _passing(control.call, "jaxpr prevent_cse differentiated policy"),
+    "closed_call": _passing(control.call, "call_jaxpr name"),
+    "eval_jaxpr": _passing(control.call, "call_jaxpr"),
+    "custom_jvp_call": _passing(control.call, "call_jaxpr jvp_jaxpr_fun num_consts symbolic_zeros"),
     "custom_vjp_call": _passing(
-        control.call("call_jaxpr"),
-        _any("call_jaxpr fwd_jaxpr_thunk bwd out_trees num_consts symbolic_zeros"),
+        control.call, "call_jaxpr fwd_jaxpr_thunk bwd out_trees num_consts symbolic_zeros"
     ),
-    "call_hi_primitive": _passing(control.expanded, _any("_prim")),
-    "host_call": _passing(lanes.one_by_one(callbacks.host_call), _any("host size")),
-    "cond": _passing(control.cond, _any("branches branches_platforms")),
-    "while": _passing(control.while_loop, _any("cond_jaxpr cond_nconsts body_jaxpr body_nconsts")),
+    "call_hi_primitive": _passing(control.expanded, "_prim"),
+    "host_call": _passing(lanes.one_by_one(callbacks.host_call), "host size"),
+    "cond": _passing(control.cond, "branches branches_platforms"),
+    "while": _passing(control.while_loop, "cond_jaxpr cond_nconsts body_jaxpr body_nconsts"),
     "scan": _passing(
-        control.scan, _any("jaxpr length reverse unroll linear num_consts num_carry ft_in ft_out")
+        control.scan, "jaxpr length reverse unroll linear num_consts num_carry ft_in ft_out"
     ),
     # Lanes
-    "side_by_side": _passing(lanes.side_by_side, _any("jaxpr shared x64")),
-    "pmax": Rule(lanes.across("max"), DTYPES, _ACROSS),
-    "psum": Rule(lanes.across("add"), NUMBERS, _ACROSS),
+    "side_by_side": _passing(lanes.side_by_side, "jaxpr shared x64"),
+    "pmax": Rule(partial(lanes.across, _MAX), DTYPES, "axes axis_index_groups"),
+    "psum": Rule(partial(lanes.across, _SUM), NUMBERS, "axes axis_index_groups"),
 }
 
 
@@ -249,30 +257,13 @@ def admit(eqn: JaxprEqn, op: Operation) -> Rule:
     if (rule := RULES.get(name)) is None:
         raise Unsupported(f"the primitive '{name}'")
     for key, value in op.params.items():
-        if key not in rule.params or not rule.params[key](value):
+        if key not in _SHARDING and not (key in rule.params.split() and _is_understood(key, value)):
             raise Unsupported(f"the primitive '{name}' with {key}={value!r:.80}")
     for aval in (*op.inputs, *op.outputs):
         if aval.dtype not in rule.dtypes:
             raise Unsupported(f"the primitive '{name}' on the data type {aval.dtype}")
         if (size := math.prod(aval.shape)) > MAX_TABLE:
             raise Unsupported(f"an array of {size:,} elements")
+    if rule.tables is not None:
+        op.require_short(rule.tables)
     return rule
-
-
-def looping(rule: Rule, op: Operation, operands: Sequence[Array]) -> Array | None:
-    """The result from a loop over vectors, if the rule has one and the arrays are wide enough."""
-    if rule.emit is products.dot:
-        return dense.product(op, *operands)
-    if not isinstance(rule.emit, Each):
-        return None
-    to_double = rule.emit.function is scalar.converted and op.dtype == np.float64
-    if to_double and op.inputs[0].dtype.kind == "f":
-        return operands[0]  # it is held as doubles already
-    return wide.mapped(op, rule.emit.on_scalars, operands)
-
-
-def unrolled_size(rule: Rule, op: Operation) -> int:
-    """The elements in the largest array that the rule would emit instructions for."""
-    if rule.tables is None:
-        return 0
-    return max([math.prod(aval.shape) for aval in (*op.inputs[rule.tables :], *op.outputs)])

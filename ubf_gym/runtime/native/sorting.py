@@ -5,33 +5,24 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ubf_gym.runtime.native.arithmetic import binary, bits_of, convert, select
-from ubf_gym.runtime.native.elementwise import Each
+from ubf_gym.runtime.native.arithmetic import bits_of, convert
 from ubf_gym.runtime.native.emitter import Emitter
-from ubf_gym.runtime.native.operation import Emit, Operation
-from ubf_gym.runtime.native.reductions import from_lines, lines
-from ubf_gym.runtime.native.scalars import FLOAT, INT, Array, Scalar, pack, type_of
-
-Entry = list[Scalar]
+from ubf_gym.runtime.native.memory import address, allocate, repeat
+from ubf_gym.runtime.native.operation import Operation
+from ubf_gym.runtime.native.scalars import FLOAT, INT, Array, Scalar, each, pack, select, type_of
 
 
-def _rank(e: Emitter, a: Scalar) -> Scalar:
+def rank(a: Scalar) -> Scalar:
     """An integer in the same order. Floats run -NaN, -∞, …, -0, 0, …, ∞, NaN."""
     if type_of(a) != FLOAT:
-        return convert(e, a, INT)
-    bits = bits_of(e, a)
-    return select(e, binary(e, "lt", bits, 0), binary(e, "xor", bits, 2**63 - 1), bits)
+        return convert(a, INT)
+    bits = bits_of(a)
+    return select(bits < 0, bits ^ 2**63 - 1, bits)
 
 
-def _sort_key(e: Emitter, a: Scalar) -> Scalar:
+def _sort_key(a: Scalar) -> Scalar:
     """The rank, except that the zeros are equal and every NaN comes last."""
-    if type_of(a) == FLOAT:
-        a = select(e, binary(e, "ne", a, a), math.nan, binary(e, "add", a, 0.0))
-    return _rank(e, a)
-
-
-def in_total_order(comparison: str) -> Emit:
-    return Each(lambda op, a, b: binary(op.e, comparison, _rank(op.e, a), _rank(op.e, b)))
+    return rank(select(a != a, math.nan, a + 0.0) if type_of(a) == FLOAT else a)
 
 
 def _network(size: int) -> Iterator[tuple[int, int]]:
@@ -45,19 +36,12 @@ def _network(size: int) -> Iterator[tuple[int, int]]:
                         yield low, low + gap
 
 
-def _precedes(e: Emitter, a: Sequence[Scalar], b: Sequence[Scalar]) -> Scalar:
+def _precedes(a: Sequence[Scalar], b: Sequence[Scalar]) -> Scalar:
     """Lexicographically."""
-    result = binary(e, "lt", a[-1], b[-1])
-    for x, y in zip(a[-2::-1], b[-2::-1], strict=True):
-        result = select(e, binary(e, "eq", x, y), result, binary(e, "lt", x, y))
-    return result
+    return select(a[0] == b[0], _precedes(a[1:], b[1:]), a[0] < b[0]) if a[1:] else a[0] < b[0]
 
 
-def _address(e: Emitter, scalars: Entry) -> str:
-    return e.address(pack(scalars, [len(scalars)]))
-
-
-def _sorted(e: Emitter, keys: Sequence[Entry], columns: Sequence[Entry]) -> list[Entry]:
+def _sorted(e: Emitter, keys: Sequence[Array], columns: Sequence[Array]) -> list[Array]:
     """The columns in the order of the integer keys. Positions break ties, which makes it stable.
 
     The network is a loop over a table, since LLVM takes minutes over one that is unrolled.
@@ -66,35 +50,25 @@ def _sorted(e: Emitter, keys: Sequence[Entry], columns: Sequence[Entry]) -> list
     if size < 2:
         return list(columns)
     pairs = np.array(list(_network(size)), object)
-    ends, tables = [e.address(end) for end in pairs.T], [_address(e, key) for key in keys]
-    order = e.allocate(INT, size)
-    for position in range(size):
-        e.store(position, order, position)
-    with e.repeat(len(pairs)) as step:
-        low, high = (e.load(INT, end, step) for end in ends)
-        first, second = e.load(INT, order, low), e.load(INT, order, high)
-        a, b = ([*(e.load(INT, table, i) for table in tables), i] for i in (first, second))
-        swap = _precedes(e, b, a)
-        e.store(select(e, swap, second, first), order, low)
-        e.store(select(e, swap, first, second), order, high)
-    positions = [e.load(INT, order, i) for i in range(size)]
-    sources = [(type_of(column[0]), _address(e, column)) for column in columns]
-    return [[e.load(type, source, i) for i in positions] for type, source in sources]
+    ends, tables = [address(e, end) for end in pairs.T], [address(e, key) for key in keys]
+    order = allocate(e, INT, size)
+    order.write(pack(range(size)))
+    with repeat(e, len(pairs)) as step:
+        low, high = (end.load(step) for end in ends)
+        first, second = order.load(low), order.load(high)
+        a, b = ([*(table.load(i) for table in tables), i] for i in (first, second))
+        swap = _precedes(b, a)
+        order.store(select(swap, second, first), low)
+        order.store(select(swap, first, second), high)
+    positions = order.read([size])
+    return [each(address(e, column).load, positions) for column in columns]
 
 
-def sort(op: Operation, *operands: Array) -> list[Array]:
-    e, axis, count = op.e, op.params["dimension"], op.params["num_keys"]
-    results = [
-        _sorted(e, [[_sort_key(e, s) for s in column] for column in columns[:count]], columns)
-        for columns in zip(*(lines(a, [axis]) for a in operands), strict=True)
-    ]
-    return [from_lines([r[i] for r in results], op.shape, axis) for i in range(len(operands))]
+def sort(op: Operation, *columns: Array) -> list[Array]:
+    keys = [each(_sort_key, column) for column in columns[: op.params["num_keys"]]]
+    return _sorted(op.e, keys, columns)
 
 
-def top_k(op: Operation, a: Array) -> list[Array]:
-    e, axis, k = op.e, op.params["axis"], op.params["k"]
-    results = [
-        _sorted(e, [[binary(e, "xor", _rank(e, s), -1) for s in row]], [row, [*range(len(row))]])
-        for row in lines(a, [axis])
-    ]
-    return [from_lines([r[i][:k] for r in results], op.shape, axis) for i in range(2)]
+def top_k(op: Operation, row: Array) -> list[Array]:
+    columns = _sorted(op.e, [each(rank, row) ^ -1], [row, pack(range(len(row)))])
+    return [column[: op.params["k"]] for column in columns]

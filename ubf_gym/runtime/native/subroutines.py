@@ -1,66 +1,60 @@
 """A jitted function with dense layers stays a function: a filter uses its model many times."""
 
-import math
-from collections.abc import Sequence
-from typing import Any
-from weakref import WeakKeyDictionary
+from functools import partial
 
-from jax.extend.core import jaxprs_in_params
+from jax.extend.core import Jaxpr, jaxprs_in_params
 
 from ubf_gym.runtime.native.dense import is_dense
-from ubf_gym.runtime.native.operation import Operation
-from ubf_gym.runtime.native.scalars import ROW, Array, Value, pack
+from ubf_gym.runtime.native.emitter import Emitter
+from ubf_gym.runtime.native.operation import Operation, aval_of, opened
+from ubf_gym.runtime.native.scalars import Array, Value, each, pack
 from ubf_gym.runtime.native.wide import WIDE
 
 _MOST_PASSED = 128
 """Scalars, either way."""
-_known: WeakKeyDictionary[Any, bool] = WeakKeyDictionary()
 
 
-def _has_layers(jaxpr: Any) -> bool:
-    if jaxpr not in _known:
-        _known[jaxpr] = any(
-            is_dense(eqn.params, *(atom.aval for atom in eqn.invars))
-            if eqn.primitive.name == "dot_general"
-            else any(map(_has_layers, jaxprs_in_params(eqn.params)))
-            for eqn in jaxpr.eqns
-        )
-    return _known[jaxpr]
+def _has_layers(e: Emitter, jaxpr: Jaxpr) -> bool:
+    found = (
+        is_dense(eqn.params, *map(aval_of, eqn.invars))
+        if eqn.primitive.name == "dot_general"
+        else any(_has_layers(e, inner) for inner in jaxprs_in_params(eqn.params))
+        for eqn in jaxpr.eqns
+    )
+    return e.once(jaxpr, partial(any, found))
 
 
-def _to_pass(array: Array) -> list[Value]:
+def _to_pass(*arrays: Array) -> dict[Value, None]:
     """Another function sees constants and the row. Short arrays are passed, so that calls match."""
-    values = [scalar for scalar in array.ravel().tolist() if isinstance(scalar, Value)]
-    return values if array.size < WIDE else [value for value in values if value.memory != ROW]
-
-
-def _all_to_pass(arrays: Sequence[Array]) -> list[Value]:
-    return list(dict.fromkeys(value for array in arrays for value in _to_pass(array)))
+    return dict.fromkeys(
+        scalar
+        for array in arrays
+        for scalar in array.ravel().tolist()
+        if isinstance(scalar, Value) and (not scalar.is_input or array.size < WIDE)
+    )
 
 
 def _replaced(array: Array, new: dict[Value, Value]) -> Array:
-    if not (passed := set(_to_pass(array))):
-        return array
-    return pack([new[s] if s in passed else s for s in array.flat], array.shape)
+    passed = _to_pass(array)
+    return each(lambda s: new[s] if s in passed else s, array) if passed else array
 
 
 def jit(op: Operation, *operands: Array) -> list[Array]:
-    e, function, lanes = op.e, op.params["jaxpr"], op.e.lanes
-    if not _has_layers(getattr(function, "jaxpr", function)):
+    e, function = op.e, op.params["jaxpr"]
+    if not _has_layers(e, opened(function)[0]):
         return op.evaluate(function, operands)
-    live = pack([lanes.live if lanes else True], ())
-    arguments = _all_to_pass([*operands, live])
-    if max(len(arguments), sum(math.prod(aval.shape) for aval in op.outputs)) > _MOST_PASSED:
+    live = pack([e.live])
+    arguments = list(_to_pass(*operands, live))
+    if max(len(arguments), sum(aval.size for aval in op.outputs)) > _MOST_PASSED:
         return op.evaluate(function, operands)
     results: list[Array] = []
-    returned: list[Value] = []
 
-    def body(parameters: list[Value]) -> list[Value]:
+    def body(*parameters: Value) -> list[Value]:
         inside = dict(zip(arguments, parameters, strict=True))
-        with e.among(lanes and lanes._replace(live=_replaced(live, inside).item())):
+        with e.among(_replaced(live, inside).item()):
             results.extend(op.evaluate(function, [_replaced(a, inside) for a in operands]))
-        returned.extend(_all_to_pass(results))
-        return returned
+        return list(_to_pass(*results))
 
-    received = e.subroutine(body, arguments)
-    return [_replaced(result, dict(zip(returned, received, strict=True))) for result in results]
+    received = e.function(body, arguments, "noinline")(*arguments)
+    outside = dict(zip(_to_pass(*results), received, strict=True))
+    return [_replaced(result, outside) for result in results]

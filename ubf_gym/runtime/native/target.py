@@ -3,7 +3,6 @@
 import re
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
 
 import llvmlite.binding as llvm
 
@@ -34,8 +33,6 @@ class Options:
     code_model: str = "jitdefault"
     relocation: str = "default"
     speed_level: int = 2
-    loop_unrolling: bool = False
-    loop_vectorization: bool = False
     slp_vectorization: bool = True
 
 
@@ -50,7 +47,7 @@ def options() -> Options:
     return Options(*host())
 
 
-def machine(options: Options) -> Any:
+def machine(options: Options) -> llvm.TargetMachine:
     return llvm.Target.from_triple(options.triple).create_target_machine(
         cpu=options.cpu,
         features=options.features,
@@ -62,6 +59,6 @@ def machine(options: Options) -> Any:
 
 
 @cache
-def linker() -> Any:
+def linker() -> llvm.LLJIT:
     """JITLink keeps code and its constants within reach of each other."""
     return llvm.create_lljit_compiler(machine(options()), use_jit_link=_is_x86_linux())

@@ -1,89 +1,95 @@
-"""Which results of a branch or a loop may differ between lanes, given which operands do.
+"""How wide the results of a branch or a loop are, given its operands: 1, or as wide as the lanes.
 
 Their variables must be declared as scalars or as vectors before the code that sets them is written.
 """
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import TypeVar
 
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import JaxprEqn, Literal, Var
 
+from ubf_gym.runtime.native.operation import Parameters, Traced, opened
 from ubf_gym.runtime.native.scalars import Array, width_of
 
 AXIS = "ubf_gym_lanes"
 """The name under which JAX knows the lanes."""
-_CALLS = {"jit": "jaxpr", "remat2": "jaxpr"} | dict.fromkeys(
-    ["closed_call", "eval_jaxpr", "custom_jvp_call", "custom_vjp_call"], "call_jaxpr"
-)
+_CALLS = "jit", "remat2", "closed_call", "eval_jaxpr", "custom_jvp_call", "custom_vjp_call"
 
-Flags = list[bool]
-Parameters = Mapping[str, Any]
+T = TypeVar("T")
 
 
-def varies(array: Array) -> bool:
-    return width_of(*array.flat) > 1
+def widths(*arrays: Array) -> list[int]:
+    return [width_of(*array.flat) for array in arrays]
 
 
-def _of_function(function: Any, given: Sequence[bool]) -> Flags:
-    jaxpr = getattr(function, "jaxpr", function)
-    found = {variable for variable, flag in zip(jaxpr.invars, given, strict=True) if flag}
+def callee(params: Parameters) -> Traced:
+    return params["call_jaxpr" if "call_jaxpr" in params else "jaxpr"]
 
-    def read(atoms: Sequence[Any]) -> Flags:
-        return [not isinstance(atom, Literal) and atom in found for atom in atoms]
+
+def parts_of_while(params: Parameters, operands: Sequence[T]) -> list[Sequence[T]]:
+    """The constants of the condition, those of the body, and what is carried."""
+    split = params["cond_nconsts"]
+    start = split + params["body_nconsts"]
+    return [operands[:split], operands[split:start], operands[start:]]
+
+
+def parts_of_scan(params: Parameters, operands: Sequence[T]) -> list[Sequence[T]]:
+    """The constants, what is carried, and what is scanned."""
+    if "num_consts" in params:  # JAX 0.10
+        fixed, carried = params["num_consts"], params["num_carry"]
+    else:
+        fixed, carried, _ = map(len, params["ft_in"].unpack())
+    return [operands[:fixed], operands[fixed : fixed + carried], operands[fixed + carried :]]
+
+
+def _of_function(function: Traced, given: Sequence[int]) -> list[int]:
+    jaxpr, _ = opened(function)
+    found = {atom: width for atom, width in zip(jaxpr.invars, given, strict=True) if width > 1}
+
+    def read(atoms: Sequence[Var | Literal]) -> list[int]:
+        return [1 if isinstance(atom, Literal) else found.get(atom, 1) for atom in atoms]
 
     for eqn in jaxpr.eqns if found else ():
-        if any(flags := read(eqn.invars)):
-            results = zip(eqn.outvars, _of_equation(eqn, flags), strict=True)
-            found.update(variable for variable, flag in results if flag)
+        if max(operands := read(eqn.invars), default=1) > 1:
+            found.update(zip(eqn.outvars, _of_equation(eqn, operands), strict=True))
     return read(jaxpr.outvars)
 
 
-def _of_equation(eqn: JaxprEqn, given: Flags) -> Flags:
-    name, count = eqn.primitive.name, len(eqn.outvars)
+def _of_equation(eqn: JaxprEqn, given: list[int]) -> list[int]:
+    name, widest = eqn.primitive.name, [max(given)] * len(eqn.outvars)
     if name in _CALLS:
-        return _of_function(eqn.params[_CALLS[name]], given)
+        return _of_function(callee(eqn.params), given)
     if name == "cond":
         return of_cond(eqn.params, given)
     if name == "scan":
         return of_scan(eqn.params, given)
     if name == "while":
         carried, diverges = inside_while(eqn.params, given)
-        return [True] * count if diverges else carried
-    return [not (name in ("pmax", "psum") and AXIS in eqn.params["axes"])] * count
+        return widest if diverges else carried
+    return [1] * len(widest) if name in ("pmax", "psum") and AXIS in eqn.params["axes"] else widest
 
 
-def of_cond(params: Parameters, given: Flags) -> Flags:
+def of_cond(params: Parameters, given: list[int]) -> list[int]:
     results = [_of_function(branch, given[1:]) for branch in params["branches"]]
-    return [given[0] or any(flags) for flags in zip(*results, strict=True)]
+    return [max(given[0], *found) for found in zip(*results, strict=True)]
 
 
-def _settled(body: Any, before: Flags, carried: Flags, after: Flags) -> Flags:
+def _settled(
+    body: Traced, before: Sequence[int], carried: Sequence[int], after: Sequence[int] = ()
+) -> list[int]:
     """The results of a loop's body, once no more of what it carries comes to vary."""
-    while True:
-        results = _of_function(body, [*before, *carried, *after])
-        grown = [old or new for old, new in zip(carried, results, strict=False)]
-        if grown == carried:
-            return carried + results[len(carried) :]
-        carried = grown
+    results = _of_function(body, [*before, *carried, *after])
+    if (grown := list(map(max, carried, results))) != carried:
+        return _settled(body, before, grown, after)
+    return grown + results[len(grown) :]
 
 
-def inside_while(params: Parameters, given: Flags) -> tuple[Flags, bool]:
-    """What varies among the lanes that are still in the loop, and whether its condition does."""
-    split = params["cond_nconsts"]
-    start = split + params["body_nconsts"]
-    carried = _settled(params["body_jaxpr"], given[split:start], given[start:], [])
-    return carried, _of_function(params["cond_jaxpr"], given[:split] + carried)[0]
+def inside_while(params: Parameters, given: list[int]) -> tuple[list[int], bool]:
+    """The widths among the lanes that are still in the loop, and whether its condition varies."""
+    for_condition, for_body, first = parts_of_while(params, given)
+    carried = _settled(params["body_jaxpr"], for_body, first)
+    return carried, _of_function(params["cond_jaxpr"], [*for_condition, *carried]) != [1]
 
 
-def scan_counts(params: Parameters) -> tuple[int, int]:
-    """How many operands of a scan are constants, and how many are carried."""
-    if "num_consts" in params:  # JAX 0.10
-        return params["num_consts"], params["num_carry"]
-    constants, carried, _ = params["ft_in"].unpack()
-    return len(constants), len(carried)
-
-
-def of_scan(params: Parameters, given: Flags) -> Flags:
-    fixed, carried = scan_counts(params)
-    end = fixed + carried
-    return _settled(params["jaxpr"], given[:fixed], given[fixed:end], given[end:])
+def of_scan(params: Parameters, given: list[int]) -> list[int]:
+    return _settled(params["jaxpr"], *parts_of_scan(params, given))
