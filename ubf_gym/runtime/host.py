@@ -51,10 +51,8 @@ def _through_xla(given: Array, host: Callable[[int, int], None], size: int) -> A
         host(source.ctypes.data, target.ctypes.data)
         return target.view(np.uint32).reshape(size, 2)
 
-    result = jax.ShapeDtypeStruct((size, 2), np.uint32)
-    return from_bits(
-        jax.pure_callback(call, result, jax.lax.bitcast_convert_type(given, np.uint32))
-    )
+    bits = jax.lax.bitcast_convert_type(given, np.uint32)
+    return from_bits(jax.pure_callback(call, jax.ShapeDtypeStruct((size, 2), np.uint32), bits))
 
 
 mlir.register_lowering(_host_call, mlir.lower_fun(_through_xla, multiple_results=False))

@@ -55,7 +55,7 @@ class Rule(NamedTuple):
 
 def _is_understood(name: str, value: object) -> bool:
     """Most parameters are, with any value. These are the others."""
-    parts, modes = value if isinstance(value, (tuple, list)) else (value,), lax.GatherScatterMode
+    parts, modes = value if isinstance(value, tuple | list) else (value,), lax.GatherScatterMode
     match name:
         case "accuracy":
             return value in (None, lax.AccuracyMode.DEFAULT, lax.AccuracyMode.HIGHEST)
