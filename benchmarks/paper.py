@@ -16,9 +16,9 @@ from ubf_gym.benchmarks.evaluation import figures
 from ubf_gym.envs.rendering import draw_scene
 from ubf_gym.envs.tasks import TASKS, Task
 from ubf_gym.envs.tasks.filtering import task_backup, task_filter
+from ubf_gym.filters.filter import FilterState
 from ubf_gym.filters.result import SafetyWarning
 from ubf_gym.filters.safety_filter import SafetyFilter
-from ubf_gym.filters.ubf import FilterState
 from ubf_gym.runtime.program import Program, Table
 from ubf_gym.systems.point import Bound, Field, Function, Point
 
@@ -116,7 +116,7 @@ def _printed_filter(
 def _simulate(
     name: str, task: Task, safety: SafetyFilter, flow: NewtonRaphsonFlow, seconds: float
 ) -> Run:
-    filter, everywhere = safety.ideal, Constraint(lambda x, u: jnp.inf)
+    filter, everywhere = safety.on(safety.certifier), Constraint(lambda x, u: jnp.inf)
     specs = [
         task.among_obstacles(everywhere, False),
         task.state_spec(False),
@@ -126,18 +126,18 @@ def _simulate(
     def advance(row: _Flight) -> _Flight:
         z = row.point
         state, outcome = filter.step(row.state, z, flow(z.x, z.u, z.t, z.params))
-        held = z._replace(u=outcome.u)
+        held = z._replace(u=outcome.forecast.u)
         between = [
             held._replace(x=task.model.system.next_state(held, fraction=i / SUBSTEPS))
             for i in range(1, SUBSTEPS + 1)
         ]
         margins = [jnp.stack([tree.exact(spec.tree, z) for z in between]).min() for spec in specs]
         return _Flight(
-            z.moved(outcome.predicted), state, outcome.result.barrier, jnp.stack(margins)
+            z.moved(outcome.forecast.predicted), state, outcome.result.barrier, jnp.stack(margins)
         )
 
     x = np.pad(task.start, (0, task.state_dim - task.dims))
-    start = filter.example._replace(x=x.astype(float), u=np.array(task.rest_input, float))
+    start = safety.certifier.example._replace(x=x.astype(float), u=np.array(task.rest_input, float))
     first = _Flight(start, filter.blank, 0.0, np.zeros(len(specs)))
     table, program, history = Table(first), Program(advance, first, "auto"), []
     table.write(first)

@@ -23,10 +23,10 @@ SLOW = 2e-3
 """A simulator whose step takes longer gets a tenth of the steps."""
 
 
-def actions(space: Any, held: bool) -> Iterator[Any]:
+def actions(space: Any, held: bool, seed: int = 0) -> Iterator[Any]:
     """Uniformly random actions, or full-scale ones that are each held for a while."""
-    space.seed(0)
-    random = np.random.default_rng(0)
+    space.seed(seed)
+    random = np.random.default_rng(seed)
     while True:
         action = space.sample()
         if held and isinstance(space, gym.spaces.Box):

@@ -21,13 +21,20 @@ ITSELF = "self", "cls", "super()"
 
 
 def test_imports_point_one_way():
+    """Of parts that share a layer, neither imports the other."""
     layers = re.search(r"^    (cli → .*)$", PAGE, re.MULTILINE)[1].split(" → ")
+    depth = {name: number for number, layer in enumerate(layers) for name in layer.split(", ")}
     for path, tree in SOURCES.items():
         own = path.parts[0].removesuffix(".py")
         for node in ast.walk(tree) if own != "__init__" else ():
             if isinstance(node, ast.ImportFrom) and node.module.startswith("ubf_gym"):
                 targets = node.module.split(".")[1:2] or [name.name for name in node.names]
-                assert all(layers.index(own) <= layers.index(t) for t in targets), (path, targets)
+                assert all(t == own or depth[own] < depth[t] for t in targets), (path, targets)
+
+
+def test_nothing_is_kept_in_a_thread_local():
+    for path, tree in SOURCES.items():
+        assert not re.search(r"threading\.local|import .*\blocal\b", ast.unparse(tree)), path
 
 
 def test_a_private_name_stays_in_its_file():

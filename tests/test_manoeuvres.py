@@ -20,7 +20,7 @@ STATES = cases.draw(TASK, 1500, seed=1)
 
 
 def test_a_race_finds_the_best_of_its_manoeuvres_rolled_out_alone():
-    filter = task_filter(TASK, manoeuvres=4).ideal
+    filter = task_filter(TASK, manoeuvres=4).certifier
 
     def read(z):
         _, future, found = filter.afresh(z)

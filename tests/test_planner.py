@@ -8,6 +8,7 @@ from ubf_gym.backups.policies import Chart, Law
 from ubf_gym.backups.simulated import SimulatedBackup
 from ubf_gym.certifiers import planner
 from ubf_gym.certifiers.slopes import REUSES, TRIES, Slopes
+from ubf_gym.certifiers.trials import Trials
 from ubf_gym.synthesis import simulators
 
 
@@ -40,7 +41,7 @@ def planner_at(x, horizon):
 def test_a_rollout_goes_past_its_horizon_only_when_closing_in(x, passes, steps):
     found = planner_at(x, horizon=2)
     assert found.check(np.zeros(3)).rollout.passes == passes
-    assert found.steps == steps
+    assert found.simulator.steps == steps
 
 
 def test_a_failing_plan_is_mended_with_no_random_try(monkeypatch):
@@ -53,18 +54,19 @@ def test_a_failing_plan_is_mended_with_no_random_try(monkeypatch):
 
 
 def test_a_slope_is_the_margins_and_is_soon_reused():
-    found, spent = planner_at(0.95, horizon=2), []
-    for _ in range(3):
-        attempt, before = found.check(np.zeros(3)), found.steps
-        np.testing.assert_allclose(found.slope(attempt), [-0.1, -0.05, 0], atol=1e-9)
-        spent.append(found.steps - before)
-        found.move_to(found._origin)
-    assert spent == [3, 3, 0]
+    found, known, spent = planner_at(0.95, horizon=2), Slopes(), []
+    for _ in range(5):
+        found.move_to(found.origin)
+        trials = Trials(found, known, np.zeros(3), np.zeros(3), None)
+        failed, before = trials.check(np.zeros(3)), found.simulator.steps
+        np.testing.assert_allclose(trials.slope(failed), [-0.1, -0.05, 0], atol=1e-9)
+        spent.append(found.simulator.steps - before)
+    assert spent == [3, 0, 3, 0, 0]
 
 
 @pytest.mark.parametrize(
     ("growth", "asks", "decisions", "measured"),
-    [(1, 1, REUSES + 3, 3), (2, 1, 9, 9), (1, TRIES + 1, 2, 4)],
+    [(1, 1, REUSES + 4, 3), (2, 1, 9, 5), (1, TRIES + 1, 2, 3)],
     ids=["old", "changing", "misleading"],
 )
 def test_a_slope_is_measured_again_when_it_is(growth, asks, decisions, measured):

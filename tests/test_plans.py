@@ -87,7 +87,7 @@ def statuses(safety, steps, meddle=lambda call: call):
         call = meddle(call) if step == 14 else call
         result = safety(**call, rate=np.ones(1))
         u = call["u"] + DT * result.rate
-        call |= {"x": np.array(safety._local.table.view.state.expected.x), "u": u}
+        call |= {"x": np.array(safety._idle[0][0].view.state.kept.expected.x), "u": u}
         call["t"] += DT
         found.append(str(result.status))
     return found
@@ -98,12 +98,18 @@ def test_the_kept_plan_is_followed_to_its_end():
         assert statuses(curfew(), 22) == ["passed"] * 10 + ["backup"] * 10 + ["uncertified"] * 2
 
 
+@pytest.mark.parametrize("part", "xut")
+def test_after_a_rounding_the_plan_is_checked_again_and_followed(part):
+    found = statuses(curfew(), 19, lambda call: call | {part: call[part] + 1e-9})
+    assert found[10:] == ["backup"] * 9
+
+
 @pytest.mark.parametrize(
     "meddle",
     [
-        lambda call: call | {"x": call["x"] + 1e-9},
-        lambda call: call | {"u": call["u"] + 1e-9},
-        lambda call: call | {"t": call["t"] + 1e-9},
+        lambda call: call | {"x": call["x"] + 1e-3},
+        lambda call: call | {"u": call["u"] + 1e-3},
+        lambda call: call | {"t": call["t"] + 1e-3},
         lambda call: call | {"params": [8.0]},
     ],
 )

@@ -52,9 +52,10 @@ def test_the_numpy_form_agrees_with_osqp(count):
         p /= np.linalg.norm(p, axis=1, keepdims=True)
         bounds = np.append(-q, low), np.append(np.full(count, np.inf), high)
         if (reference := with_osqp(np.vstack([p, np.eye(4)]), *bounds)).info.status == "solved":
-            np.testing.assert_allclose(
-                qp.solve_cuts(np.c_[p, q], low, high), reference.x, atol=0.02
-            )
+            *slope, offset = qp.blend(np.c_[p, q], count, low, high)
+            v = qp.solve_in_box(np.array(slope), offset, low, high)
+            assert type(v) is np.ndarray
+            np.testing.assert_allclose(v, reference.x, atol=0.02)
             solved += 1
     assert solved > 25
 

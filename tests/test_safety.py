@@ -104,7 +104,10 @@ def test_corrections_are_near_the_smallest_on_a_grid(task):
     env = UBFSafetyFilter(
         gym.make(f"UBF/{task}-v0", max_episode_steps=10_000, terminate_on_goal=False)
     )
-    filter, grid = env.safety.ideal, np.stack(np.meshgrid(*[np.linspace(-1, 1, 161)] * 2), axis=-1)
+    filter, grid = (
+        env.safety.certifier,
+        np.stack(np.meshgrid(*[np.linspace(-1, 1, 161)] * 2), axis=-1),
+    )
     grid, example = grid.reshape(-1, 2), (filter.example, np.zeros(2), False)
 
     def meets_the_condition(row):

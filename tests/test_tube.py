@@ -10,7 +10,8 @@ import pytest
 from scipy.optimize import linprog
 
 from ubf_gym import Backup, Ball, Box, InputNorm, Model, SafetyFilter, lqr_backup
-from ubf_gym.certifiers.tube import SLACK, Linear, best_tube
+from ubf_gym.backups.backup import guarantee_of
+from ubf_gym.certifiers.tube import SLACK, Linear, best_tube, tubes
 from ubf_gym.wrappers import UBFSafetyFilter
 
 DT = 0.05
@@ -40,7 +41,9 @@ def point_masses(axes, delay=0, **options):
 def test_the_radius_is_the_worst_error_that_a_linear_program_finds(delay):
     push, noise, steps = np.array([0.001, 0.05, 0]), np.array([0.01, 0.02, 0]), 90
     model = Linear(STEP, DT, delay, push, noise, True, np.eye(3)[None])
-    tube = best_tube(model, np.array([50.0]), np.inf, np.array([1.0, 0, 0]))
+    tube = best_tube(
+        tubes(model, np.array([50.0])), np.array([50.0]), np.inf, np.array([1.0, 0, 0])
+    )
     # Each quantity is a row of coefficients on all pushes and all noises. The plan is to stay at 0.
     pushes, noises = np.eye(6 * steps).reshape(2, steps, 3, -1)
     true, sent = -noises[0], [np.zeros(6 * steps)] * (delay + 1)
@@ -73,7 +76,7 @@ def test_a_linear_model_is_safe_under_errors_that_vary_within_their_bounds(
     axes, delay, push, noise
 ):
     safety = point_masses(axes, delay, disturbance=push, noise=noise)
-    assert safety.ideal.guarantee == "forever"
+    assert guarantee_of(safety.certifier.backups) == "forever"
     random, x, sent = np.random.default_rng(0), np.zeros(2 * axes), [np.zeros(axes)] * (delay + 1)
     nearest, wind, rate = np.inf, np.zeros(2 * axes), np.zeros(axes)
     for k in range(4000):
@@ -131,7 +134,7 @@ def test_a_nonlinear_model_claims_only_the_horizon_and_holds_its_limit():
     spec = Box(-0.6, 0.6) & InputNorm(15)
     backup = lqr_backup(model, spec, 300, ([0, 0], [0]), input_limit=12)
     safety = SafetyFilter(model, spec, 300, backup, disturbance=[0, 1.0])
-    assert safety.ideal.guarantee == "horizon"
+    assert guarantee_of(safety.certifier.backups) == "horizon"
     x, u, angles = np.zeros(2), np.zeros(1), []
     for k in range(1500):
         result = safety(x, u, np.array([300.0 if k // 250 % 2 else -300.0]))

@@ -5,12 +5,13 @@ import warnings
 import numpy as np
 
 from ubf_gym.filters.result import SafetyWarning
-from ubf_gym.systems.point import Field
 
 UNCERTIFIED, OFF_MODEL, OFF_CLOCK, VIOLATION, AMBIGUOUS_ANGLE = (1 << bit for bit in range(5))
 OWN_CLOCK, ALTERED_INPUT, NO_MODE, NO_CORRECTION, REFUTED = (1 << bit for bit in range(5, 10))
-FORESIGHT, OFF_CHEAP_TWIN = (1 << bit for bit in range(10, 12))
 OF_A_STEP = UNCERTIFIED, OFF_CLOCK, OFF_MODEL, VIOLATION, AMBIGUOUS_ANGLE, REFUTED
+Flags = bool | np.ndarray
+"""One for a single environment, or one for each copy."""
+
 CLOCK_TOLERANCE = 0.01
 """The share of dt by which a clock may be off in a step: enough for one in float32."""
 MODEL_REMEDY = "Correct the model, or declare its error with disturbance= and noise=."
@@ -24,16 +25,17 @@ WRAPPED_ANGLE = (
 )
 
 
-def trouble(topics: dict[int, Field]) -> Field:
-    """The topics of a step as the bits of one number, so that a quiet step costs one test."""
-    return sum(topic * happened for topic, happened in topics.items())
-
-
 class Alarms:
     """`spent` holds the bits of the topics that need no more warning."""
 
-    def __init__(self, spent: int = 0) -> None:
-        self.spent = spent
+    def __init__(self) -> None:
+        self.spent, self.said = 0, frozenset[str]()
+
+    def say(self, message: str) -> None:
+        """Warn of what has no topic."""
+        if message not in self.said:
+            self.said |= {message}
+            self.repeat(message)
 
     def warn(self, topic: int, message: str) -> None:
         if not self.spent & topic:

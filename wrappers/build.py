@@ -1,4 +1,4 @@
-"""Check a wrapper's arguments against its inner environment, and build its driver."""
+"""Check a wrapper's arguments against its inner environment, and build its supervisor."""
 
 import inspect
 from collections.abc import Callable
@@ -14,15 +14,16 @@ from ubf_gym.envs.tasks.filtering import task_filter
 from ubf_gym.filters.safety_filter import SafetyFilter
 from ubf_gym.systems.actions import Actions
 from ubf_gym.validation import Numbers
-from ubf_gym.wrappers import guards
-from ubf_gym.wrappers.driver import Interface
-from ubf_gym.wrappers.guard_driver import GuardDriver
-from ubf_gym.wrappers.guards import Nominal
+from ubf_gym.wrappers import loops
+from ubf_gym.wrappers.inner.measured import MeasuredPlant
+from ubf_gym.wrappers.inner.monitor import Monitor
 from ubf_gym.wrappers.inner.sensors import Reader, Sensors
 from ubf_gym.wrappers.inner.stack import AnyEnv, Stack
+from ubf_gym.wrappers.loop import Compiled, CompiledEpisodes
+from ubf_gym.wrappers.loops import Nominal
 from ubf_gym.wrappers.observer import Observer
-from ubf_gym.wrappers.referee import Referee
 from ubf_gym.wrappers.rewards import Penalties
+from ubf_gym.wrappers.supervisor import Interface, Supervisor
 
 PENALTY = 0.01
 Readers = dict[str, Reader | None]
@@ -42,13 +43,13 @@ def unfiltered(
     time: Reader | None = None,
     status_codes: bool = False,
     **unknown: object,
-) -> GuardDriver:
+) -> Supervisor:
     """For `InputRate`."""
     validation.options("option of InputRate", unknown, _keywords(unfiltered))
     stack, readers = Stack(env), {"state": state, "params": params, "time": time}
     shown = interface(stack, False, initial_input, Penalties(0.0, violation_penalty), status_codes)
     if isinstance(spec, SafetyFilter):
-        _check_fit(spec, shown.inputs, {})
+        _check_fit(spec, shown.actions, {})
         if rate_limit is None and np.isfinite(spec.rate_limit).all():
             rate_limit = spec.rate_limit
         dt = spec.model.dt if dt is None else dt
@@ -56,18 +57,18 @@ def unfiltered(
         task = _built_in(stack, "pass rate_limit= and dt=, and no nominal=")
         rate_limit = task.rate_limit if rate_limit is None else rate_limit
         dt = task.dt if dt is None else dt
-    sensors = referee = None
+    sensors = monitor = None
     if spec is not None:
         if nominal is not None:
             raise ValueError("Give nominal= or spec=, not both: a built-in task judges itself.")
-        sensors, referee = _own_sensors(stack, spec, readers), _referee(spec)
+        sensors, monitor = _own_sensors(stack, spec, readers), _monitor(spec)
     elif any(reader is not None for reader in readers.values()):
         raise ValueError("state=, params= and time= serve a specification: pass spec= too.")
     elif nominal is not None:
         sensors = _task_sensors(stack, task, {})
     limit = validation.bounds("rate_limit", rate_limit, len(shown.initial_input))
-    guard = guards.unfiltered(shown.inputs, dt, limit, stack.task, nominal)
-    return GuardDriver(guard, stack, sensors, shown, referee)
+    code = loops.unfiltered(shown.actions, dt, limit, stack.task, nominal)
+    return _supervisor(code, stack, sensors, shown, monitor)
 
 
 def baseline(
@@ -76,15 +77,15 @@ def baseline(
     nominal: Nominal | None = None,
     status_codes: bool = False,
     **settings: Any,
-) -> GuardDriver:
+) -> Supervisor:
     """For `CLFCBFFilter`."""
-    validation.options("option of CLFCBFFilter", settings, _keywords(guards.baseline, baseline))
+    validation.options("option of CLFCBFFilter", settings, _keywords(loops.baseline, baseline))
     stack = Stack(env)
     shown = interface(stack, False, None, Penalties(penalty, 0.0), status_codes)
     task = _built_in(stack, "CLFCBFFilter needs their CLF and input polytope; use UBFSafetyFilter")
     stack.refuse_sticky_actions()
-    guard = guards.baseline(shown.inputs, task, nominal, **settings)
-    return GuardDriver(guard, stack, _task_sensors(stack, task, {}), shown)
+    code = loops.baseline(shown.actions, task, nominal, **settings)
+    return _supervisor(code, stack, _task_sensors(stack, task, {}), shown)
 
 
 def filtered(
@@ -100,7 +101,7 @@ def filtered(
     penalty: float = PENALTY,
     status_codes: bool = False,
     **options: Any,
-) -> GuardDriver:
+) -> Supervisor:
     """For `UBFSafetyFilter` and its vector form."""
     valid = _keywords(filtered, SafetyFilter, task_filter)
     validation.options("option of UBFSafetyFilter", options, valid)
@@ -112,18 +113,29 @@ def filtered(
     stack.refuse_sticky_actions()
     if safety is None:
         task = _built_in(stack, "use shield(env, safe), or pass a SafetyFilter with its model")
-        guard = guards.filtered(shown.inputs, task, takes_input, nominal, options)
-        return GuardDriver(guard, stack, _task_sensors(stack, task, readers), shown)
-    _check_fit(safety, shown.inputs, options)
+        code = loops.filtered(shown.actions, task, takes_input, nominal, options)
+        return _supervisor(code, stack, _task_sensors(stack, task, readers), shown)
+    _check_fit(safety, shown.actions, options)
     if not takes_input and np.isinf(safety.rate_limit).any():
         raise ValueError("The filter has no rate_limit to scale actions by: pass action='input'.")
-    if shown.inputs.is_discrete and (
-        np.isfinite(safety.rate_limit).any() or safety.design.given_stability is not None
+    if not shown.actions.is_continuous and (
+        np.isfinite(safety.rate_limit).any() or safety.stability is not None
     ):
         raise ValueError("Discrete actions take no rate_limit and no stability: leave them out.")
     sensors = _own_sensors(stack, safety, readers)
-    guard = guards.filtered(shown.inputs, safety, takes_input, nominal, {})
-    return GuardDriver(guard, stack, sensors, shown, _referee(safety))
+    code = loops.filtered(shown.actions, safety, takes_input, nominal, {})
+    return _supervisor(code, stack, sensors, shown, _monitor(safety))
+
+
+def _supervisor(
+    code: Compiled,
+    stack: Stack,
+    sensors: Sensors | None,
+    shown: Interface,
+    monitor: Monitor | None = None,
+) -> Supervisor:
+    plant = MeasuredPlant(stack, sensors, code.loop.certifier, monitor)
+    return Supervisor(CompiledEpisodes(code, stack.rows), plant, shown)
 
 
 def interface(
@@ -133,22 +145,22 @@ def interface(
     penalties: Penalties,
     status_codes: bool,
 ) -> Interface:
-    inputs, task = Actions(stack.action_space), stack.task
-    if inputs.is_discrete and not takes_input:
+    actions, task = Actions(stack.action_space), stack.task
+    if not (takes_input or (actions.is_continuous and actions.space.shape is not None)):
         raise TypeError(
-            f"The action space is {inputs.space}, and Discrete actions have no rate. Use "
-            "shield(env, safe), or a SafetyFilter with action='input'."
+            f"The action space is {actions.space}, and Discrete actions have no rate, nor have "
+            "those of several parts. Use shield(env, safe), or a SafetyFilter with action='input'."
         )
-    if task is not None and inputs.high[0] != 2 * task.input_limit:
+    if task is not None and actions.high[0] != 2 * task.input_limit:
         raise ValueError(
             "The task's actions have been changed by another wrapper. Apply only one of "
             "UBFSafetyFilter, CLFCBFFilter and InputRate, before any that alters actions."
         )
-    initial = inputs.initial(task.rest_input if task and initial_input is None else initial_input)
+    initial = actions.initial(task.rest_input if task and initial_input is None else initial_input)
     scaling = (task.rest_input, task.input_scale) if task else ()
-    observer = None if takes_input else Observer(stack.observation_space, inputs, *scaling)
+    observer = None if takes_input else Observer(stack.observation_space, actions, *scaling)
     codes = validation.flag("status_codes", status_codes)
-    return Interface(inputs, initial, observer, penalties, codes)
+    return Interface(actions, initial, observer, penalties, codes)
 
 
 def _keywords(*functions: Callable[..., object]) -> list[str]:
@@ -164,24 +176,24 @@ def _built_in(stack: Stack, remedy: str) -> Task:
     return stack.task
 
 
-def _check_fit(safety: SafetyFilter, inputs: Actions, options: dict[str, Any]) -> None:
+def _check_fit(safety: SafetyFilter, actions: Actions, options: dict[str, Any]) -> None:
     validation.instance(
         "safety", safety, SafetyFilter, "build one with SafetyFilter(model, spec, ...)"
     )
     if options:
         raise TypeError(f"With your own filter, pass {', '.join(options)} to SafetyFilter instead.")
-    if inputs.low.shape != (safety.model.input_dim,):
+    if actions.low.shape != (safety.model.input_dim,):
         raise ValueError(
             f"The model has input_dim={safety.model.input_dim}, but the environment's actions "
-            f"have shape {inputs.low.shape}. They must agree."
+            f"have shape {actions.low.shape}. They must agree."
         )
 
 
-def _referee(judged: Constraint | SafetyFilter) -> Referee:
+def _monitor(judged: Constraint | SafetyFilter) -> Monitor:
     """A filter's specification is judged on that filter's back end."""
     if isinstance(judged, SafetyFilter):
-        return Referee(judged.spec, judged.ideal.backend, judged.model.angles)
-    return Referee(judged, "auto")
+        return Monitor(judged.spec, judged.certifier.backend, judged.model.angles)
+    return Monitor(judged, "auto")
 
 
 def _task_sensors(stack: Stack, task: Task, readers: Readers) -> Sensors:
@@ -191,7 +203,7 @@ def _task_sensors(stack: Stack, task: Task, readers: Readers) -> Sensors:
 def _own_sensors(stack: Stack, judged: Constraint | SafetyFilter, readers: Readers) -> Sensors:
     """A bare specification takes a state and parameters of any shape."""
     if isinstance(judged, SafetyFilter):
-        size, params = judged.model.state_dim, judged.design.params
+        size, params = judged.model.state_dim, judged.params
         sensors = Sensors(stack, size, params, params.shape, readers)
     else:
         validation.instance("spec", judged, Constraint, "give a Constraint or a SafetyFilter")

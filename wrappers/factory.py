@@ -11,10 +11,10 @@ from ubf_gym import validation
 from ubf_gym.envs.env import TaskEnv
 from ubf_gym.envs.vector import TaskVectorEnv
 from ubf_gym.wrappers import build
-from ubf_gym.wrappers.guard_driver import GuardDriver
 from ubf_gym.wrappers.naming import canonical, load, task_name
 from ubf_gym.wrappers.options import check_filter_options, plain
 from ubf_gym.wrappers.single import CLFCBFFilter, InputRate, UBFSafetyFilter
+from ubf_gym.wrappers.supervisor import Supervisor
 from ubf_gym.wrappers.vector import VectorRateWrapper
 
 if TYPE_CHECKING:
@@ -41,7 +41,7 @@ FILTERS = {
     "ubf": Preset(UBFSafetyFilter, {}, "Rollout UBF"),
     "ubf-stable": Preset(UBFSafetyFilter, {"stability": True}, "Rollout UBF with stability"),
 }
-_DRIVERS: dict[object, Callable[..., GuardDriver]] = {
+_BUILDERS: dict[object, Callable[..., Supervisor]] = {
     InputRate: build.unfiltered,
     CLFCBFFilter: build.baseline,
     UBFSafetyFilter: build.filtered,
@@ -109,7 +109,7 @@ def make_native_vector_env(
     if is_own(filter):
         raise ValueError(f"{filter} wraps one environment: pass vectorization_mode='sync'.")
     wrapper, options, _ = _configured(filter, filter_options)
-    return VectorRateWrapper(env, _DRIVERS[wrapper](env, **options))
+    return VectorRateWrapper(env, _BUILDERS[wrapper](env, **options))
 
 
 def make_vector_env(

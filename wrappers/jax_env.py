@@ -19,12 +19,11 @@ from ubf_gym.runtime.sharing import Shared
 from ubf_gym.systems.point import Field
 from ubf_gym.validation import Numbers
 from ubf_gym.wrappers import factory
-from ubf_gym.wrappers.driver import RESET_ATTEMPTS
-from ubf_gym.wrappers.guard import Episode
-from ubf_gym.wrappers.guard_driver import GuardDriver
 from ubf_gym.wrappers.info import Reporter
+from ubf_gym.wrappers.loop import Episode
 from ubf_gym.wrappers.naming import task_name
 from ubf_gym.wrappers.single import CLFCBFFilter, RateWrapper
+from ubf_gym.wrappers.supervisor import RESET_ATTEMPTS
 
 _IMPURE = "state", "params", "time", "spec", "safety", "render_mode"
 
@@ -113,15 +112,14 @@ class JaxEnv(Shared):
     """The options are fixed when it is made. gymnax's `params` is accepted, as None."""
 
     def __init__(self, settings: Settings, wrapper: RateWrapper, limit: float) -> None:
-        driver, self._settings, self._limit = wrapper.driver, settings, limit
-        assert isinstance(driver, GuardDriver)
-        self._guard, self._interface = driver.guard, driver.interface
+        self._settings, self._limit = settings, limit
+        self._loop, self._interface = wrapper.supervisor.episodes.loop, wrapper.supervisor.interface
         spaces: Any = wrapper.observation_space, wrapper.action_space
         self.observation_space, self.action_space = (
             JaxBox(s.low, s.high, dtype=s.dtype) for s in spaces
         )
         scene = settings.simulation.example._replace(rules=settings.rules)
-        self._blank = _Whole(scene, self._guard.example, 0)
+        self._blank = _Whole(scene, self._loop.example(), 0)
         self._layout = Layout(self._blank)
 
     def reset(
@@ -172,8 +170,8 @@ class JaxEnv(Shared):
         def step(seed: Array, bits: Array, action: Array) -> tuple[Any, ...]:
             noise, restart = jax.random.split(_key(seed))
             whole = self._stepped(self._layout.unpack(from_bits(bits)), from_bits(action), noise)
-            score, episode, guard = whole.scene.score, whole.episode, self._guard
-            reporter = Reporter(0.0, lambda code: code, guard.filter.has_barrier)
+            score, episode = whole.scene.score, whole.episode
+            reporter = Reporter(0.0, lambda code: code, self._loop.certifier.has_barrier)
             inner = task_info(*score[2:])
             info = inner | reporter.entries(inner, episode.point.u, episode.report)
             info["final_observation"] = info["final_obs"] = self._observation(whole)
@@ -190,14 +188,14 @@ class JaxEnv(Shared):
 
     def _stepped(self, whole: _Whole, action: Array, key: Array) -> _Whole:
         # A wrapper raises on such an action. Here it holds the input, and is filtered like any.
-        idle = whole.episode.point.u if self._guard.takes_input else 0.0
+        idle = whole.episode.point.u if self._loop.takes_input else 0.0
         action = jnp.where(jnp.isfinite(action).all(), action, idle)
-        episode = self._guard.decide(whole.episode._replace(action=action))
+        episode = self._loop.decide(whole.episode._replace(action=action))
         scene = self._noisy(whole.scene, _Keys(key))
-        scene = scene._replace(point=scene.point._replace(u=episode.outcome.u))
+        scene = scene._replace(point=scene.point._replace(u=episode.outcome.forecast.u))
         scene = self._settings.simulation.step(scene)
         episode = _sensed(episode, scene)._replace(costly=scene.score.cost > 0)
-        return self._typed(_Whole(scene, self._guard.audit(episode), whole.steps + 1))
+        return self._typed(_Whole(scene, self._loop.observe(episode), whole.steps + 1))
 
     def _begun(self, key: Array, x: Array | None = None, params: Array | None = None) -> _Whole:
         layout, blank = self._settings.layout, self._typed(self._blank)
@@ -222,7 +220,7 @@ class JaxEnv(Shared):
             scene = self._settings.simulation.observe(scene)
             initial = blank.episode.point._replace(u=jnp.asarray(self._interface.initial_input))
             episode = _sensed(blank.episode._replace(point=initial), scene)
-            return before[0] + 1, self._typed(_Whole(scene, self._guard.begin(episode), 0))
+            return before[0] + 1, self._typed(_Whole(scene, self._loop.begin(episode), 0))
 
         return jax.lax.while_loop(
             lambda tried: ~tried[1].episode.admitted & (tried[0] < RESET_ATTEMPTS),

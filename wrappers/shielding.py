@@ -1,5 +1,6 @@
 """`shield`: keep any simulator safe, given only the constraint."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -7,16 +8,24 @@ import gymnasium as gym
 
 from ubf_gym import validation
 from ubf_gym.backups.found import FoundBackup
+from ubf_gym.backups.policies import OwnPolicy
 from ubf_gym.certifiers.planner import MOST_STEPS, RESERVE, Planner
+from ubf_gym.certifiers.twin import TwinCertifier
+from ubf_gym.filters.filter import Filter
+from ubf_gym.runtime import interrupts
 from ubf_gym.synthesis import simulators
 from ubf_gym.synthesis.request import SECONDS, Request
+from ubf_gym.systems.actions import Action
 from ubf_gym.systems.twins import Advance, Hooks, Safe
 from ubf_gym.validation import Numbers
 from ubf_gym.wrappers import build
+from ubf_gym.wrappers.inner.plant import CopiedPlant
+from ubf_gym.wrappers.inner.protocol import Transition
 from ubf_gym.wrappers.inner.stack import Stack
+from ubf_gym.wrappers.loop import ControlLoop, episodes_of
 from ubf_gym.wrappers.rewards import Penalties
 from ubf_gym.wrappers.single import RateWrapper
-from ubf_gym.wrappers.twin_driver import TwinDriver
+from ubf_gym.wrappers.supervisor import Supervisor
 from ubf_gym.wrappers.vector_shielding import EACH_COPY, is_vector, shield_copies
 
 
@@ -24,7 +33,7 @@ def shield(
     env: Any,
     safe: Safe,
     *,
-    backup: Any = None,
+    backup: OwnPolicy | FoundBackup | Sequence[OwnPolicy | FoundBackup] | None = None,
     horizon: int | None = None,
     snapshot: Hooks | None = None,
     advance: Advance | None = None,
@@ -77,26 +86,33 @@ def shield(
 class Shield(RateWrapper):
     """What `shield` returns for one environment."""
 
-    driver: TwinDriver
-
     def __init__(self, env: gym.Env, safe: Safe, **settings: Any) -> None:
         super().__init__(env, _build, {"safe": safe, **settings})
 
     @property
     def backup(self) -> FoundBackup:
         """The backups in use. Print it to see them, or `save` it to skip the next search."""
-        return self.driver.backup
+        return self._certifier.found
 
     @property
     def twin_steps(self) -> int:
         """How many steps the twin has taken to filter actions."""
-        return self.driver.planner.steps
+        return self._certifier.steps
+
+    @property
+    def _certifier(self) -> TwinCertifier:
+        assert isinstance(self.supervisor.certifier, TwinCertifier)
+        return self.supervisor.certifier
+
+    def _apply(self, u: Action) -> Transition:
+        with interrupts.deferred():
+            return super()._apply(u)
 
 
 def _build(
     env: gym.Env,
     safe: Safe,
-    backup: Any,
+    backup: OwnPolicy | FoundBackup | Sequence[OwnPolicy | FoundBackup] | None,
     snapshot: Hooks | None,
     advance: Advance | None,
     action: str,
@@ -107,7 +123,7 @@ def _build(
     status_codes: bool,
     max_twin_steps: int = MOST_STEPS,
     **search: Any,
-) -> TwinDriver:
+) -> Supervisor:
     takes_input = validation.one_of("action", action, ["input", "rate"]) == "input"
     stack, request = Stack(env), Request.of(**search)
     shown = build.interface(
@@ -118,7 +134,7 @@ def _build(
             "action='rate' needs rate_limit=, the rate that an action of 1 stands for."
         )
     most = validation.count("max_twin_steps", max_twin_steps, 4 * RESERVE)
-    box, found = simulators.prepared(
+    simulator, found = simulators.prepared(
         env,
         safe,
         backup,
@@ -134,7 +150,7 @@ def _build(
             f"max_twin_steps={most} leaves no room for a backup whose horizon is {longest} steps. "
             f"Give at least {4 * longest}."
         )
-    planner = Planner(box, found.backups, most, insists=request.guarantee == "forever")
-    driver = TwinDriver(stack, shown, planner, found)
-    driver.announce()
-    return driver
+    planner = Planner(simulator, found.backups, most, insists=request.guarantee == "forever")
+    certifier = TwinCertifier(planner, found)
+    episodes = episodes_of(ControlLoop(Filter(certifier), takes_input))
+    return Supervisor(episodes, CopiedPlant(stack, certifier.twin), shown)

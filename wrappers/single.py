@@ -12,32 +12,33 @@ from ubf_gym.barriers.constraint import Constraint
 from ubf_gym.barriers.tree import Alpha
 from ubf_gym.filters.safety_filter import SafetyFilter
 from ubf_gym.runtime.sharing import Portable
+from ubf_gym.systems.actions import Action
 from ubf_gym.validation import Numbers
 from ubf_gym.wrappers import build
 from ubf_gym.wrappers.build import PENALTY
-from ubf_gym.wrappers.driver import RESET_ATTEMPTS, Driver
-from ubf_gym.wrappers.guard_driver import GuardDriver
-from ubf_gym.wrappers.guards import Nominal, UBFGuard
 from ubf_gym.wrappers.inner import protocol
-from ubf_gym.wrappers.inner.protocol import Info
+from ubf_gym.wrappers.inner.protocol import Info, Observation, Transition
 from ubf_gym.wrappers.inner.sensors import Reader, recordable
-
-_NO_EPISODE = "Call reset first, and let it succeed."
+from ubf_gym.wrappers.loop import CompiledEpisodes
+from ubf_gym.wrappers.loops import Nominal
+from ubf_gym.wrappers.supervisor import RESET_ATTEMPTS, Supervisor
 
 
 class RateWrapper(gym.Wrapper, RecordConstructorArgs):
-    """Runs a `Driver` around one environment. `docs/wrappers.md` lists what it adds to `info`."""
+    """Runs a `Supervisor` around one environment. `docs/wrappers.md` lists its `info`."""
 
-    def __init__(self, env: gym.Env, make: Callable[..., Driver], settings: dict[str, Any]) -> None:
+    def __init__(
+        self, env: gym.Env, make: Callable[..., Supervisor], settings: dict[str, Any]
+    ) -> None:
         protocol.require_single(env)
         RecordConstructorArgs.__init__(self, _disable_deepcopy=True, **recordable(env, settings))
         gym.Wrapper.__init__(self, env)
-        self.driver = driver = make(env, **settings)
-        self._running = False
-        self._autoreset = driver.stack.autoreset()
-        self.action_space = driver.action_space
-        if driver.observer is not None:
-            self.observation_space = driver.observer.space
+        self.supervisor = supervisor = make(env, **settings)
+        self._running = self._has_ended = False
+        self._autoreset = supervisor.stack.autoreset()
+        self.action_space = supervisor.action_space
+        if supervisor.observer is not None:
+            self.observation_space = supervisor.observer.space
 
     def __getstate__(self) -> dict[str, Any]:
         # The recorded constructor arguments may hold lambdas, which plain pickle refuses.
@@ -52,72 +53,76 @@ class RateWrapper(gym.Wrapper, RecordConstructorArgs):
     @property
     def backend(self) -> str:
         """The back end that each step runs on: "native" or "xla", or for a shield "python"."""
-        return self.driver.backend
+        return self.supervisor.episodes.backend
 
     @property
     def guarantee(self) -> str:
         """ "forever", "horizon" or "none". `docs/method.md` says what each rests on."""
-        return self.driver.guarantee
+        return self.supervisor.guarantee
 
     @property
     def evidence(self) -> str:
         """What "forever" rests on: "proved", "sampled" or "claimed". Otherwise it is "none"."""
-        return self.driver.evidence
+        return self.supervisor.evidence
 
     @property
     def judges(self) -> bool:
         """For the library: whether it can tell a violation by itself."""
-        return self.driver.judges
+        return self.supervisor.plant.judges
 
     @property
     def compute_reward(self) -> Callable[..., Any]:
         """`(achieved_goal, desired_goal, info) -> reward`, if the inner environment has one."""
         inner = self.env.get_wrapper_attr("compute_reward")
-        return partial(self.driver.penalties.recompute, inner, self.driver.alarms)
+        return partial(self.supervisor.penalties.recompute, inner, self.supervisor.alarms)
 
     def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Any, Info]:
+        self, *, seed: int | None = None, options: Info | None = None
+    ) -> tuple[Observation, Info]:
         """Reset the environment, again if a random start is not certified."""
-        driver, self._running = self.driver, False
+        supervisor, self._running, self._has_ended = self.supervisor, False, False
         for attempt in range(RESET_ATTEMPTS):
             observation, inner = protocol.reset(self.env, None if attempt else seed, options)
-            if driver.start(observation, inner):
+            supervisor.sense(supervisor.plant.read(observation, inner, is_reset=True))
+            if not supervisor.begin([...]):
                 self._running = True
-                return driver.observation(observation), inner | driver.info(inner)
-        raise driver.refusal()
+                return supervisor.observation(observation), inner | supervisor.info(inner)
+        raise supervisor.refusal()
 
-    def step(self, action: Any) -> tuple[Any, float, bool, bool, Info]:
-        if not self._running:
-            raise gym.error.ResetNeeded(_NO_EPISODE)
-        if self._autoreset is not None and self._autoreset.autoreset:
+    def step(self, action: Action) -> Transition:
+        if self._running and self._autoreset is not None and self._autoreset.autoreset:
             observation, info = self.reset()
             return observation, 0.0, False, False, info
-        driver = self.driver
         self._catch_up()
-        u = driver.decide(action)
+        return self._apply(self.supervisor.decide(action))
+
+    def _apply(self, u: Action) -> Transition:
+        supervisor, after_end = self.supervisor, self._has_ended
         observation, reward, terminated, truncated, inner = protocol.step(self.env, u)
-        driver.observe(observation, inner, bool(terminated or truncated))
-        info = inner | driver.info(inner)
-        reward = driver.penalties.reward(float(reward), info["correction"], info["cost"])
-        return driver.observation(observation), reward, bool(terminated), bool(truncated), info
+        self._has_ended = ended = bool(terminated or truncated)
+        supervisor.observe(supervisor.plant.read(observation, inner), inner, ended)
+        supervisor.sound_alarms(ended, after_end)
+        info = inner | supervisor.info(inner)
+        reward = supervisor.penalties.reward(float(reward), info["correction"], info["cost"])
+        return supervisor.observation(observation), reward, bool(terminated), bool(truncated), info
 
     @property
     def action_masks(self) -> Callable[[], np.ndarray]:
         """Call it for the Discrete actions that would pass now, as MaskablePPO does."""
-        self.driver.require_masks()
+        self.supervisor.require_masks()
         return self._masks
 
     def _masks(self) -> np.ndarray:
-        if not self._running:
-            raise gym.error.ResetNeeded(_NO_EPISODE)
         self._catch_up()
-        return self.driver.masks()
+        return self.supervisor.masks()
 
     def _catch_up(self) -> None:
-        if not self.driver.catch_up():
-            self._running = False
-            raise self.driver.refusal()
+        if not self._running:
+            raise gym.error.ResetNeeded("Call reset first, and let it succeed.")
+        if (refused := self.supervisor.catch_up()) is not None:
+            self._running, self._has_ended = not refused, False
+            if refused:
+                raise self.supervisor.refusal()
 
 
 class UBFSafetyFilter(RateWrapper):
@@ -143,8 +148,6 @@ class UBFSafetyFilter(RateWrapper):
             option of `SafetyFilter`.
     """
 
-    driver: GuardDriver
-
     def __init__(
         self,
         env: gym.Env,
@@ -158,9 +161,9 @@ class UBFSafetyFilter(RateWrapper):
         initial_input: Numbers | None = None,
         penalty: float = PENALTY,
         status_codes: bool = False,
-        **options: Any,
+        **options: object,
     ) -> None:
-        settings: dict[str, Any] = {"safety": safety, "action": action, "nominal": nominal}
+        settings: dict[str, object] = {"safety": safety, "action": action, "nominal": nominal}
         settings |= {"state": state, "params": params, "time": time, "penalty": penalty}
         settings |= {"initial_input": initial_input, "status_codes": status_codes}
         super().__init__(env, build.filtered, settings | options)
@@ -168,8 +171,10 @@ class UBFSafetyFilter(RateWrapper):
     @property
     def safety(self) -> SafetyFilter:
         """The filter in use."""
-        assert isinstance(self.driver.guard, UBFGuard)
-        return self.driver.guard.safety
+        episodes = self.supervisor.episodes
+        assert isinstance(episodes, CompiledEpisodes)
+        assert episodes.code.safety is not None
+        return episodes.code.safety
 
 
 class InputRate(RateWrapper):
@@ -207,7 +212,7 @@ class InputRate(RateWrapper):
         status_codes: bool = False,
         **unknown: object,
     ) -> None:
-        settings: dict[str, Any] = {"rate_limit": rate_limit, "dt": dt, "nominal": nominal}
+        settings: dict[str, object] = {"rate_limit": rate_limit, "dt": dt, "nominal": nominal}
         settings |= {"initial_input": initial_input, "violation_penalty": violation_penalty}
         settings |= {"spec": spec, "state": state, "params": params, "time": time}
         settings |= {"status_codes": status_codes, **unknown}
@@ -245,7 +250,7 @@ class CLFCBFFilter(RateWrapper):
         status_codes: bool = False,
         **unknown: object,
     ) -> None:
-        settings: dict[str, Any] = {"clf": clf, "alpha": alpha, "clf_decay": clf_decay}
+        settings: dict[str, object] = {"clf": clf, "alpha": alpha, "clf_decay": clf_decay}
         settings |= {"clf_weight": clf_weight}
         settings |= {"barrier_weight": barrier_weight, "nominal": nominal, "penalty": penalty}
         settings |= {"status_codes": status_codes, **unknown}

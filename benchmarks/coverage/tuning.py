@@ -63,7 +63,9 @@ class _Judge:
     def __init__(self, task: Task) -> None:
         z = task.model.system.example(task.default_params)
         safety = task_filter(task, backup=task_backup(task, [task.gains]))
-        (barrier,) = safety.design.prediction(safety.ideal.actuator, safety.design.backups).rollouts
+        (barrier,) = safety.design.prediction(
+            safety.certifier.actuator, safety.design.backups
+        ).rollouts
 
         def worth(row: _Row) -> _Row:
             found = side_by_side(

@@ -80,7 +80,7 @@ def _filter(case: Case, backend: str) -> SafetyFilter:
 def _drive(safety: SafetyFilter) -> tuple[list[tuple[np.ndarray, np.ndarray, np.ndarray]], float]:
     """The calls of a closed loop under random rates, and the share that were corrected."""
     random, x, u = np.random.default_rng(0), np.zeros(4), np.zeros(2)
-    params = safety.design.params
+    params = safety.params
     calls, corrected = [], 0
     for _ in range(STEPS):
         calls.append((x, u, random.uniform(-RATE_LIMIT, RATE_LIMIT, 2)))

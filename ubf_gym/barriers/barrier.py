@@ -3,16 +3,16 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from ubf_gym.barriers import tree
-from ubf_gym.systems.point import Field, Point
-
-T = TypeVar("T")
+from ubf_gym.runtime.staging import choose
+from ubf_gym.systems.point import Point
 
 
 class Reading(NamedTuple):
@@ -25,8 +25,8 @@ class Reading(NamedTuple):
     """For how many steps from the point the specification was seen to hold."""
     witness: Any
     """Whatever identifies the term that decided the value."""
-    manoeuvre: Field = 0
-    ease: Field = 0.0
+    manoeuvre: ArrayLike = 0
+    ease: ArrayLike = 0.0
     """With manoeuvres, the margin that the gentlest of them would keep."""
 
 
@@ -37,7 +37,11 @@ class Barrier(ABC):
 
     @abstractmethod
     def read(
-        self, z: Point, push: Array | None, floor: Field = -jnp.inf, least_ease: Field = -jnp.inf
+        self,
+        z: Point,
+        push: Array | None,
+        floor: ArrayLike = -jnp.inf,
+        least_ease: ArrayLike = -jnp.inf,
     ) -> Reading:
         """The barrier at `z`, under the constant disturbance `push`.
 
@@ -50,14 +54,10 @@ class Barrier(ABC):
         """The value again, as a differentiable function of `z` that skips all other terms."""
 
 
-def choose(condition: Array, yes: T, no: T) -> T:
-    """`jnp.where` on whole records."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
-
-
-def outranks(new: tuple[Field, Field], old: tuple[Field, Field]) -> Array:
+def outranks(new: tuple[Array | bool, Array], old: tuple[Array | bool, Array]) -> Array:
     """Of two (passes, value), whether the new wins: one that passes first, and then the higher."""
-    return jnp.where(new[0] == old[0], (new[1] > old[1]) | jnp.isnan(old[1]), new[0])
+    is_higher = (new[1] > old[1]) | (old[1] != old[1])
+    return choose(new[0] == old[0], is_higher, new[0])  # type: ignore[return-value]
 
 
 def is_finite(z: Point) -> Array:
@@ -78,7 +78,11 @@ class PointBarrier(Barrier):
     smoothing: str
 
     def read(
-        self, z: Point, push: Array | None, floor: Field = -jnp.inf, least_ease: Field = -jnp.inf
+        self,
+        z: Point,
+        push: Array | None,
+        floor: ArrayLike = -jnp.inf,
+        least_ease: ArrayLike = -jnp.inf,
     ) -> Reading:
         certified = self.exact(z)[1] & is_finite(z)
         return Reading(self.retrace(z, push, ()), certified, jnp.asarray(0), ())
@@ -89,5 +93,5 @@ class PointBarrier(Barrier):
         same = self.certificate is self.spec
         return value, (value if same else tree.exact(self.certificate, z)) >= 0
 
-    def retrace(self, z: Point, push: Array | None, witness: Any) -> Array:
+    def retrace(self, z: Point, push: Array | None, witness: object) -> Array:
         return tree.smooth(self.spec, z, self.beta, self.smoothing)

@@ -9,11 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from ubf_gym.backups.backup import Manoeuvres
-from ubf_gym.barriers.barrier import Reading, choose, outranks
+from ubf_gym.barriers.barrier import Reading, outranks
 from ubf_gym.certifiers.rollout import SETTLED, Progress, RolloutBarrier, Witness
 from ubf_gym.runtime.lanes import any_lane, gradient, highest, side_by_side
+from ubf_gym.runtime.staging import choose
 from ubf_gym.systems.point import Point
 
 LANES = 4
@@ -23,7 +25,7 @@ LANES = 4
 class _Lane(NamedTuple):
     progress: Progress
     is_on: Array
-    """Whether the race goes on. It is the same in every lane."""
+    """Whether the rollouts go on. It is the same in every lane."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +38,7 @@ class ManoeuvreBarrier(RolloutBarrier):
 
     manoeuvres: Manoeuvres
 
-    def gains(self, manoeuvre: Array) -> Array:
+    def gains(self, manoeuvre: ArrayLike) -> Array:
         return jnp.asarray(self.manoeuvres.gains)[manoeuvre]
 
     def backup_rate(self, z: Point, gains: Array | None = None) -> Array:
@@ -52,19 +54,19 @@ class ManoeuvreBarrier(RolloutBarrier):
         return super().may_end(z, before) & ~before.decided & is_worth_a_look
 
     def evaluate(self, z: Point, push: Array | None, floor: Array, least_ease: Array) -> Reading:
-        """Further heats are run only while no manoeuvre is good enough."""
+        """Further groups are run only while no manoeuvre is good enough."""
 
-        def heat(number: Array) -> Reading:
-            return self._heat(jnp.asarray(self._heats)[number], z, push, floor, least_ease)
+        def group(number: Array) -> Reading:
+            return self._group(jnp.asarray(self._groups)[number], z, push, floor, least_ease)
 
         def is_open(state: tuple[Array, Reading]) -> Array:
             number, best = state
             falls_short = ~best.certified | (best.value < floor)
-            return (number < len(self._heats)) & falls_short & (best.ease >= least_ease)
+            return (number < len(self._groups)) & falls_short & (best.ease >= least_ease)
 
         def run(state: tuple[Array, Reading]) -> tuple[Array, Reading]:
             number, old = state
-            new = heat(number)
+            new = group(number)
             wins = outranks((new.certified, new.value), (old.certified, old.value))
             return number + 1, choose(wins | (number == 0) | (new.ease < least_ease), new, old)
 
@@ -84,14 +86,14 @@ class ManoeuvreBarrier(RolloutBarrier):
         return replace(self, system=replace(self.system, is_rough=True))
 
     @cached_property
-    def _heats(self) -> np.ndarray:
+    def _groups(self) -> np.ndarray:
         """Rows of manoeuvres that run together, each led by the backup."""
         others = np.arange(1, len(self.manoeuvres.gains))
         width = min(len(others), LANES - 1)
         rows = np.resize(others, (-(-len(others) // width), width))
         return np.pad(rows, ((0, 0), (1, 0)))
 
-    def _heat(
+    def _group(
         self, numbers: Array, z: Point, push: Array | None, floor: Array, least_ease: Array
     ) -> Reading:
         def run(row: tuple[Array, Array]) -> Progress:

@@ -2,22 +2,20 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
 
 import numpy as np
 
 from ubf_gym.backups.simulated import SimulatedBackup
-from ubf_gym.certifiers.slopes import Slopes
-from ubf_gym.certifiers.terminal import FORESEEN, Arrival, Evidence, Fate, Horizon
-from ubf_gym.systems.simulator import Margins, Simulator
+from ubf_gym.certifiers import slopes
+from ubf_gym.certifiers.plans import Attempt, Rollout
+from ubf_gym.certifiers.terminal import Arrival, Evidence, Fate, Horizon, clearances
+from ubf_gym.systems.simulator import Margins, Simulator, Snapshot
 
 MANOEUVRES = 200
 """How many random plans are tried when no backup passes and the kept plan is running out."""
 LAST_STEPS = 2
 """With no more safe steps left than that, it goes on for as long as its work may, with a new random
 input in each step."""
-CHEAP_SLOPE = 3
-"""A slope is worth its finite differences only for a violation within this many steps."""
 MENDS = 12
 """How often a plan's failing step is moved along its slope, before random plans are tried."""
 MOST_STEPS = 5000
@@ -28,107 +26,90 @@ BROKE = "a backup broke the constraint from inside its sampled terminal set"
 RESTLESS = "the agent has come where a backup does not come to rest as it did in the search"
 
 
-class Rollout(NamedTuple):
-    """Inputs that were seen to be safe, one after another, and what came of the last."""
-
-    inputs: list[np.ndarray]
-    margins: list[Margins]
-    backup: SimulatedBackup
-    barrier: float
-    """The lowest margin on the way, that of a violation included."""
-    fate: Fate
-    fatal: tuple[np.ndarray, int] | None
-    """The further input that broke a constraint, and that constraint's number."""
-
-    @property
-    def passes(self) -> bool:
-        return self.fate is not Fate.FAILS
-
-    @property
-    def lasts(self) -> bool:
-        return self.fate in (Fate.LASTS, Fate.ENDS)
-
-    @property
-    def is_known(self) -> bool:
-        """Whether it lasts, and has steps enough left to be followed as it is."""
-        return self.lasts and len(self.inputs) >= (1 if self.fate is Fate.ENDS else FORESEEN)
-
-    @property
-    def first(self) -> np.ndarray:
-        return self.inputs[0] if self.inputs or not self.fatal else self.fatal[0]
-
-
-class Attempt(NamedTuple):
-    """An input, the state that it leads to, and the best rollout that begins with it."""
-
-    u: np.ndarray
-    margins: Margins
-    vector: np.ndarray
-    rollout: Rollout
-
-
 class Planner:
     """Answers for one state at a time, the `origin`. `kept` is the plan from there.
 
     Args:
-        box: The twin.
+        simulator: The twin.
         backups: The backups.
         most: The twin's steps in one decision.
         insists: Refuse an input after which no backup comes to rest, and keep the terminal sets.
 
     Attributes:
-        steps: How many the twin has taken.
         doubt: Why the terminal sets are no longer trusted, once they are not.
         heeds_endings: Whether a plan may stop where the episode ends.
     """
 
     def __init__(
         self,
-        box: Simulator,
+        simulator: Simulator,
         backups: Sequence[SimulatedBackup],
         most: int = MOST_STEPS,
         insists: bool = False,
     ) -> None:
-        self.box, self.backups, self._most, self._insists = box, backups, most, insists
+        self.simulator, self.backups, self._most, self._insists = (
+            simulator,
+            list(backups),
+            most,
+            insists,
+        )
         self.kept: Rollout | None = None
         self.attempts: list[Attempt] = []
-        self.steps, self.doubt, self.heeds_endings = 0, "", True
+        self.doubt, self.heeds_endings = "", True
         self._evidence = [Evidence(backup) for backup in backups]
-        self._origin: Any = None
-        self._limit = most - RESERVE
-        self._random, self._slopes = np.random.default_rng(0), Slopes()
+        self.origin: Snapshot = None, simulator.u
+        self._limit = simulator.steps + most - RESERVE
+        self._random = np.random.default_rng(0)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_origin": None}
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"origin": (None, self.origin[1])}
 
-    def move_to(self, origin: Any, anew: bool = True) -> None:
+    def move_to(self, origin: Snapshot, anew: bool = True) -> None:
         """Unless `anew`, the decision is the same one still, and so is the bound on its work."""
-        self._origin, self.attempts = origin, []
+        self.origin, self.attempts = origin, []
         if anew:
-            self._limit = self.steps + self._most - RESERVE
-        self._slopes.begin_decision()
+            self._limit = self.simulator.steps + self._most - RESERVE
 
     def has_room(self, steps: int = 0) -> bool:
         """Whether so many steps would leave half of the work for falling back."""
-        return self.steps + steps < self._limit - self._most // 2
+        return self.simulator.steps + steps < self._limit - self._most // 2
 
     def rewind(self) -> None:
-        self.box.load(self._origin)
+        self.simulator.load(self.origin)
 
     def withdraw(self, doubt: str) -> None:
         """Do without the terminal sets from now on."""
         if any(backup.basin for backup in self.backups):
             self.backups = [backup.without_basin() for backup in self.backups]
             self.doubt, self.attempts = doubt, []
-            if self.kept:
-                self.kept = self.kept._replace(fate=Fate.SAFE, backup=self.backups[0])
+            self.keep(self.kept)
 
-    def replan(self) -> Rollout:
-        """Drop the kept plan, and find one from the origin."""
-        self.kept, self._random, self._slopes = None, np.random.default_rng(0), Slopes()
+    def replan(self, earlier: Rollout | None = None) -> Rollout:
+        """Find a plan from the origin: an earlier one, if that passes from here too, or a new."""
+        self.kept, self._random = None, np.random.default_rng(0)
         best = self._best([]).rollout
+        if not best.passes and earlier and earlier.inputs and earlier.backup in self.backups:
+            best = max(
+                best,
+                self._roll(earlier.inputs, earlier.backup, fits=False).rollout,
+                key=lambda x: x.passes,
+            )
         self.kept = best if best.passes else None
         return best
+
+    def keep(self, plan: Rollout | None) -> None:
+        """One whose backup has since lost its terminal set is safe only as far as it goes."""
+        if plan is not None and plan.backup not in self.backups:
+            plan = plan._replace(fate=Fate.SAFE, backup=self.backups[0])
+        self.kept = plan
+
+    def fit(self, wanted: np.ndarray) -> np.ndarray:
+        """The nearest input that can be applied at the origin."""
+        if self.simulator.actions.is_continuous:
+            self.simulator.u = self.origin[1]
+        else:
+            self.rewind()
+        return self.simulator.fit(wanted)
 
     def check(self, u: np.ndarray) -> Attempt:
         """Try an input that fits."""
@@ -149,13 +130,13 @@ class Planner:
         if kept is None or not (kept.lasts or len(kept.inputs) >= kept.backup.horizon):
             kept = self._rescue(kept)
         if not kept.inputs:
-            return self.check(kept.first)
+            return self.check(kept.tried[0])
         if not kept.lasts and (attempt := self.check(kept.inputs[0])).rollout.passes:
             return attempt
         if not kept.passes and self.kept is not None:
             # Steps that were seen to be safe count, unless all that is left is to fail slowly.
             kept = kept._replace(fate=Fate.SAFE)
-        return self._along(kept) or self.check(self._rescue(None).first)
+        return self._along(kept) or self.check(self._rescue(None).tried[0])
 
     def tested(self, plan: Rollout) -> Rollout | None:
         """A plan that ends in its basin, taken on to rest. If that fails, basins are dropped."""
@@ -165,7 +146,7 @@ class Planner:
         longer = self._roll(plan.inputs, plan.backup, ending).rollout
         if longer.lasts and not ending.is_contradicted:
             return longer._replace(barrier=plan.barrier)
-        self.withdraw(BROKE if longer.fatal else RESTLESS)
+        self.withdraw(RESTLESS if longer.fatal is None else BROKE)
         return None
 
     def commit(self, attempt: Attempt) -> None:
@@ -174,42 +155,14 @@ class Planner:
         rest = rollout._replace(inputs=rollout.inputs[1:], margins=rollout.margins[1:])
         self.kept = rest if rollout.passes else None
 
-    def slope(self, attempt: Attempt) -> np.ndarray:
-        """Of the margin that an attempt broke, in its input. NaN where bisection is as good."""
-        u, _, _, rollout = attempt
-        is_cheap = len(rollout.inputs) < CHEAP_SLOPE and self.has_room(CHEAP_SLOPE * len(u))
-        if len(u) == 1 or rollout.fatal is None or not is_cheap:
-            return np.full(len(u), np.nan)
-        key = rollout.fatal[1], len(rollout.inputs)
-        return self._slopes.get(key, lambda: self._measure(self._origin, rollout, 0))
-
-    def _measure(self, start: Any, rollout: Rollout, step: int) -> np.ndarray:
-        """The slope of the broken margin in the input of a step, which begins at `start`."""
-        assert rollout.fatal is not None
-        box, (u, *later) = self.box, [*rollout.inputs, rollout.fatal[0]][step:]
-        slope = np.zeros(len(u))
-        nudges = 0.01 * np.minimum(np.minimum(box.high - box.low, box.stride), 1 + np.abs(u))
-        for i, nudge in enumerate(np.where(u + nudges > box.high, -nudges, nudges).tolist()):
-            nudged = u.copy()
-            nudged[i] += nudge
-            box.load(start)
-            for one in (nudged, *later):
-                margins, ended = box.step(one)
-                self.steps += 1
-                if ended:
-                    break
-            slope[i] = (margins[rollout.fatal[1]] - rollout.barrier) / nudge if nudge else 0.0
-        return slope
-
     def _along(self, plan: Rollout) -> Attempt | None:
         """Take a plan's first step again. If the environment has changed since, drop the plan."""
         self.rewind()
-        margins, _ = self.box.step(plan.inputs[0])
-        self.steps += 1
+        margins, _ = self.simulator.step(plan.inputs[0])
         if margins != plan.margins[0]:
             self.kept = None
             return None
-        return Attempt(plan.inputs[0], margins, self.box.dynamics.vector().copy(), plan)
+        return Attempt(plan.inputs[0], margins, self.simulator.dynamics.vector().copy(), plan)
 
     def _best(self, lead: list[np.ndarray]) -> Attempt:
         """The first backup that passes after the lead, or else the one that gets furthest."""
@@ -233,17 +186,12 @@ class Planner:
 
     def _mended(self, rollout: Rollout) -> Rollout:
         """Move each input that breaks a constraint up its slope, twice as far as needed."""
-        box = self.box
-        for _ in range(0 if box.actions.is_discrete else MENDS):
-            if rollout.fatal is None or not self.has_room(len(rollout.inputs) + len(box.low)):
+        simulator = self.simulator
+        for _ in range(MENDS if simulator.actions.is_continuous else 0):
+            if (u := rollout.fatal) is None or not self.has_room(len(rollout.inputs) + len(u)):
                 break
-            self.rewind()
-            for u in rollout.inputs:
-                box.step(u)
-            self.steps += len(rollout.inputs)
-            start, u = box.save(), rollout.fatal[0]
-            slope = self._measure(start, rollout, len(rollout.inputs))
-            slope[np.where(slope > 0, u >= box.high, u <= box.low)] = 0.0
+            slope = slopes.measured(simulator, self.origin, rollout, len(rollout.inputs))
+            slope[np.where(slope > 0, u >= simulator.high, u <= simulator.low)] = 0.0
             if not 0 < slope @ slope < np.inf:
                 break
             wanted = u - 2 * rollout.barrier * slope / (slope @ slope)
@@ -255,12 +203,12 @@ class Planner:
 
     def _improvised(self, best: Rollout) -> Rollout:
         """Hold a random input, and then take a backup."""
-        box, random = self.box, self._random
-        low, high = np.maximum(box.low, -1e3), np.minimum(box.high, 1e3)
+        simulator, random = self.simulator, self._random
+        low, high = np.maximum(simulator.low, -1e3), np.minimum(simulator.high, 1e3)
         for number in range(self._most):
             is_last_resort = number >= MANOEUVRES
             is_urgent = self.kept is not None and len(self.kept.inputs) <= LAST_STEPS
-            if self.steps >= self._limit or (is_last_resort and not is_urgent):
+            if self.simulator.steps >= self._limit or (is_last_resort and not is_urgent):
                 break
             backup = self.backups[number % len(self.backups)]
             # Every other one branches off the best so far.
@@ -288,51 +236,52 @@ class Planner:
         fits: bool = True,
     ) -> Attempt:
         """Apply the lead, and then the backup. Unless the lead `fits`, it is made to."""
-        box, policy = self.box, backup.policy
+        simulator, policy = self.simulator, backup.policy
         if ending is None and backup.basin:
             ending = Arrival(self._evidence_for(backup), len(lead))
         ending = ending or Horizon(backup, len(lead))
         self.rewind()
         inputs: list[np.ndarray] = []
         seen: list[Margins] = []
-        barrier, fate, fatal = math.inf, None, None
+        barrier, fate, fatal, lack = math.inf, None, None, []
         while fate is None:
             if len(inputs) >= len(lead):
-                u = box.fit(policy(box))
+                u = simulator.fit(policy(simulator))
             else:
-                u = lead[len(inputs)] if fits else box.fit(lead[len(inputs)])
-            margins, ended = box.step(u)
-            self.steps += 1
+                u = lead[len(inputs)] if fits else simulator.fit(lead[len(inputs)])
+            margins, ended = simulator.step(u)
             if not inputs:
-                first = u, margins, box.dynamics.vector().copy()
+                first = u, margins, simulator.dynamics.vector().copy()
             if not (least := min(margins)) >= 0:
-                barrier, fate, fatal = least, Fate.FAILS, (u, margins.index(least))
+                barrier, fate, fatal, lack = least, Fate.FAILS, u, margins
                 break
             # How far it goes beyond the basin depends on earlier episodes, so that does not count.
             if least < barrier and not ending.has_arrived:
                 barrier = least
             inputs.append(u)
             seen.append(margins)
-            fate = Fate.ENDS if ended and self.heeds_endings else ending(box, seen)
-            if fate is None and self.steps >= self._limit:
+            fate = Fate.ENDS if ended and self.heeds_endings else ending(simulator, seen)
+            if fate is None and self.simulator.steps >= self._limit:
                 fate = Fate.FAILS
-        if fatal and isinstance(ending, Arrival) and ending.has_arrived:
+        if lack and isinstance(ending, Arrival) and ending.has_arrived:
             ending.evidence.is_closed = True
+        if fate is Fate.FAILS and not lack and backup.basin and not ending.has_arrived:
+            lack = clearances(backup, simulator, margins)
         if fate is not Fate.FAILS and (
             (fate is Fate.RESTLESS and self._insists) or self._blew_up()
         ):
             fate = Fate.FAILS
-        barrier = -1e-9 if fate is Fate.FAILS and not fatal else barrier
-        return Attempt(*first, Rollout(inputs, seen, backup, barrier, fate, fatal))
+        barrier = -1e-9 if fate is Fate.FAILS and fatal is None else barrier
+        return Attempt(*first, Rollout(inputs, seen, backup, barrier, fate, fatal, lack))
 
     def _blew_up(self) -> bool:
         """Whether a number in the state has ceased to be one, which flat margins do not show."""
-        vector = self.box.vector()
+        vector = self.simulator.vector()
         if math.isfinite(vector.dot(vector)):
             return False
         lost = ~np.isfinite(vector)
         self.rewind()
-        return bool((lost & np.isfinite(self.box.vector())).any())
+        return bool((lost & np.isfinite(self.simulator.vector())).any())
 
 
 def _merit(rollout: Rollout) -> tuple[bool, int, float]:
@@ -340,4 +289,4 @@ def _merit(rollout: Rollout) -> tuple[bool, int, float]:
 
 
 def _is_longer(rollout: Rollout, best: Rollout) -> bool:
-    return len(rollout.inputs) > len(best.inputs) or not (best.inputs or best.fatal)
+    return len(rollout.inputs) > len(best.inputs) or not best.tried

@@ -8,12 +8,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from ubf_gym.backups.backup import Backup
 from ubf_gym.barriers import tree
-from ubf_gym.barriers.barrier import Barrier, PointBarrier, Reading, choose, is_finite
+from ubf_gym.barriers.barrier import Barrier, PointBarrier, Reading, is_finite
+from ubf_gym.runtime.staging import choose
 from ubf_gym.systems.actuator import Actuator
-from ubf_gym.systems.point import Field, Motion, Point
+from ubf_gym.systems.point import Motion, Point
 from ubf_gym.systems.system import System
 
 CEILING = 0.3
@@ -63,7 +65,7 @@ class RolloutBarrier(Barrier):
     def earliest(self) -> int:
         return self.pushed_steps if self.backup.invariant else self.last
 
-    def gains(self, manoeuvre: Array) -> Array | None:
+    def gains(self, manoeuvre: ArrayLike) -> Array | None:
         """Those of a manoeuvre, for a backup that has some."""
         return None
 
@@ -84,7 +86,11 @@ class RolloutBarrier(Barrier):
         return follow
 
     def read(
-        self, z: Point, push: Array | None, floor: Field = -jnp.inf, least_ease: Field = -jnp.inf
+        self,
+        z: Point,
+        push: Array | None,
+        floor: ArrayLike = -jnp.inf,
+        least_ease: ArrayLike = -jnp.inf,
     ) -> Reading:
         return self._read(z, push, *(jnp.asarray(one, z.x.dtype) for one in (floor, least_ease)))
 

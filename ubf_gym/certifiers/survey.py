@@ -1,6 +1,8 @@
 """What a tube needs to know of a problem: its slopes where a backup rests, and all round there."""
 
+from collections.abc import Iterator
 from functools import partial
+from itertools import tee
 from typing import NamedTuple
 
 import jax
@@ -12,10 +14,10 @@ from ubf_gym.backups.backup import Backup
 from ubf_gym.backups.level_set import LevelSet
 from ubf_gym.barriers import tree
 from ubf_gym.barriers.problem import Problem
-from ubf_gym.certifiers.tube import Linear
+from ubf_gym.certifiers.tube import Linear, Tube, tubes
 from ubf_gym.runtime.program import map_rows
 from ubf_gym.systems.actuator import Actuator
-from ubf_gym.systems.point import Field, Motion, Point
+from ubf_gym.systems.point import Motion, Point
 
 SAMPLES = 200
 """Random points, from 0.001 to 100 away from rest."""
@@ -29,19 +31,20 @@ class _Slopes(NamedTuple):
     """With respect to (x, u), at one point."""
 
     point: Motion
-    drift: Field
-    of_drift: Field
-    of_velocity: Field
-    of_spec: Field
-    of_policies: Field
-    drift_without_motion: Field
+    drift: Array | np.ndarray
+    of_drift: Array | np.ndarray
+    of_velocity: Array | np.ndarray
+    of_spec: Array | np.ndarray
+    of_policies: Array | np.ndarray
+    drift_without_motion: Array | np.ndarray
     """The drift at x = 0 and u = 0, for the same time and parameters."""
-    turn: Field
+    turn: Array | np.ndarray
     """The matrix of the first backup's `aligned`."""
 
 
 class Survey(NamedTuple):
-    model: Linear
+    tubes: Iterator[Tube]
+    """Each is designed when it is first asked for. Iterate over a `copy.copy`, which keeps them."""
     rests: np.ndarray
     """Where each backup ends, as a row of (x, u)."""
     weights: np.ndarray
@@ -82,7 +85,9 @@ def survey(
     model = Linear(step, system.dt, system.delay, push, noise, bool(is_exact), np.abs(found.turn))
     weights = np.nan_to_num(found.of_spec[0], posinf=0.0).round(6)
     is_seen = found.of_drift.any(axis=(0, 1)) | found.of_policies.any(axis=0)
-    return Survey(model, rests, weights, is_neutral, is_neutral & ~is_seen)
+    return Survey(
+        tee(tubes(model, actuator.rate_limit))[0], rests, weights, is_neutral, is_neutral & ~is_seen
+    )
 
 
 def _sample(problem: Problem, backups: list[Backup], actuator: Actuator, backend: str) -> _Slopes:

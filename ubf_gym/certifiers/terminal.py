@@ -1,5 +1,6 @@
 """When a rollout on a twin has gone far enough. Each of these is asked after every safe step."""
 
+import bisect
 import enum
 from collections import deque
 
@@ -42,9 +43,9 @@ class Horizon:
         self._most = self._least - backup.horizon + FURTHER * longest
         self._path: deque[np.ndarray] = deque(maxlen=2 * WINDOW + 1)
 
-    def __call__(self, box: Simulator, seen: list[Margins]) -> Fate | None:
+    def __call__(self, simulator: Simulator, seen: list[Margins]) -> Fate | None:
         if self._rest and len(seen) >= self._least - 2 * WINDOW:
-            self._path.append(box.vector().copy())
+            self._path.append(simulator.vector().copy())
         if len(seen) < self._least:
             return None
         is_slowing = self._is_slowing()
@@ -123,13 +124,13 @@ class Arrival:
         """The states since the basin was entered."""
         self.has_arrived = self.is_contradicted = self._strayed = False
 
-    def __call__(self, box: Simulator, seen: list[Margins]) -> Fate | None:
+    def __call__(self, simulator: Simulator, seen: list[Margins]) -> Fate | None:
         steps, evidence = len(seen), self.evidence
         horizon, basin, rest = evidence.backup.horizon, evidence.backup.basin, evidence.backup.rest
         assert basin is not None
         if steps < self._lead:
             return None
-        holds = basin.holds(size := basin.size(vector := box.vector()), seen[-1])
+        holds = basin.holds(size := basin.size(vector := simulator.vector()), seen[-1])
         if holds and steps >= FORESEEN and not self._is_test:
             if evidence.covers(vector, size):
                 return self._learned([*self._path, vector], seen) if self._strayed else Fate.LASTS
@@ -157,3 +158,13 @@ class Arrival:
             self.evidence.is_closed = self.is_contradicted = True
         self.evidence.add(path)
         return Fate.LASTS
+
+
+def clearances(backup: SimulatedBackup, simulator: Simulator, margins: Margins) -> Margins:
+    """The conditions of a basin, as numbers that are all at least 0 inside it."""
+    basin = backup.basin
+    assert basin is not None
+    size = basin.size(simulator.vector())
+    slopes = basin.slopes[bisect.bisect_left(basin.levels, size, hi=len(basin.levels) - 1)]
+    each = zip(margins, slopes, strict=True)
+    return [1 - size / basin.levels[-1], *(h - slope * (size + basin.wobble) for h, slope in each)]

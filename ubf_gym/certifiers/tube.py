@@ -4,7 +4,7 @@ With z = (x, u), the error e between the measured and the planned point obeys eâ
 where the surprise s comes from the disturbance and the noise. `docs/model-error.md` has the proof.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -57,15 +57,21 @@ class Tube(NamedTuple):
     is_exact: bool
 
 
+def tubes(model: Linear, rate_limit: np.ndarray) -> Iterator[Tube]:
+    """From the stiffest feedback to the softest."""
+    return filter(None, (_tube(model, gain) for gain in _gains(model, rate_limit)))
+
+
 def best_tube(
-    model: Linear, rate_limit: np.ndarray, input_range: np.ndarray | float, weights: np.ndarray
+    offered: Iterable[Tube],
+    rate_limit: np.ndarray,
+    input_range: np.ndarray | float,
+    weights: np.ndarray,
 ) -> Tube | None:
     """The best trade of the state's weighted radius against the actuator's room, if any fits."""
     best, lowest, n = None, np.inf, len(weights) - len(rate_limit)
     weights = weights[:n] + 1e-3 * max(weights[:n].max(), 1.0)
-    for gain in _gains(model, rate_limit):
-        if (tube := _tube(model, gain)) is None:
-            continue
+    for tube in offered:
         shares = tube.room / rate_limit, 2 * tube.radius[n:] / input_range
         if (share := np.max(shares)) <= MOST_ROOM:
             if (cost := weights @ tube.radius[:n] / (1 - share) ** 2) > lowest:

@@ -2,7 +2,6 @@
 
 import threading
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -12,13 +11,13 @@ import numpy as np
 from jax import Array
 
 from ubf_gym.barriers import high_order, tree
-from ubf_gym.barriers.blame import violated
-from ubf_gym.filters.lookahead import Certificate
+from ubf_gym.certifiers.certifier import Forecast
+from ubf_gym.certifiers.permissive import Permissive
+from ubf_gym.filters.filter import Filter, FilterState, Outcome
 from ubf_gym.filters.result import FilterResult, Status
-from ubf_gym.filters.step import Filter, Outcome
 from ubf_gym.runtime.host import on_host
 from ubf_gym.runtime.program import map_rows
-from ubf_gym.systems.actuator import Actuator
+from ubf_gym.runtime.sharing import Shared
 from ubf_gym.systems.point import Motion, Point
 from ubf_gym.systems.system import System
 
@@ -33,30 +32,36 @@ class Inexpressible(ValueError):
     """The problem cannot be written as a CLF-CBF-QP."""
 
 
-@dataclass(eq=False)
-class CLFCBFQP(Filter[tuple[()]]):
-    """Minimises ‖v‖² + p·δ₁² + q·‖δ₂‖², with u = u₀ + dt·limit·v inside the input polytope."""
+class CLFCBFQP(Shared, Filter):
+    """Minimises ‖v‖² + p·δ₁² + q·‖δ₂‖², with u = u₀ + dt·limit·v inside the input polytope.
 
-    actuator: Actuator
-    example: Point
-    linear: Callable[[Point], tuple[Array, Array]]
-    """From `conditions`."""
-    weights: np.ndarray
-    """Of each condition's slack. The first `barriers` are the CBFs'."""
-    barriers: int
-    polytope: tuple[np.ndarray, np.ndarray]
-    rest_input: np.ndarray
-    exact: tree.Tree
+    Args:
+        certifier: It only admits starts, since no step is checked.
+        linear: From `conditions`.
+        weights: Of each condition's slack. The first `barriers` are the CBFs'.
+        polytope: A and b, such that A·u ≤ b.
+        rest_input: What is applied where the QP fails altogether.
+    """
 
-    blank = ()
-    advice = "The CLF-CBF-QP was infeasible or did not converge, so this step used looser slacks."
-
-    def start(self, state: tuple[()], z: Point) -> tuple[tuple[()], Certificate]:
-        return state, Certificate.without_plan(0.0, tree.exact(self.exact, z) >= 0)
+    def __init__(
+        self,
+        certifier: Permissive,
+        linear: Callable[[Point], tuple[Array, Array]],
+        weights: np.ndarray,
+        barriers: int,
+        polytope: tuple[np.ndarray, np.ndarray],
+        rest_input: np.ndarray,
+    ) -> None:
+        super().__init__(certifier)
+        self.linear, self.weights, self.barriers = linear, weights, barriers
+        self.polytope, self.rest_input = polytope, rest_input
+        certifier.advice = (
+            "The CLF-CBF-QP was infeasible or did not converge, so this step used looser slacks."
+        )
 
     def step(
-        self, state: tuple[()], z: Point, proposed: Array, wanted: Array | None = None
-    ) -> tuple[tuple[()], Outcome]:
+        self, state: FilterState, z: Point, proposed: Array, wanted: Array | None = None
+    ) -> tuple[FilterState, Outcome]:
         dt, (normals, offsets) = self.actuator.dt, self.polytope
         asked = z.u + dt * proposed
         slopes, values = self.linear(z._replace(u=asked))
@@ -70,10 +75,7 @@ class CLFCBFQP(Filter[tuple[()]]):
         )
         u = jnp.where(passes, self.actuator.next_input(z.u, rate), z.u + dt * rate)
         result = FilterResult(rate, status, 0.0, False)
-        return state, Outcome(result, u, Motion(z.x, u, z.t + dt), jnp.inf, slack)
-
-    def culprits(self, z: Point) -> str:
-        return violated(self.exact, z)
+        return state, Outcome(result, Forecast(u, 0.0, Motion(z.x, u, z.t + dt)), slack)
 
     @cached_property
     def _solver(self) -> tuple["LeastNorm", list[np.ndarray], threading.Lock]:

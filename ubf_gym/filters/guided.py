@@ -7,14 +7,17 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from ubf_gym.certifiers.certifier import Condition, Lookahead, Trial
 from ubf_gym.filters import search
-from ubf_gym.filters.search import Box, Condition, Trial
-from ubf_gym.filters.stable import NearestSafe
+from ubf_gym.filters.search import Box
+from ubf_gym.filters.stable import Chart, NearestSafe
 from ubf_gym.runtime.sharing import Shared
+from ubf_gym.runtime.staging import equal
 from ubf_gym.systems.actuator import Actuator
-from ubf_gym.systems.point import Field, Point
+from ubf_gym.systems.point import Point
 from ubf_gym.systems.system import System
 
 
@@ -48,15 +51,26 @@ class GuidedStep:
     system: System
     actuator: Actuator
     guide: Guide
-    chart: Field
     gamma: float
+    params: np.ndarray
+
+    @property
+    def blank(self) -> Chart:
+        return Chart(np.zeros(self.guide.chart_size), 0 * self.params, False)
+
+    def charted(self, chart: Chart, params: Array) -> Chart:
+        if not self.guide.chart_size:
+            return chart
+        holds = chart.is_set & equal(params, jnp.asarray(chart.params))
+        values = jax.lax.cond(holds, lambda: chart.values, lambda: self.guide.chart(params))
+        return Chart(values, params, True)
 
     def __call__(
-        self, z: Point, start: Array, box: Box, safety: Condition, nearest_safe: NearestSafe
+        self, chart: Chart, ahead: Lookahead, start: Array, box: Box, nearest_safe: NearestSafe
     ) -> tuple[Trial, Array, Array]:
         """As `StableStep`."""
-        advice = self.guide.advise(z, self.chart)
-        progress = self._condition(z, advice)
+        advice = self.guide.advise(ahead.point, jnp.asarray(chart.values))
+        progress = self._condition(ahead.point, advice)
         found = search.linearise(progress, box, progress.check(start))
         wanted = jnp.where(found.acceptable, found.rate, jnp.clip(advice.rate, box.low, box.high))
         trial, is_backup = nearest_safe(wanted)
@@ -73,6 +87,6 @@ class GuidedStep:
             return ((advice.margins(after.x, after.u) - required) / stride).min()
 
         return Condition(
-            lambda rate: Trial(rate, surplus(rate), jnp.asarray(True), ()),
+            lambda rate: Trial(rate, surplus(rate), jnp.asarray(True)),
             lambda trial: jax.jacfwd(surplus)(trial.rate),
         )

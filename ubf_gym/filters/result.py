@@ -5,7 +5,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
+from ubf_gym.certifiers.certifier import HUGE
+from ubf_gym.runtime.staging import is_staged
 from ubf_gym.systems.point import Field
 from ubf_gym.validation import SafetyWarning as SafetyWarning
 
@@ -28,19 +31,7 @@ class Status(StrEnum):
         return STATUSES.index(self)
 
 
-HUGE = 1e30
-"""Stands for infinity and NaN in `info`, where checkers refuse them."""
 STATUSES = tuple(Status)
-UNCERTIFIED_ADVICE = (
-    "The safety filter found no certified action, so safety is not guaranteed. Usual causes: the "
-    "state was unsafe or too fast already, the model is wrong or returned NaN, the terminal set is "
-    "not invariant, or there is no backup. ubf_gym.wrappers.check_filter finds most of them."
-)
-CHANGED_COPY_ADVICE = (
-    "A value that the filter's functions read changed between building the filter and copying it "
-    "by pickle. This copy uses the new value, and the original the old one. Pass values that "
-    "change as params=."
-)
 
 
 class FilterResult(NamedTuple):
@@ -56,5 +47,7 @@ class FilterResult(NamedTuple):
     """Whether the stability condition had to give way."""
 
 
-def finite(barrier: Array) -> Array:
-    return jnp.nan_to_num(barrier, nan=-HUGE, posinf=HUGE, neginf=-HUGE)
+def finite(barrier: ArrayLike) -> Array | float:
+    if is_staged(barrier):
+        return jnp.nan_to_num(barrier, nan=-HUGE, posinf=HUGE, neginf=-HUGE)
+    return max(-HUGE, min(float(barrier), HUGE))  # type: ignore[arg-type]

@@ -1,13 +1,13 @@
 """The safety filter as users build and call it."""
 
-import threading
 import warnings
 from collections.abc import Callable, Iterable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from ubf_gym import validation
 from ubf_gym.backups.backup import Backup
@@ -15,12 +15,15 @@ from ubf_gym.barriers import tightening
 from ubf_gym.barriers.constraint import Constraint
 from ubf_gym.barriers.smoothing import SMOOTHINGS
 from ubf_gym.barriers.tree import Alpha
-from ubf_gym.filters.design import Design, Options
+from ubf_gym.certifiers.design import Design, Options, bound
+from ubf_gym.certifiers.model import ModelCertifier
+from ubf_gym.certifiers.tracking import certifier_for
+from ubf_gym.filters.continuous import ContinuousFilter
 from ubf_gym.filters.differentiable import differentiable
-from ubf_gym.filters.guided import Guide
-from ubf_gym.filters.result import STATUSES, UNCERTIFIED_ADVICE, FilterResult, SafetyWarning, Status
-from ubf_gym.filters.tracking import filter_for
-from ubf_gym.filters.ubf import FilterState, UBFFilter
+from ubf_gym.filters.filter import Filter, FilterState
+from ubf_gym.filters.guided import Guide, GuidedStep
+from ubf_gym.filters.result import STATUSES, FilterResult, SafetyWarning, Status
+from ubf_gym.filters.stable import StableStep
 from ubf_gym.runtime.precision import is_traced
 from ubf_gym.runtime.program import BACKENDS, Program, Table
 from ubf_gym.runtime.sharing import Shared
@@ -33,10 +36,10 @@ MOST_BACKUPS = 32
 
 
 class _Report(NamedTuple):
-    status: Field
-    barrier: Field
-    stability_relaxed: Field
-    is_finite: Field
+    status: ArrayLike
+    barrier: ArrayLike
+    stability_relaxed: ArrayLike
+    is_finite: ArrayLike
 
 
 class _Call(NamedTuple):
@@ -100,6 +103,7 @@ class SafetyFilter(Shared):
         self.model, self.spec, self.backup, n = model, spec, backup, model.state_dim
         self.rate_limit = validation.rate_limit(rate_limit, model.input_dim)
         options = Options(
+            self.rate_limit,
             validation.number("beta", beta),
             validation.number("gamma", gamma, most=1),
             alpha,
@@ -122,10 +126,27 @@ class SafetyFilter(Shared):
             raise ValueError(
                 "substeps needs a model with dynamics=. With step=, use margin instead."
             )
-        initial = validation.array("params", params).copy()
-        self.design = Design(model, spec, backups, stability, initial, options)
-        self.ideal = filter_for(self.design, Actuator(model.dt, self.rate_limit))
+        self.params = validation.array("params", params).copy()
+        for one in backups:
+            validation.instance("backup", one, Backup, "use Backup(policy, horizon, terminal)")
+        if not isinstance(stability, Guide | None):
+            validation.instance("stability", stability, Constraint, "use Stability(model, V)")
+        self.stability, clf = stability, None if isinstance(stability, Guide) else stability
+        self.design = Design(partial(bound, model, spec, backups, clf, self.params), options)
+        self.certifier = certifier_for(self.design, Actuator(model.dt, self.rate_limit))
+        """That of an ideal actuator, which takes any input."""
         self._warned = False
+
+    def on(self, certifier: ModelCertifier) -> Filter:
+        """For the library: the pure filter on a certifier of its design."""
+        design, actuator, gamma = self.design, certifier.actuator, self.design.options.gamma
+        if design.options.continuous:
+            return ContinuousFilter(certifier)
+        if isinstance(guide := self.stability, Guide):
+            system = design.problem.system
+            return Filter(certifier, GuidedStep(system, actuator, guide, gamma, self.params))
+        barrier = design.stability(actuator)
+        return Filter(certifier, StableStep(barrier, gamma) if barrier else None)
 
     @property
     def backend(self) -> str:
@@ -137,7 +158,7 @@ class SafetyFilter(Shared):
         x: Numbers,
         u: Numbers,
         rate: Numbers,
-        t: Field = 0.0,
+        t: Numbers = 0.0,
         params: Numbers | None = None,
         *,
         pending: Numbers | None = None,
@@ -153,7 +174,7 @@ class SafetyFilter(Shared):
             pending: Under a delay of more than 1, the inputs that were sent and do not act yet,
                 shape (delay, input_dim), oldest first. The last is `u`.
         """
-        initial = self.design.params
+        initial = self.params
         params = initial if params is None else params
         if self.model.delay or pending is not None:
             pending = self._pending(u, pending)
@@ -162,11 +183,28 @@ class SafetyFilter(Shared):
             return self._traceable(
                 Point.at(x, u, t, params), rate, () if pending is None else pending
             )
-        local = self._local
-        if not vars(local):
-            local.table = Table(self._example)
-            local.report = local.table.block(lambda row: row.report)
-        table, row = local.table, local.table.view
+        try:
+            memory = self._idle.pop()
+        except IndexError:
+            memory = (table := Table(self._example)), table.block(lambda row: row.report)
+        try:
+            return self._call(*memory, x, u, rate, t, params, pending, plain)
+        finally:
+            self._idle.append(memory)
+
+    def _call(
+        self,
+        table: Table[_Call],
+        report: np.ndarray,
+        x: Numbers,
+        u: Numbers,
+        rate: Numbers,
+        t: Numbers,
+        params: Numbers,
+        pending: Numbers | None,
+        plain: bool,
+    ) -> FilterResult:
+        row, initial = table.view, self.params
         z = row.point
         if not (plain and x.shape == z.x.shape and u.shape == rate.shape == z.u.shape):  # type: ignore[union-attr]
             x, u, rate = self._checked(x, u, rate)
@@ -174,15 +212,16 @@ class SafetyFilter(Shared):
             params = validation.array("params", params, initial.shape)
         z.x[...], z.u[...], z.t[()], z.params[...], row.rate[...] = x, u, t, params, rate
         if pending is not None:
-            row.state.pending[...] = validation.array("pending", pending, row.state.pending.shape)
+            queue = row.state.kept.pending
+            queue[...] = validation.array("pending", pending, queue.shape)
         table.run(self._filtering)
-        code, barrier, relaxed, is_finite = local.report.tolist()
+        code, barrier, relaxed, is_finite = report.tolist()
         if not is_finite:
             self._checked(x, u, rate)
         status = STATUSES[int(code)]
         if status is Status.UNCERTIFIED and not self._warned:
             self._warned = True
-            warnings.warn(UNCERTIFIED_ADVICE, SafetyWarning, stacklevel=2)
+            warnings.warn(self.certifier.advice, SafetyWarning, stacklevel=2)
         return FilterResult(row.rate.copy(), status, barrier, relaxed > 0)
 
     def certifies(
@@ -194,23 +233,23 @@ class SafetyFilter(Shared):
         """
         x, u = validation.array("x", x), validation.array("u", u)
         table = Table(self._example, len(x) if x.ndim == 2 else None)
-        z, initial = table.view.point, self.design.params
+        z, initial = table.view.point, self.params
         z.x[...] = validation.array("x", x, z.x.shape)
         z.u[...], z.t[...] = validation.array("u", u, z.u.shape[-max(u.ndim, 1) :]), t
         z.params[...] = validation.array(
             "params", initial if params is None else params, initial.shape
         )
         table.run(self._certifying)
-        certified = table.view.state.certificate.certified > 0
+        certified = table.view.state.kept.certificate.certified > 0
         return certified if x.ndim == 2 else bool(certified)
 
     def _checked(self, x: Numbers, u: Numbers, rate: Numbers) -> list[np.ndarray]:
         n, m = (self.model.state_dim,), (self.model.input_dim,)
         return list(map(validation.array, ("x", "u", "rate"), (x, u, rate), (n, m, m)))
 
-    def _pending(self, u: Field, pending: Numbers | None) -> Field:
+    def _pending(self, u: Numbers, pending: Numbers | None) -> Numbers:
         if pending is None and self.model.delay == 1:
-            return [u]
+            return [u]  # type: ignore[return-value]
         if pending is None or not self.model.delay:
             raise ValueError(
                 f"The model has delay={self.model.delay}. Pass pending=, the inputs that were sent "
@@ -218,39 +257,44 @@ class SafetyFilter(Shared):
             )
         return pending
 
+    @cached_property
+    def _filter(self) -> Filter:
+        return self.on(self.certifier)
+
     @property
     def _example(self) -> _Call:
-        z = self.ideal.example
-        return _Call(z, z.u, self.ideal.blank, _Report(0, 0.0, False, False))
+        z = self.certifier.example
+        return _Call(z, z.u, self._filter.blank, _Report(0, 0.0, False, False))
 
     @cached_property
     def _filtering(self) -> Program[_Call]:
         def run(row: _Call) -> _Call:
-            z, state = row.point, row.state
+            z, kept = row.point, row.state.kept
             is_finite = jnp.isfinite(jnp.concatenate([z.x, z.u, row.rate])).all()
             if not self.design.reads_time:  # so a caller who leaves the time out keeps the plan
-                state = state._replace(expected=state.expected._replace(t=z.t))
-            state, outcome = self.ideal.step(state, z, row.rate)
-            rate, *rest = outcome.result
-            return _Call(z, rate, state, _Report(*rest, is_finite))  # type: ignore[call-arg]
+                kept = kept._replace(expected=kept.expected._replace(t=z.t))
+            state, outcome = self._filter.step(row.state._replace(kept=kept), z, row.rate)
+            rate, status, barrier, relaxed = outcome.result
+            return _Call(z, rate, state, _Report(status, barrier, relaxed, is_finite))
 
-        return Program(run, self._example, self.ideal.backend)
+        return Program(run, self._example, self.certifier.backend)
 
     @cached_property
     def _certifying(self) -> Program[_Call]:
         def run(row: _Call) -> _Call:
-            certificate = self.ideal.afresh(row.point)[2]
-            return row._replace(state=row.state._replace(certificate=certificate))
+            kept = row.state.kept._replace(certificate=self.certifier.afresh(row.point)[2])
+            return row._replace(state=row.state._replace(kept=kept))
 
-        return Program(run, self._example, self.ideal.backend)
-
-    @cached_property
-    def _local(self) -> threading.local:
-        return threading.local()
+        return Program(run, self._example, self.certifier.backend)
 
     @cached_property
-    def _traceable(self) -> Callable[[Point, Field, Field], FilterResult]:
+    def _idle(self) -> list[tuple[Table[_Call], np.ndarray]]:
+        """Memory that no call is using, with its view of the report. It holds the kept plan."""
+        return []
+
+    @cached_property
+    def _traceable(self) -> Callable[[Point, Numbers, Numbers], FilterResult]:
         """Without a memory no plan can be tracked, so the disturbance's corners serve better."""
         if self.design.options.has_few_corners:
-            return differentiable(UBFFilter(self.design, self.ideal.actuator))
-        return differentiable(self.ideal)
+            return differentiable(self.on(ModelCertifier(self.design, self.certifier.actuator)))
+        return differentiable(self._filter)

@@ -2,35 +2,50 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
 
+from ubf_gym.certifiers.certifier import Condition, Lookahead, Trial
+from ubf_gym.certifiers.prediction import Prediction
 from ubf_gym.filters import search
-from ubf_gym.filters.lookahead import Lookahead
-from ubf_gym.filters.search import Box, Condition, Trial
+from ubf_gym.filters.search import Box
 from ubf_gym.systems.point import Point
 
 NearestSafe = Callable[[Array], tuple[Trial, Array]]
 """From a rate to the safe trial nearest to it, and whether that is the backup's."""
 
 
+class Chart(NamedTuple):
+    """A guide's, and the parameters that it was worked out for, if it `is_set`."""
+
+    values: ArrayLike = np.zeros(0)
+    params: ArrayLike = np.zeros(0)
+    is_set: ArrayLike = False
+
+
 @dataclass(frozen=True, eq=False)
 class StableStep:
     """Meet both conditions if possible, and else take the safe rate nearest to a stable one."""
 
-    stability: Lookahead
+    stability: Prediction
     gamma: float
+    blank = Chart()
+
+    def charted(self, chart: Chart, params: Array) -> Chart:
+        return chart
 
     def __call__(
-        self, z: Point, start: Array, box: Box, safety: Condition, nearest_safe: NearestSafe
+        self, chart: Chart, ahead: Lookahead, start: Array, box: Box, nearest_safe: NearestSafe
     ) -> tuple[Trial, Array, Array]:
         """The trial to apply, whether it is the backup's, and whether stability gave way."""
-        stable = self._condition(z)
-        both = search.intersection(safety, stable)
+        stable = self._condition(ahead.point)
+        both = search.intersection(ahead.condition, stable)
         joint = search.linearise(both, box, both.check(start))
-        trial, is_backup = jax.lax.cond(
+        trial, is_backup = lax.cond(
             joint.acceptable,
             lambda: (joint.detail[0], jnp.asarray(False)),
             lambda: nearest_safe(search.linearise(stable, box, stable.check(start)).rate),

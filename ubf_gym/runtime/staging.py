@@ -56,3 +56,11 @@ def with_row(array: Array, index: ArrayLike, row: ArrayLike) -> Array:
     array = array.copy()
     array[index] = row
     return array
+
+
+def equal(a: Array, b: Array) -> Array:
+    """For JAX alone. A long vector is compared in a loop, which native code does not unroll."""
+    if a.size <= 64:
+        return (a == b).all()
+    pairs = a.ravel(), b.ravel()
+    return jax.lax.scan(lambda so, p: (so & (p[0] == p[1]), None), jnp.asarray(True), pairs)[0]

@@ -6,6 +6,7 @@ from functools import cached_property
 import jax
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from ubf_gym.runtime.staging import is_staged, namespace
 
@@ -75,7 +76,7 @@ class Actuator:
         return [(kind, None if at.all() else at) for kind, at in each.items() if kind != np.float64]
 
 
-def clip(values: Array, low: Array | np.ndarray, high: Array | np.ndarray) -> Array:
+def clip(values: Array, low: ArrayLike, high: ArrayLike) -> Array:
     """NumPy's own takes several times as long."""
     xp = namespace(values)
     return xp.minimum(xp.maximum(values, low), high)

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from ubf_gym.barriers import tree
-from ubf_gym.filters.ubf import UBFFilter
+from ubf_gym.certifiers.model import ModelCertifier
 from ubf_gym.runtime.forking import xla_is_stranded
 from ubf_gym.runtime.program import map_rows
 from ubf_gym.systems.point import Point
@@ -16,9 +16,9 @@ TOLERANCE = 1e-6
 """Relative to 1 + |value|. It leaves room for users' code that computes in float32."""
 
 
-def back_end_verdicts(filter: UBFFilter, points: Point) -> dict[str, Verdict]:
+def back_end_verdicts(certifier: ModelCertifier, points: Point) -> dict[str, Verdict]:
     """Empty if the filter runs on XLA anyway."""
-    problem, sizings = filter.design.problem, filter.sizings
+    problem, sizings = certifier.design.problem, certifier.sizings
 
     def values(z: Point) -> dict[str, Array]:
         found = {
@@ -32,7 +32,7 @@ def back_end_verdicts(filter: UBFFilter, points: Point) -> dict[str, Verdict]:
             )
         return jax.tree.map(lambda value: value.astype(float), found)
 
-    if filter.backend == "xla":
+    if certifier.backend == "xla":
         return {}
     if xla_is_stranded():
         return {

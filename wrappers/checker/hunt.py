@@ -2,15 +2,16 @@
 
 import itertools
 from dataclasses import dataclass
-from typing import Any
 
+import jax
 import numpy as np
-from gymnasium import spaces
 
 from ubf_gym.filters.result import Status
+from ubf_gym.systems.actions import Action, Actions
 from ubf_gym.systems.point import Point
 from ubf_gym.wrappers import alarms
 from ubf_gym.wrappers.checker.verdict import Verdict
+from ubf_gym.wrappers.inner.measured import MeasuredPlant
 from ubf_gym.wrappers.inner.protocol import Info
 from ubf_gym.wrappers.single import RateWrapper, UBFSafetyFilter
 
@@ -22,7 +23,7 @@ class Counterexample:
     """After `env.reset(seed=seed)`, the actions lead to a violation in their last step."""
 
     seed: int
-    actions: list[Any]
+    actions: list[Action]
 
     def __str__(self) -> str:
         runs = [
@@ -44,21 +45,24 @@ class Hunt:
     def __init__(
         self, env: RateWrapper, steps: int, seed: int, random: np.random.Generator
     ) -> None:
-        self._env, self._random = env, random
+        self._env, self._random, self._actions = env, random, Actions(env.action_space)
         self.steps = self.uncertified = 0
         self.counterexample: Counterexample | None = None
         while self.steps < steps and self.counterexample is None:
             seed += 1
             self._episode(seed, min(EPISODE_STEPS, steps - self.steps))
 
-    def _action(self, full_scale: bool) -> Any:
-        space, random = self._env.action_space, self._random
-        if isinstance(space, spaces.Discrete):
-            return int(space.start + random.integers(space.n))
-        assert isinstance(space, spaces.Box)
-        low, high = (np.clip(side, -1e3, 1e3).astype(float) for side in (space.low, space.high))
+    def _action(self, full_scale: bool) -> Action:
+        """Rounded, and in plain lists, so that it can be printed and typed again."""
+        actions, random = self._actions, self._random
+        low, high = np.clip([actions.low, actions.high], -1e3, 1e3)
+        if actions.is_discrete:
+            return int(low[0] + random.integers(high[0] - low[0] + 1))
         share = random.integers(2, size=low.shape) if full_scale else random.random(low.shape)
-        return (low + share * (high - low)).round(3).tolist()
+        u = np.where(
+            actions.is_whole, np.rint(low + share * (high - low)), low + share * (high - low)
+        )
+        return jax.tree.map(lambda part: _typed(np.asarray(part)), actions.action(u))
 
     def _episode(self, seed: int, steps: int) -> None:
         random, actions = self._random, []
@@ -76,7 +80,7 @@ class Hunt:
             if info["cost"] or ended:
                 return
 
-    def _step(self, action: Any) -> tuple[bool, Info]:
+    def _step(self, action: Action) -> tuple[bool, Info]:
         _, _, terminated, truncated, info = self._env.step(action)
         return terminated or truncated, info
 
@@ -102,7 +106,7 @@ class ModelHunt(Hunt):
     def __init__(
         self, env: UBFSafetyFilter, steps: int, seed: int, random: np.random.Generator
     ) -> None:
-        self._driver = env.driver
+        self._supervisor = env.supervisor
         self.visited: list[Point] = []
         self.lost: list[Point] = []
         """The points that uncertified steps led to."""
@@ -111,39 +115,43 @@ class ModelHunt(Hunt):
         self._advances: list[float] = []
         super().__init__(env, steps, seed, random)
 
-    def _step(self, action: Any) -> tuple[bool, Info]:
-        self.visited.append(before := self._driver.point())
+    def _step(self, action: Action) -> tuple[bool, Info]:
+        self.visited.append(before := self._supervisor.point())
         ended, info = super()._step(action)
         self._record(before, ended)
         return ended, info
 
     def _record(self, before: Point, ended: bool) -> None:
-        episode, dt = self._driver.table.view, self._driver.guard.filter.actuator.dt
+        episode, dt = self._supervisor.episodes.view, self._supervisor.certifier.actuator.dt
         if episode.report.filter_status == Status.UNCERTIFIED.code:
-            self.lost.append(self._driver.point())
-        advance, outcome = float(episode.point.t - before.t), episode.outcome
+            self.lost.append(self._supervisor.point())
+        advance, forecast = float(episode.point.t - before.t), episode.outcome.forecast
         # An action repeat stops early at an episode's end, short of what was predicted.
         if ended and advance < (1 - alarms.CLOCK_TOLERANCE) * dt and self._advances:
             return
         self._advances.append(advance)
         self.moves.append(
-            (outcome.predicted.x - before.x, episode.error.copy(), outcome.allowance.copy())
+            (forecast.predicted.x - before.x, episode.error.copy(), np.array(forecast.allowance))
         )
 
     def time_verdicts(self) -> dict[str, Verdict]:
         """Empty if time plays no part."""
-        driver, dt = self._driver, self._driver.guard.filter.actuator.dt
+        supervisor, dt = self._supervisor, self._supervisor.certifier.actuator.dt
         worst = max(self._advances, key=lambda advance: abs(advance - dt))
         if abs(worst - dt) > alarms.CLOCK_TOLERANCE * dt:
             return {"time": Verdict("fault", alarms.off_clock(worst, dt))}
-        if not driver.guard.filter.reads_time:
+        if not supervisor.certifier.reads_time:
             return {}
-        if driver.has_clock:
+        if supervisor.plant.has_clock:
             return {"time": Verdict("ok", "The environment's clock advances by dt in each step.")}
-        if driver.own_clock is not None:
-            return {"time": Verdict("fault", alarms.own_clock(driver.own_clock))}
+        if isinstance(plant := supervisor.plant, MeasuredPlant) and plant.own_clock is not None:
+            return {"time": Verdict("fault", alarms.own_clock(plant.own_clock))}
         text = (
             "The filter depends on time, which is taken as the episode's steps times dt. If the "
             "environment has a clock of its own, pass time= to read it."
         )
         return {"time": Verdict("warning", text)}
+
+
+def _typed(part: np.ndarray) -> object:
+    return (part.astype(float).round(3) if part.dtype.kind == "f" else part).tolist()

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from ubf_gym.filters.ubf import ROUNDING, UBFFilter
+from ubf_gym.certifiers.model import ROUNDING, ModelCertifier
 from ubf_gym.runtime.program import call
 from ubf_gym.systems.point import Point
 from ubf_gym.wrappers import alarms
@@ -14,7 +14,7 @@ RESERVE = 1.25
 """A suggested bound exceeds the largest error that was seen by this factor."""
 
 
-def model_verdict(filter: UBFFilter, hunt: ModelHunt, suspects: str) -> Verdict:
+def model_verdict(certifier: ModelCertifier, hunt: ModelHunt, suspects: str) -> Verdict:
     predicted, error, allowed = map(np.array, zip(*hunt.moves, strict=True))
     size = np.abs(error)
     if not (wrong := np.flatnonzero(~(size <= allowed).all(axis=0))).size:
@@ -23,7 +23,7 @@ def model_verdict(filter: UBFFilter, hunt: ModelHunt, suspects: str) -> Verdict:
     hints = [alarms.wrapping(np.flatnonzero(turns.any(axis=0)))]
     if not (np.abs(error - turns) <= allowed).all():
         mistake = _mistake(predicted, error - turns, allowed)
-        hints.append(mistake or _disturbance(filter, hunt, np.abs(error - turns).max(axis=0)))
+        hints.append(mistake or _disturbance(certifier, hunt, np.abs(error - turns).max(axis=0)))
     hints.append(alarms.inner_wrappers(suspects))
     misses = ", ".join(f"x[{i}] by {size[:, i].max():.2g}" for i in wrong)
     return Verdict("fault", f"In one step it misses {misses}. {' '.join(h for h in hints if h)}")
@@ -41,14 +41,14 @@ def _mistake(predicted: np.ndarray, error: np.ndarray, allowed: np.ndarray) -> s
     return ""
 
 
-def _disturbance(filter: UBFFilter, hunt: ModelHunt, errors: np.ndarray) -> str:
+def _disturbance(certifier: ModelCertifier, hunt: ModelHunt, errors: np.ndarray) -> str:
     """Bounds on few components: a push on a velocity explains some error in its position too."""
-    system, bounds = filter.design.problem.system, np.zeros(len(errors))
+    system, bounds = certifier.design.problem.system, np.zeros(len(errors))
 
     def effect(z: Point) -> jax.Array:
         return jax.jacfwd(lambda push: system.next_state(z, push))(0 * z.x)
 
-    reach = np.abs(call(effect, hunt.visited[0], filter.backend))
+    reach = np.abs(call(effect, hunt.visited[0], certifier.backend))
     for i in np.argsort(-errors):
         if errors[i] > reach[i] @ bounds + ROUNDING:
             bounds[i] = (RESERVE * errors[i] - reach[i] @ bounds) / reach[i, i]

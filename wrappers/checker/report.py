@@ -10,8 +10,10 @@ import gymnasium as gym
 import numpy as np
 
 from ubf_gym import validation
+from ubf_gym.backups.backup import guarantee_of
+from ubf_gym.certifiers.model import ModelCertifier
+from ubf_gym.certifiers.twin import KNOWS_THE_FUTURE, OFF_CHEAP_TWIN, TwinCertifier, lowered
 from ubf_gym.filters.result import SafetyWarning
-from ubf_gym.filters.ubf import UBFFilter
 from ubf_gym.systems.point import Point
 from ubf_gym.validation import Numbers
 from ubf_gym.wrappers import alarms
@@ -21,11 +23,10 @@ from ubf_gym.wrappers.checker.model_error import model_verdict
 from ubf_gym.wrappers.checker.samples import Samples
 from ubf_gym.wrappers.checker.terminal_sets import backup_verdicts
 from ubf_gym.wrappers.checker.verdict import Verdict
-from ubf_gym.wrappers.driver import Driver, UncertifiedStart
-from ubf_gym.wrappers.guard_driver import GuardDriver
+from ubf_gym.wrappers.inner.measured import MeasuredPlant
 from ubf_gym.wrappers.shielding import Shield
 from ubf_gym.wrappers.single import UBFSafetyFilter
-from ubf_gym.wrappers.twin_driver import KNOWS_THE_FUTURE, lowered
+from ubf_gym.wrappers.supervisor import Supervisor, UncertifiedStart
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -85,29 +86,29 @@ def check_filter(env: gym.Env, *, steps: int = 20_000, seed: int = 0) -> CheckRe
     steps, random = validation.count("steps", steps), np.random.default_rng(seed)
     if isinstance(env, Shield):
         return _check_shield(env, steps, seed, random)
-    driver, filter = env.driver, env.driver.guard.filter
-    assert isinstance(filter, UBFFilter)
+    supervisor, certifier = env.supervisor, env.supervisor.certifier
+    assert isinstance(certifier, ModelCertifier)
     try:
-        with _quiet(driver):
+        with _quiet(supervisor):
             env.reset(seed=seed)
             hunt = ModelHunt(env, steps, seed, random)
     except UncertifiedStart as error:
-        samples = _samples(driver, filter, [driver.point()], random)
+        samples = _samples(supervisor, certifier, [supervisor.point()], random)
         return CheckReport(
-            {"start": Verdict("fault", str(error))} | backup_verdicts(filter, samples, random),
+            {"start": Verdict("fault", str(error))} | backup_verdicts(certifier, samples, random),
             None,
             samples,
         )
-    samples = _samples(driver, filter, hunt.visited, random)
+    samples = _samples(supervisor, certifier, hunt.visited, random)
     share = f"{samples.certified_share():.0%} of the safe points in the explored box are certified."
-    ruled_out = filter.guarantee == "forever"
-    stale = filter.design.problem.changed(thorough=True)
+    ruled_out = guarantee_of(certifier.backups) == "forever"
+    stale = certifier.design.problem.changed(thorough=True)
     verdicts = {
-        "model": model_verdict(filter, hunt, driver.stack.suspects),
+        "model": model_verdict(certifier, hunt, supervisor.stack.suspects),
         **({"values": Verdict("fault", alarms.stale(stale))} if stale else {}),
         **hunt.time_verdicts(),
-        **back_end_verdicts(filter, samples.around),
-        **backup_verdicts(filter, samples, random),
+        **back_end_verdicts(certifier, samples.around),
+        **backup_verdicts(certifier, samples, random),
         "coverage": Verdict("ok", share),
         "uncertified": hunt.status_verdict(ruled_out, samples.horizon_advice(hunt.lost)),
         "violation": hunt.safety_verdict(),
@@ -116,22 +117,25 @@ def check_filter(env: gym.Env, *, steps: int = 20_000, seed: int = 0) -> CheckRe
 
 
 def _check_shield(env: Shield, steps: int, seed: int, random: np.random.Generator) -> CheckReport:
-    driver = env.driver
+    supervisor, certifier = env.supervisor, env.supervisor.certifier
+    assert isinstance(certifier, TwinCertifier)
     try:
-        with _quiet(driver):
+        with _quiet(supervisor):
             hunt = Hunt(env, steps, seed, random)
     except UncertifiedStart as error:
         return CheckReport({"start": Verdict("fault", str(error))}, None, None)
-    twin = Verdict("ok", f"It is {driver.twin.kind}, and foresaw every step.")
-    if driver.mismatch:
-        twin = Verdict("fault", driver.mismatch)
-    elif driver.twin.is_random:
+    twin = Verdict("ok", f"It is {certifier.twin.kind}, and foresaw every step.")
+    if supervisor.surprise or certifier.was_too_cheap:
+        twin = Verdict("fault", supervisor.surprise or OFF_CHEAP_TWIN)
+    elif certifier.twin.is_random:
         twin = Verdict("warning", KNOWS_THE_FUTURE)
     lasts = env.backup.guarantee == "forever"
     backup = Verdict("ok" if lasts else "warning", f"It follows {env.backup}.")
     verdicts = {
         "twin": twin,
-        "backup": Verdict("fault", lowered(doubt)) if (doubt := driver.planner.doubt) else backup,
+        "backup": Verdict("fault", lowered(doubt))
+        if (doubt := certifier.planner.doubt)
+        else backup,
         "uncertified": hunt.status_verdict(lasts),
         "violation": hunt.safety_verdict(),
     }
@@ -139,23 +143,26 @@ def _check_shield(env: Shield, steps: int, seed: int, random: np.random.Generato
 
 
 def _samples(
-    driver: GuardDriver, filter: UBFFilter, visited: list[Point], random: np.random.Generator
+    supervisor: Supervisor,
+    certifier: ModelCertifier,
+    visited: list[Point],
+    random: np.random.Generator,
 ) -> Samples:
-    exact, task = filter.design.problem.spec, driver.stack.task
-    if task is not None and not driver.guard.judges:
+    exact, task = certifier.design.problem.spec, supervisor.stack.task
+    if task is not None and not supervisor.episodes.loop.judge:
         exact = (task.state_spec(guarded=False) & task.input_spec(guarded=False)).tree
-    return Samples(filter, exact, visited, random)
+    return Samples(certifier, exact, visited, random)
 
 
 @contextmanager
-def _quiet(driver: Driver) -> Iterator[None]:
+def _quiet(supervisor: Supervisor) -> Iterator[None]:
     """The report takes the place of warnings, which stay due for the user's own episodes."""
-    spent = driver.alarms.spent
+    before = vars(supervisor.alarms).copy()
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", SafetyWarning)
             yield
     finally:
-        driver.alarms.spent = spent
-        if isinstance(driver, GuardDriver):
-            driver.stale = []
+        vars(supervisor.alarms).update(before)
+        if isinstance(supervisor.plant, MeasuredPlant):
+            supervisor.plant.stale, supervisor.plant.is_stale = [], False

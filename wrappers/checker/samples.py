@@ -11,8 +11,8 @@ from jax import Array
 
 from ubf_gym import validation
 from ubf_gym.barriers import tree
-from ubf_gym.filters import diagnosis
-from ubf_gym.filters.ubf import UBFFilter
+from ubf_gym.certifiers import diagnosis
+from ubf_gym.certifiers.model import ModelCertifier
 from ubf_gym.runtime.program import map_rows
 from ubf_gym.systems.point import Point
 from ubf_gym.validation import Numbers
@@ -35,13 +35,13 @@ class Samples:
 
     def __init__(
         self,
-        filter: UBFFilter,
+        certifier: ModelCertifier,
         exact: tree.Tree,
         visited: Sequence[Point],
         random: np.random.Generator,
     ) -> None:
-        self._filter, self._exact = filter, exact
-        self.backend = "xla" if filter.backend == "xla" else "auto"
+        self._certifier, self._exact = certifier, exact
+        self.backend = "xla" if certifier.backend == "xla" else "auto"
         self.visited = z = stacked(
             [visited[i] for i in random.integers(len(visited), size=SAMPLES)]
         )
@@ -56,7 +56,7 @@ class Samples:
         """Whether each point is safe, and whether it is certified."""
 
         def classify(z: Point) -> tuple[Array, Array]:
-            return tree.exact(self._exact, z) >= 0, self._filter.afresh(z)[2].certified
+            return tree.exact(self._exact, z) >= 0, self._certifier.afresh(z)[2].certified
 
         return map_rows(classify, backend=self.backend, z=points)  # type: ignore[return-value]
 
@@ -66,11 +66,11 @@ class Samples:
 
     def horizon_advice(self, lost: Sequence[Point]) -> str:
         """For points without a certificate: a horizon in which a backup gets there from most."""
-        if not lost or not self._filter.sizings:
+        if not lost or not self._certifier.sizings:
             return ""
 
         def needed(z: Point) -> Array:
-            state, future, _ = self._filter.afresh(z)
+            state, future, _ = self._certifier.afresh(z)
             ends = [
                 (diagnosis.worst_fate(future, r, z.moved(state.expected)), r)
                 for r in future.rollouts

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from ubf_gym.barriers import tree
-from ubf_gym.filters.ubf import UBFFilter
+from ubf_gym.certifiers.model import ModelCertifier
 from ubf_gym.runtime.program import map_rows
 from ubf_gym.systems.point import Field, Motion, Point
 from ubf_gym.wrappers.checker.samples import SAMPLES, Samples
@@ -31,34 +31,34 @@ class _Excursion(NamedTuple):
 
 
 def backup_verdicts(
-    filter: UBFFilter, samples: Samples, random: np.random.Generator
+    certifier: ModelCertifier, samples: Samples, random: np.random.Generator
 ) -> dict[str, Verdict]:
     """With several backups, each name carries the backup's number."""
-    if not filter.sizings:
+    if not certifier.sizings:
         text = "There is none, so nothing guarantees that a safe step will exist."
         return {"backup": Verdict("warning", text)}
     verdicts: dict[str, Verdict] = {}
-    for number, sizing in enumerate(filter.sizings):
+    for number, sizing in enumerate(certifier.sizings):
         if sizing.backup.lasts:
             share = np.where(random.random(SAMPLES) < 0.7, 1.0, random.random(SAMPLES))
             columns = {"origin": samples.visited, "far": samples.around, "share": share}
             found = map_rows(
-                partial(_from_edge, filter, number), backend=samples.backend, **columns
+                partial(_from_edge, certifier, number), backend=samples.backend, **columns
             )
             found = found._replace(left=found.left & (not sizing.is_sampled))
             own = _judge(_Excursion(*(c[found.tested] for c in found)), sizing.backup.invariant)
         else:
             text = f"Safety is checked only {sizing.backup.horizon} steps ahead."
             own = {"backup": Verdict("warning", text)}
-        suffix = f" {number + 1}" if filter.sizings[1:] else ""
+        suffix = f" {number + 1}" if certifier.sizings[1:] else ""
         verdicts |= {name + suffix: verdict for name, verdict in own.items()}
     return verdicts
 
 
 def _from_edge(
-    filter: UBFFilter, number: int, origin: Point, far: Point, share: Array
+    certifier: ModelCertifier, number: int, origin: Point, far: Point, share: Array
 ) -> _Excursion:
-    rollout, design = filter.afresh(origin)[1].rollouts[number], filter.planned
+    rollout, design = certifier.afresh(origin)[1].rollouts[number], certifier.planned
     backup = rollout.backup
 
     def follow(motion: Motion) -> Motion:

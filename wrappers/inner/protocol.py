@@ -5,11 +5,14 @@ from typing import Any
 import gymnasium as gym
 from gymnasium.vector import VectorEnv
 
+from ubf_gym.systems.actions import Action
 from ubf_gym.systems.twins.twin import without_cost
 from ubf_gym.wrappers.inner.stack import AnyEnv
 
 Info = dict[str, Any]
-Transition = tuple[Any, Any, Any, Any, Info]
+Observation = Any
+"""Of any space, or a batch of them."""
+Transition = tuple[Observation, Any, Any, Any, Info]
 _CONVERT = "Convert an environment for the old Gym with shimmy's GymV21CompatibilityV0."
 
 
@@ -37,7 +40,7 @@ def _describe(value: object) -> str:
     return f"a {type(value).__module__}.{type(value).__name__}".replace("builtins.", "")
 
 
-def reset(env: AnyEnv, seed: Any, options: dict[str, Any] | None) -> tuple[Any, Info]:
+def reset(env: AnyEnv, seed: Any, options: Info | None) -> tuple[Observation, Info]:
     # Environments pop from their options, which a second draw needs again.
     result = env.reset(seed=seed, options=None if options is None else dict(options))
     if not (isinstance(result, tuple | list) and len(result) == 2 and isinstance(result[1], dict)):
@@ -48,7 +51,7 @@ def reset(env: AnyEnv, seed: Any, options: dict[str, Any] | None) -> tuple[Any, 
     return result
 
 
-def step(env: AnyEnv, u: Any) -> Transition:
+def step(env: AnyEnv, u: Action) -> Transition:
     """One step. A cost that comes third of six values moves into `info`."""
     try:
         result: Any = env.step(u)

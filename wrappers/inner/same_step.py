@@ -11,8 +11,9 @@ from gymnasium.vector import AutoresetMode, SyncVectorEnv, VectorEnv
 from gymnasium.vector.utils import concatenate, create_empty_array, iterate
 
 from ubf_gym.envs.world import Gauges
-from ubf_gym.wrappers.inner.protocol import Info
-from ubf_gym.wrappers.inner.sensors import Reading, Sensors
+from ubf_gym.wrappers.inner.plant import Reading
+from ubf_gym.wrappers.inner.protocol import Info, Observation
+from ubf_gym.wrappers.inner.sensors import Sensors
 
 
 def can_hold_back(base: VectorEnv) -> bool:
@@ -29,7 +30,7 @@ def held_back(base: SyncVectorEnv) -> Iterator[None]:
         base.autoreset_mode = AutoresetMode.SAME_STEP
 
 
-def final_observations(env: VectorEnv, observations: Any, ended: np.ndarray) -> np.ndarray:
+def final_observations(env: VectorEnv, observations: Observation, ended: np.ndarray) -> np.ndarray:
     """`info["final_obs"]`, from a batch whose copies have not been reset yet."""
     finals = np.full(env.num_envs, None, object)
     for row, observation in enumerate(iterate(env.observation_space, observations)):
@@ -38,7 +39,9 @@ def final_observations(env: VectorEnv, observations: Any, ended: np.ndarray) -> 
     return finals
 
 
-def last_observations(env: VectorEnv, observations: Any, info: Info, ended: np.ndarray) -> Any:
+def last_observations(
+    env: VectorEnv, observations: Observation, info: Info, ended: np.ndarray
+) -> Observation:
     """The batch as it was before the copies that ended were reset."""
     if "final_obs" not in info:
         raise ValueError(
@@ -47,11 +50,11 @@ def last_observations(env: VectorEnv, observations: Any, info: Info, ended: np.n
         )
     each = zip(ended, info["final_obs"], iterate(env.observation_space, observations), strict=True)
     space: Any = env.single_observation_space
-    batch: Any = create_empty_array(space, env.num_envs)
+    batch: Observation = create_empty_array(space, env.num_envs)
     return concatenate(space, [final if done else now for done, final, now in each], batch)
 
 
-def require_observable_state(env: VectorEnv, sensors: Sensors, observations: Any) -> None:
+def require_observable_state(env: VectorEnv, sensors: Sensors, observations: Observation) -> None:
     """Refuse a `state=` that needs the environment, which will have been reset already."""
     if "state" in sensors.given and _observe(env, sensors, "state", observations) is None:
         raise _state_is_gone(env)
@@ -60,8 +63,8 @@ def require_observable_state(env: VectorEnv, sensors: Sensors, observations: Any
 def final_reading(
     env: VectorEnv,
     sensors: Sensors,
-    observations: Any,
-    last: Any,
+    observations: Observation,
+    last: Observation,
     gauges: Gauges | None,
     expected: Reading,
     ended: np.ndarray,
@@ -91,7 +94,9 @@ def final_reading(
     return Reading(**final)
 
 
-def _observe(env: VectorEnv, sensors: Sensors, name: str, observations: Any) -> np.ndarray | None:
+def _observe(
+    env: VectorEnv, sensors: Sensors, name: str, observations: Observation
+) -> np.ndarray | None:
     """What a sensor finds in the observations alone, or None if it needs the environment."""
     facts = ("num_envs", "observation_space", "single_observation_space")
     stand_in = SimpleNamespace(**{fact: getattr(env, fact) for fact in facts})

@@ -4,28 +4,21 @@ import copy
 import inspect
 from collections.abc import Callable
 from types import MethodType
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ubf_gym import validation
 from ubf_gym.envs.world import Gauges
 from ubf_gym.runtime.sharing import Portable, Shared
-from ubf_gym.systems.point import Field
 from ubf_gym.systems.twins.layers import unwrap
-from ubf_gym.wrappers import alarms
+from ubf_gym.validation import Numbers
+from ubf_gym.wrappers.inner.plant import Reading
+from ubf_gym.wrappers.inner.protocol import Observation
 from ubf_gym.wrappers.inner.stack import AnyEnv, Stack
 
-Reader = Callable[..., Any]
+Reader = Callable[..., Numbers]
 """`(env, observation) -> array`, or a bound method that takes those two or nothing."""
-
-
-class Reading(NamedTuple):
-    """What is true of an environment, or of each copy. `t` is None where steps are counted."""
-
-    x: Field
-    params: Field
-    t: Field
 
 
 class _EnvMethod(Shared):
@@ -47,7 +40,7 @@ class _EnvMethod(Shared):
 def recordable(env: AnyEnv, settings: dict[str, Any]) -> dict[str, Any]:
     """A wrapper's arguments for its `spec`, from which it is built round another environment."""
 
-    def record(value: Any) -> Any:
+    def record(value: object) -> object:
         if inspect.ismethod(value) and any(value.__self__ is layer for layer in unwrap(env)):
             return _EnvMethod(value.__func__, type(value.__self__).__qualname__)
         return value if callable(value) or hasattr(value, "predict") else copy.deepcopy(value)
@@ -73,7 +66,7 @@ class Sensor:
         self._owner = (reader.__self__,) if inspect.ismethod(reader) else ()
         self._function = Portable(reader.__func__ if inspect.ismethod(reader) else reader)
 
-    def __call__(self, env: object, observation: Any) -> Any:
+    def __call__(self, env: object, observation: Observation) -> object:
         if self.takes_arguments:
             return self._function.value(*self._owner, env, observation)
         return self._function.value(*self._owner)
@@ -110,7 +103,7 @@ class Sensors:
     ) -> None:
         self._env, self._batch = stack.env, () if stack.rows is None else (stack.rows,)
         self._state_shape = None if state_dim is None else (*self._batch, state_dim)
-        self._params, self._params_shape, self._suspects = params, params_shape, stack.suspects
+        self._params, self._params_shape = params, params_shape
         self.given = {
             name: Sensor(name, reader, stack.env)
             for name, reader in readers.items()
@@ -118,17 +111,12 @@ class Sensors:
         }
         self.observed = stack.task is None and "state" not in self.given
         """Whether the observation is taken as the state."""
-        self._observation: Any = None
+        self._observation: Observation = None
 
-    @property
-    def names(self) -> set[str]:
-        """What is read off the environment itself, and so must be read again before a decision."""
-        return set(self.given)
-
-    def read(self, observation: Any, gauges: Gauges | None, info: object = None) -> Reading:
+    def read(self, observation: Observation, gauges: Gauges | None) -> Reading:
         """After a reset or a step. `gauges` are those of a built-in task."""
         if not self.given and gauges is not None and self._params is None:
-            return Reading(gauges.measured, gauges.params, gauges.t)
+            return Reading(gauges.measured, gauges.params, gauges.t, gauges)
         if self.given:
             # The agent may change the observation that it is handed, before the next reading.
             is_array = isinstance(observation, np.ndarray)
@@ -139,7 +127,7 @@ class Sensors:
         """Just before a decision, since anything may have been changed by hand."""
         return self.peek(self._observation, gauges)
 
-    def peek(self, observation: Any, gauges: Gauges | None) -> Reading:
+    def peek(self, observation: Observation, gauges: Gauges | None) -> Reading:
         """A reading that is not remembered."""
         if gauges is None:
             x, params, t = observation, self._params, None
@@ -149,19 +137,13 @@ class Sensors:
         if self.observed:
             x = self.checked("state", x)
         if not self.given:
-            return Reading(x, params, t)
+            return Reading(x, params, t, gauges)
         found = {"state": x, "params": params, "time": t}
         for name, sensor in self.given.items():
             found[name] = self.checked(name, sensor(self._env, observation)).copy()
-        return Reading(*found.values())
+        return Reading(found["state"], found["params"], found["time"], gauges)
 
-    def surprise(self, error: np.ndarray, allowed: np.ndarray, after_end: bool) -> str:
-        """What to say when a reading is further from its prediction than allowed."""
-        return alarms.off_model(
-            error, allowed, self._suspects, after_end=after_end, observed=self.observed
-        )
-
-    def checked(self, name: str, value: Any) -> np.ndarray:
+    def checked(self, name: str, value: object) -> np.ndarray:
         """The "state", "params" or "time" as finite numbers of the right shape."""
         if name == "state":
             x = validation.array("The state", value, self._state_shape)

@@ -5,11 +5,9 @@ import numpy as np
 from ubf_gym.envs.simulation import Counts
 from ubf_gym.envs.tasks import Task
 from ubf_gym.envs.world import Gauges
-from ubf_gym.wrappers.alarms import ALTERED_INPUT, CLOCK_TOLERANCE, Alarms
+from ubf_gym.wrappers.alarms import ALTERED_INPUT, CLOCK_TOLERANCE, Alarms, Flags
+from ubf_gym.wrappers.inner.plant import Step
 from ubf_gym.wrappers.inner.stack import Stack
-
-Flags = bool | np.ndarray
-"""One for a single environment, or one for each copy."""
 
 
 class TaskWatch:
@@ -57,19 +55,9 @@ class TaskWatch:
     def _changes(self, gauges: Gauges) -> np.ndarray:
         return gauges.counts - np.ndarray(gauges.counts.shape, float, self._earlier)
 
-    def verify(
-        self,
-        gauges: Gauges,
-        sent: np.ndarray,
-        previous: np.ndarray,
-        ended: Flags,
-        idle: Flags,
-        alarms: Alarms,
-    ) -> Flags:
-        """Check a step that went through unknown wrappers. Returns where any part of it violated.
-
-        `previous` is the input before `sent`. Rows that are `idle` were reset and took no step.
-        """
+    def verify(self, gauges: Gauges, step: Step, alarms: Alarms) -> Flags:
+        """Check a step that went through unknown wrappers. Returns where any part violated."""
+        sent, previous, _, ended, idle = step
         changes = self._changes(gauges)
         if changes.tobytes() == self._usual and gauges.received.tobytes() == sent.tobytes():
             return False

@@ -3,8 +3,10 @@
 from collections.abc import Sequence
 from functools import cached_property
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from ubf_gym import validation
 from ubf_gym.barriers import tree
@@ -14,11 +16,11 @@ from ubf_gym.runtime.binding import Binding
 from ubf_gym.runtime.frozen import Frozen
 from ubf_gym.runtime.program import Program, Table
 from ubf_gym.runtime.sharing import Shared
-from ubf_gym.systems.point import Field, Point
+from ubf_gym.systems.point import Point
 from ubf_gym.systems.system import wrapped
 
 
-class Referee(Shared):
+class Monitor(Shared):
     """It runs compiled code only: JAX's eager operations would start XLA, which a fork can hang.
 
     The shapes of state and parameters are those of the first point that it is shown.
@@ -40,10 +42,12 @@ class Referee(Shared):
         table = Table(bound.example, *z.t.shape)
         table.write((z, 0.0))
         table.run(bound.program)
-        return table.view[1].copy()
+        return np.array(table.view[1])
 
     def _value(self, z: Point) -> Array:
-        return finite(tree.exact(self._spec.tree, z._replace(x=wrapped(z.x, self._angles))))
+        return jnp.asarray(
+            finite(tree.exact(self._spec.tree, z._replace(x=wrapped(z.x, self._angles))))
+        )
 
     @cached_property
     def _by_shape(self) -> dict[object, "_Compiled"]:
@@ -61,7 +65,7 @@ class Referee(Shared):
 class _Compiled:
     def __init__(self, binding: Binding, example: Point, backend: str) -> None:
         self._binding, self._backend = binding, backend
-        self.example: tuple[Point, Field] = example, 0.0
+        self.example: tuple[Point, ArrayLike] = example, 0.0
         self._compile(binding.frozen)
 
     def update(self) -> None:

@@ -15,24 +15,29 @@ from ubf_gym.barriers.barrier import PointBarrier
 from ubf_gym.barriers.constraint import Constraint
 from ubf_gym.barriers.problem import Problem
 from ubf_gym.certifiers.manoeuvres import ManoeuvreBarrier
+from ubf_gym.certifiers.prediction import Prediction
 from ubf_gym.certifiers.rollout import RolloutBarrier
-from ubf_gym.filters.guided import Guide, GuidedStep
-from ubf_gym.filters.prediction import Prediction
-from ubf_gym.filters.result import CHANGED_COPY_ADVICE, SafetyWarning
-from ubf_gym.filters.stable import StableStep
+from ubf_gym.certifiers.survey import Survey, survey
 from ubf_gym.runtime.binding import afresh
 from ubf_gym.runtime.sharing import Shared
 from ubf_gym.systems.actuator import Actuator
 from ubf_gym.systems.model import Model
-from ubf_gym.systems.point import Field
 
 PUSHED_SHARE = 0.75
 """A rollout is disturbed for this share of the backup's horizon, and must then still settle."""
 
 
+CHANGED_COPY_ADVICE = (
+    "A value that the filter's functions read changed between building the filter and copying it "
+    "by pickle. This copy uses the new value, and the original the old one. Pass values that "
+    "change as params=."
+)
+
+
 class Options(NamedTuple):
     """Those of `SafetyFilter`, checked."""
 
+    rate_limit: np.ndarray
     beta: float
     gamma: float
     alpha: high_order.Alpha
@@ -62,43 +67,47 @@ class Parts(NamedTuple):
     stability: tree.Tree | None
 
 
-class Design(Shared):
-    """Everything about a filter but its actuator. Users' functions are bound when it is built."""
+def bound(
+    model: Model,
+    spec: Constraint,
+    backups: Sequence[Backup],
+    stability: Constraint | None,
+    params: np.ndarray,
+) -> Parts:
+    with afresh():
+        problem = Problem(model, spec, params)
+        each = [backup.bound(problem) for backup in backups]
+        return Parts(problem, each, None if stability is None else problem.bind_tree(stability))
 
-    def __init__(
-        self,
-        model: Model,
-        spec: Constraint,
-        backups: Sequence[Backup],
-        stability: Constraint | Guide | None,
-        params: np.ndarray,
-        options: Options,
-    ) -> None:
-        for backup in backups:
-            validation.instance("backup", backup, Backup, "use Backup(policy, horizon, terminal)")
-        if not isinstance(stability, Guide | None):
-            validation.instance("stability", stability, Constraint, "use Stability(model, V)")
-        self.model, self.spec, self.given_backups, self.given_stability = (
-            model,
-            spec,
-            backups,
-            stability,
-        )
-        self.params, self.options = params, options
-        self.guide = stability if isinstance(stability, Guide) else None
+
+class Design(Shared):
+    """Everything about a filter but its actuator.
+
+    `bind` is called when it is built, and again by a copy that has come through pickle.
+    """
+
+    def __init__(self, bind: Callable[[], Parts], options: Options) -> None:
+        self._bind, self.options = bind, options
         self._digests: list[str] = []
         self._digests = self.problem.digests
-        _ = self.guard  # its faults belong to the constructor
+        _ = self.enforced  # its faults belong to the constructor
 
     @cached_property
     def parts(self) -> Parts:
-        with afresh():
-            problem, stability = Problem(self.model, self.spec, self.params), self.given_stability
-            backups = [backup.bound(problem) for backup in self.given_backups]
-            clf = problem.bind_tree(stability) if isinstance(stability, Constraint) else None
-        if self._digests and problem.digests != self._digests:
-            warnings.warn(CHANGED_COPY_ADVICE, SafetyWarning, stacklevel=2)
-        return Parts(problem, backups, clf)
+        parts = self._bind()
+        if self._digests and parts.problem.digests != self._digests:
+            warnings.warn(CHANGED_COPY_ADVICE, validation.SafetyWarning, stacklevel=2)
+        return parts
+
+    @cached_property
+    def survey(self) -> Survey | None:
+        """What a tube is chosen from, whatever the input's range. None if there can be none."""
+        options = self.options
+        if not (options.uncertain and self.backups):
+            return None
+        actuator = Actuator(self.problem.system.dt, options.rate_limit)
+        errors = options.disturbance, options.noise
+        return survey(self.problem, self.backups, actuator, errors, options.backend)
 
     @cached_property
     def pushes(self) -> np.ndarray | None:
@@ -135,22 +144,22 @@ class Design(Shared):
         return problem.reads([*functions, *(backup.law for backup in backups)]).t
 
     @cached_property
-    def guard(self) -> PointBarrier:
+    def enforced(self) -> PointBarrier:
         """The specification as the filter enforces it."""
         (problem, backups, stability), options = self.parts, self.options
 
-        def enforced(noise: np.ndarray) -> tree.Tree:
-            guard = spec = tightening.tightened(problem.spec, options.margin, noise)
+        def tightened(noise: np.ndarray) -> tree.Tree:
+            whole = spec = tightening.tightened(problem.spec, options.margin, noise)
             if not backups:
-                guard = high_order.lift(
+                whole = high_order.lift(
                     spec, problem.system, problem.example, options.alpha, tops=options.continuous
                 )
             if options.continuous and stability is not None:
-                guard = tree.join(False, [guard, stability])
+                whole = tree.join(False, [whole, stability])
             between = tightening.between_samples(spec, problem.system, options.substeps)
-            return tree.join(False, [guard, *between])
+            return tree.join(False, [whole, *between])
 
-        return self._barrier(enforced)
+        return self._barrier(tightened)
 
     def _barrier(self, tightened: Callable[[np.ndarray], tree.Tree]) -> PointBarrier:
         """A reading is certified if the noise can hide no violation.
@@ -165,7 +174,9 @@ class Design(Shared):
 
     def prediction(self, actuator: Actuator, backups: Sequence[Backup]) -> Prediction:
         """The barrier, for backups whose terminal sets have been sized."""
-        barriers = [self._rollout(actuator, one) for one in backups] if backups else (self.guard,)
+        barriers = (
+            [self._rollout(actuator, one) for one in backups] if backups else (self.enforced,)
+        )
         uncertain = self.options.uncertain
         return Prediction(self.problem.system, actuator, barriers, self.pushes, uncertain)
 
@@ -176,18 +187,16 @@ class Design(Shared):
             lambda noise: tightening.tightened(backup.terminal_set, share * margin, share * noise)
         )
         pushed = 0 if self.pushes is None else math.ceil(PUSHED_SHARE * backup.horizon)
-        parts = self.problem.system, actuator, backup, self.guard, terminal, pushed
+        parts = self.problem.system, actuator, backup, self.enforced, terminal, pushed
         return (
             ManoeuvreBarrier(*parts, backup.manoeuvres)
             if backup.manoeuvres
             else RolloutBarrier(*parts)
         )
 
-    def convergence(self, actuator: Actuator, chart: Field) -> StableStep | GuidedStep | None:
-        """The stability condition, if there is one."""
-        if self.guide:
-            return GuidedStep(self.problem.system, actuator, self.guide, chart, self.options.gamma)
+    def stability(self, actuator: Actuator) -> Prediction | None:
+        """The barrier of the stability constraint, if there is one."""
         if (clf := self.parts.stability) is None:
             return None
         barrier = PointBarrier(clf, clf, self.options.beta, self.options.smoothing)
-        return StableStep(Prediction(self.problem.system, actuator, [barrier]), self.options.gamma)
+        return Prediction(self.problem.system, actuator, [barrier])

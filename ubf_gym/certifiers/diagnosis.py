@@ -1,4 +1,4 @@
-"""Say why a point is not certified: which constraint, and at which step of which rollout."""
+"""Say why a safe point is not certified: which constraint, and at which step of which rollout."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,14 +6,16 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from ubf_gym.barriers.barrier import choose, is_finite
+from ubf_gym.barriers.barrier import is_finite
 from ubf_gym.barriers.blame import violated
+from ubf_gym.certifiers.design import Design
+from ubf_gym.certifiers.prediction import Prediction, Push
 from ubf_gym.certifiers.rollout import RolloutBarrier
-from ubf_gym.filters.design import Design
-from ubf_gym.filters.prediction import Prediction, Push
 from ubf_gym.runtime.program import call
-from ubf_gym.systems.point import Field, Motion, Point
+from ubf_gym.runtime.staging import choose
+from ubf_gym.systems.point import Motion, Point
 
 PATIENCE = 4
 """For how many horizons a backup is followed, to see whether more time would do."""
@@ -22,14 +24,14 @@ PATIENCE = 4
 class Fate(NamedTuple):
     """Where a backup's trajectory first breaks the specification, or arrives, or is given up."""
 
-    step: Field
+    step: Array
     motion: Motion
-    broke: Field
-    arrived: Field
+    broke: Array
+    arrived: Array
 
 
 def fate(rollout: RolloutBarrier, z: Point, push: Push) -> Fate:
-    def visit(step: Field, motion: Motion) -> Fate:
+    def visit(step: Array, motion: Motion) -> Fate:
         here = z.moved(motion)
         broke = ~(rollout.spec.exact(here)[1] & is_finite(here))
         arrived = ~broke & rollout.terminal.exact(here)[1] & (step >= rollout.earliest)
@@ -62,10 +64,8 @@ def explain(
 
     `planned` is the design, or under model error the one that is smaller by the tube.
     """
-    backend, guard = design.options.backend, planned.guard.certificate
-    if names := violated(design.problem.spec, z, backend, as_seen):
-        return f"It violates {names}, or that constraint's margin. Start inside the safe set."
-    if names := violated(guard, z, backend, as_seen):
+    backend, enforced = design.options.backend, planned.enforced.certificate
+    if names := violated(enforced, z, backend, as_seen):
         reason = "or heads there too fast" if planned is design else "for the declared model error"
         return f"It is too close to {names}, {reason}. Start further inside."
     horizons: list[tuple[int, int]] = []
@@ -79,7 +79,7 @@ def explain(
         if end.broke and not np.isfinite(end.motion.x.sum() + end.motion.u.sum()):
             return f"{name} or the model returns NaN in step {end.step} of its rollout."
         if end.broke:
-            names = violated(guard, z.moved(end.motion), backend)
+            names = violated(enforced, z.moved(end.motion), backend)
             return f"{name} breaks {names} in step {end.step} of its rollout. Start slower."
         if end.arrived and end.step <= last:
             return "The inputs that are already on their way break the specification."

@@ -3,64 +3,93 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
-from ubf_gym.barriers.barrier import Barrier, choose, outranks
+from ubf_gym.barriers.barrier import Barrier, outranks
+from ubf_gym.certifiers.certifier import Condition, Trial
 from ubf_gym.certifiers.rollout import RolloutBarrier
-from ubf_gym.filters.lookahead import Certificate, Evidence, Plan
-from ubf_gym.filters.search import Condition, Trial
+from ubf_gym.runtime.staging import choose
 from ubf_gym.systems.actuator import Actuator
-from ubf_gym.systems.point import Field, Point
+from ubf_gym.systems.point import Point
 from ubf_gym.systems.system import System
 
 T = TypeVar("T")
 Push = Array | None
 
 
-class _Trace(NamedTuple):
-    witness: Any
-    push: Push
+class Plan(NamedTuple):
+    """A way on from a point: follow a backup, which was seen to be safe for so many steps."""
+
+    backup: Array | int
+    steps: Array | int
+    manoeuvre: ArrayLike = 0
+
+
+class Certificate(NamedTuple):
+    """What is known of a point: the best plan from it, and that plan's barrier."""
+
+    barrier: Array
+    certified: Array
+    plan: Plan
+    ease: ArrayLike = 0.0
+    """See `Reading.ease`."""
+
+    @classmethod
+    def without_plan(cls, barrier: Array, certified: bool) -> "Certificate":
+        return cls(barrier, jnp.asarray(certified), Plan(jnp.asarray(0), jnp.asarray(0)))
+
+
+class Finding(NamedTuple):
+    """The `detail` of a trial: its certificate, and where to find that barrier's slope."""
+
+    certificate: Certificate
+    witness: object = ()
+    push: Push = None
 
 
 @dataclass(frozen=True, eq=False)
 class Prediction:
-    """A `Lookahead`. `barriers` are one rollout for each backup, or one that needs none."""
+    """`barriers` are one rollout for each backup, or one that needs none."""
 
     system: System
     actuator: Actuator
     barriers: Sequence[Barrier]
     pushes: np.ndarray | None = None
     """The disturbances that every check has to withstand."""
-    uncertain: Field = False
+    uncertain: Array | bool = False
     """Whether the best failing trial may be applied, so that each has to be read in full."""
     pushed: Callable[[Point, Push], Point] = lambda z, push: z
     """Under a delay the point is itself a prediction, which a disturbance moves."""
-    least_ease: Field = -np.inf
+    least_ease: ArrayLike = -np.inf
     """What the ease may fall to in this step."""
 
     @property
     def rollouts(self) -> list[RolloutBarrier]:
         return [barrier for barrier in self.barriers if isinstance(barrier, RolloutBarrier)]
 
-    @property
-    def has_plans(self) -> bool:
-        return bool(self.rollouts)
-
     def read(self, z: Point) -> Certificate:
         return self._best(partial(self.pushed, z), -jnp.inf, -jnp.inf).certificate
 
     def follow(self, z: Point, plan: Plan) -> Array:
+        """The rate that begins a plan."""
+
         def rate(rollout: RolloutBarrier) -> Array:
             return rollout.backup_rate(z, rollout.gains(plan.manoeuvre))
 
         return _switch(plan, [partial(rate, rollout) for rollout in self.rollouts])
 
     def condition(self, z: Point, required: Array) -> Condition:
+        """That a rate leads from `z` to a certified point, with a barrier of at least this.
+
+        A rate that `is_planned` is checked in full.
+        """
+
         def after(rate: Array, push: Push) -> Point:
             u = self.actuator.next_input(z.u, rate, transparent=True)
             return self.system.advance(self.pushed(z, push), u, push)
@@ -76,15 +105,15 @@ class Prediction:
             trial = Trial(
                 rate, jnp.minimum(barrier - required, ease - least_ease), certified, found
             )
-            if self.uncertain is not False and self.has_plans:
+            if self.uncertain is not False and self.rollouts:
                 # Steering back must not buy a better future with a violation now.
-                harmless = self.rollouts[0].spec.exact(after(rate, found.trace.push))[1]
+                harmless = self.rollouts[0].spec.exact(after(rate, found.push))[1]
                 return trial._replace(harmless=harmless)
             return trial
 
         @jax.jit
         def slope(trial: Trial) -> Array:
-            certificate, (witness, push) = trial.detail
+            certificate, witness, push = trial.detail
 
             def of(barrier: Barrier) -> Array:
                 retrace = partial(barrier.retrace, push=push, witness=witness)
@@ -94,7 +123,9 @@ class Prediction:
 
         return Condition(lambda rate, is_planned=False: check(rate, is_planned), slope)
 
-    def _best(self, point: Callable[[Push], Point], floor: Field, least_ease: Field) -> Evidence:
+    def _best(
+        self, point: Callable[[Push], Point], floor: ArrayLike, least_ease: ArrayLike
+    ) -> Finding:
         """The union: a certified plan before any other, and then the highest barrier."""
         best = self._worst(0, point, floor, least_ease)
         for number in range(1, len(self.barriers)):
@@ -107,22 +138,23 @@ class Prediction:
         return best
 
     def _worst(
-        self, number: int, point: Callable[[Push], Point], floor: Field, least_ease: Field
-    ) -> Evidence:
+        self, number: int, point: Callable[[Push], Point], floor: ArrayLike, least_ease: ArrayLike
+    ) -> Finding:
         """One barrier's lowest reading over all disturbances, certified only if each is."""
 
-        def read(push: Push) -> Evidence:
+        def read(push: Push) -> Finding:
             found = self.barriers[number].read(point(push), push, floor, least_ease)
             plan = Plan(jnp.asarray(number), found.steps, found.manoeuvre)
             certificate = Certificate(found.value, found.certified, plan, found.ease)
-            return Evidence(certificate, _Trace(found.witness, push))
+            return Finding(certificate, found.witness, push)
 
         if self.pushes is None:
             return read(None)
         each = jax.lax.map(read, self.pushes)
         index = jnp.argmin(each.certificate.barrier)
-        certificate, trace = jax.tree.map(lambda column: column[index], each)
-        return Evidence(certificate._replace(certified=each.certificate.certified.all()), trace)
+        worst = jax.tree.map(lambda column: column[index], each)
+        certificate = worst.certificate._replace(certified=each.certificate.certified.all())
+        return worst._replace(certificate=certificate)
 
 
 def _switch(plan: Plan, branches: list[Callable[[], T]]) -> T:

@@ -1,4 +1,4 @@
-"""The guard for each kind of wrapper. Equal settings share one, so that it is compiled once."""
+"""The compiled loop for each kind of wrapper. Equal settings share one, and so its code."""
 
 import json
 import math
@@ -14,28 +14,28 @@ from jax.typing import ArrayLike
 from ubf_gym import validation
 from ubf_gym.barriers.stability import Stability
 from ubf_gym.barriers.tree import Alpha
+from ubf_gym.certifiers.permissive import Permissive
+from ubf_gym.certifiers.tracking import certifier_for
 from ubf_gym.envs.tasks import Task
 from ubf_gym.envs.tasks.filtering import task_filter
 from ubf_gym.filters import clf_cbf
+from ubf_gym.filters.filter import Filter
 from ubf_gym.filters.safety_filter import SafetyFilter
-from ubf_gym.filters.step import Unfiltered
-from ubf_gym.filters.tracking import filter_for
-from ubf_gym.filters.ubf import UBFFilter
 from ubf_gym.systems.actions import Actions
 from ubf_gym.systems.point import Bound, Point
-from ubf_gym.wrappers.guard import Guard
+from ubf_gym.wrappers.loop import Compiled, ControlLoop
 
 P = ParamSpec("P")
 Nominal = Callable[..., ArrayLike]
-_lasting: dict[str, Guard] = {}
-_borrowed: WeakValueDictionary[str, Guard] = WeakValueDictionary()
+_lasting: dict[str, Compiled] = {}
+_borrowed: WeakValueDictionary[str, Compiled] = WeakValueDictionary()
 
 
-def shared(build: Callable[P, Guard]) -> Callable[P, Guard]:
+def shared(build: Callable[P, Compiled]) -> Callable[P, Compiled]:
     """Users' objects among the settings equal only themselves, and are not kept alive."""
 
     @wraps(build)
-    def find(*settings: P.args, **named: P.kwargs) -> Guard:
+    def find(*settings: P.args, **named: P.kwargs) -> Compiled:
         objects = []
 
         def describe(value: object) -> object:
@@ -49,10 +49,10 @@ def shared(build: Callable[P, Guard]) -> Callable[P, Guard]:
 
         key = json.dumps([build.__name__, settings, named], default=describe, sort_keys=True)
         known = _borrowed if objects else _lasting
-        if (guard := known.get(key)) is None:
-            known[key] = guard = build(*settings, **named)
-            vars(guard)["settings"] = settings, named  # an id is unique only while its object lives
-        return guard
+        if (code := known.get(key)) is None:
+            known[key] = code = build(*settings, **named)
+            vars(code)["settings"] = settings, named  # an id is unique only while its object lives
+        return code
 
     return find
 
@@ -67,41 +67,35 @@ def _law(nominal: Nominal | None, example: Point) -> Bound | None:
 
 @shared
 def unfiltered(
-    inputs: Actions, dt: float, rate_limit: np.ndarray, task: Task | None, nominal: Nominal | None
-) -> Guard:
+    actions: Actions, dt: float, rate_limit: np.ndarray, task: Task | None, nominal: Nominal | None
+) -> Compiled:
     """Only a nominal law needs to see the state."""
     example = Point.at(np.zeros(0), np.zeros(len(rate_limit)), np.zeros(()), np.zeros(0))
     if task is not None and nominal is not None:
         example = task.model.system.example(task.default_params)
-    return Guard(
-        Unfiltered(inputs.actuator(dt, rate_limit), example), False, _law(nominal, example)
-    )
-
-
-class UBFGuard(Guard):
-    filter: UBFFilter
-    safety: SafetyFilter
+    filter = Filter(Permissive(actions.actuator(dt, rate_limit), example))
+    return Compiled(ControlLoop(filter, False, _law(nominal, example)))
 
 
 @shared
 def filtered(
-    inputs: Actions,
+    actions: Actions,
     source: SafetyFilter | Task,
     takes_input: bool,
     nominal: Nominal | None,
     options: dict[str, Any],
-) -> Guard:
+) -> Compiled:
     """A built-in task judges itself, by a specification slightly wider than its filter's."""
     safety = task_filter(source, **options) if isinstance(source, Task) else source
-    filter = filter_for(safety.design, inputs.actuator(safety.model.dt, safety.rate_limit))
-    guard = UBFGuard(filter, takes_input, _law(nominal, filter.example), judges=safety is source)
-    guard.safety = safety
-    return guard
+    certifier = certifier_for(safety.design, actions.actuator(safety.model.dt, safety.rate_limit))
+    judge = certifier.judge if safety is source else None
+    loop = ControlLoop(safety.on(certifier), takes_input, _law(nominal, certifier.example), judge)
+    return Compiled(loop, safety)
 
 
 @shared
 def baseline(
-    inputs: Actions,
+    actions: Actions,
     task: Task,
     nominal: Nominal | None,
     *,
@@ -110,7 +104,7 @@ def baseline(
     clf_decay: float | None = None,
     clf_weight: float | None = 0.1,
     barrier_weight: float | None = 1e3,
-) -> Guard:
+) -> Compiled:
     weights = [
         math.inf if weight is None else validation.number(name, weight)
         for name, weight in (("barrier_weight", barrier_weight), ("clf_weight", clf_weight))
@@ -123,14 +117,13 @@ def baseline(
     linear = clf_cbf.conditions(system, spec, stability if clf else None, example, alpha)
     with jax.enable_x64(True):
         barriers = len(jax.eval_shape(linear, example)[1]) - clf
+    actuator = actions.actuator(task.dt, np.array(task.rate_limit, float))
     filter = clf_cbf.CLFCBFQP(
-        inputs.actuator(task.dt, np.array(task.rate_limit, float)),
-        example,
+        Permissive(actuator, example, task.state_spec(guarded=False).tree),
         linear,
         np.repeat(weights, [barriers, clf]),
         barriers,
         task.input_polytope(),
         np.array(task.rest_input, float),
-        task.state_spec(guarded=False).tree,
     )
-    return Guard(filter, False, _law(nominal, example))
+    return Compiled(ControlLoop(filter, False, _law(nominal, example)))

@@ -1,0 +1,136 @@
+"""Certify under model error: plan for an exact model, and track the plan in a tube."""
+
+from dataclasses import replace
+from functools import cached_property, partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ubf_gym.barriers import tightening, tree
+from ubf_gym.certifiers.certifier import Condition, Lookahead, Trial
+from ubf_gym.certifiers.design import Design
+from ubf_gym.certifiers.model import ROUNDING, Kept, ModelCertifier
+from ubf_gym.certifiers.nominal import Nominal, nominal
+from ubf_gym.certifiers.prediction import Certificate, Plan, Prediction
+from ubf_gym.runtime.staging import choose
+from ubf_gym.systems.actuator import Actuator
+from ubf_gym.systems.point import Motion, Point
+
+LOST = 8.0
+"""A plan is given up, even for none, after a surprise or an error of this many times its bound."""
+
+
+def certifier_for(design: Design, actuator: Actuator) -> ModelCertifier:
+    """The one for a caller who keeps its state from step to step."""
+    if planned := nominal(design, actuator):
+        return TubeCertifier(design, actuator, planned)
+    return ModelCertifier(design, actuator)
+
+
+class TubeCertifier(ModelCertifier):
+    """`state.expected` is the planned point. It moves by the applied rate less the feedback."""
+
+    recovers = True
+
+    def __init__(self, design: Design, actuator: Actuator, planned: Nominal) -> None:
+        super().__init__(design, actuator, (planned.design, planned.actuator))
+        self._nominal, self.tube = planned, planned.tube
+
+    def covers_the_error(self) -> bool:
+        """Only if the tube and the constraints' tightening are exact."""
+        problem, tube = self.design.problem, self.tube
+        is_exact = tube.is_exact and not self.reads_time
+        return is_exact and tightening.shrinks_exactly(problem.spec, tube.radius, problem.example)
+
+    def recall(
+        self, state: Kept, z: Point, *, anew: bool = False
+    ) -> tuple[Kept, Prediction, Certificate]:
+        """The kept plan while all is as declared, and else one from the measured point."""
+        ahead, tube = self.ahead(state.pending, z)[0], self.tube
+
+        def is_tracked(slack: float) -> Array:
+            is_foreseen = self._is_within(ahead, state.predicted, slack * tube.surprise)
+            is_near = self._is_within(ahead, state.expected, slack * tube.error)
+            return state.is_set & is_foreseen & is_near
+
+        def restart() -> Kept:
+            fresh, _ = self.planned_from(state, ahead, True)
+            return choose(fresh.certificate.certified | ~is_tracked(LOST), fresh, state)
+
+        if anew:
+            own, future = self.planned_from(state, ahead, True)
+            on_the_way = self.ahead(state.pending, z, spec=self._within_reach)[1]
+        else:
+            kept = jax.lax.cond(
+                is_tracked(1.0) & state.certificate.certified, lambda: state, restart
+            )
+            planned, on_the_way = ahead.moved((*kept.expected[:2], ahead.t)), True
+            own, future = self.planned_from(kept, self.as_seen(planned), False)
+        now = own.certificate._replace(certified=own.certificate.certified & on_the_way)
+        return own._replace(predicted=ahead.motion), future, now
+
+    def lookahead(self, state: Kept, future: Prediction, z: Point, now: Certificate) -> Lookahead:
+        """For the real system, by asking about the planned one."""
+        planned, feedback = z.moved(state.expected), self._feedback(z, state.expected)
+        inner = replace(future, uncertain=~now.certified).condition(planned, self.required(now))
+
+        def check(rate: Array, is_planned: bool = False) -> Trial:
+            trial = inner.check(rate - feedback, is_planned)._replace(rate=rate)
+            if self.tube.is_exact:
+                return trial
+            return trial._replace(certified=trial.certified & self.is_harmless(z, rate))
+
+        def follow(plan: Plan) -> Array:
+            return future.follow(planned, plan) + feedback
+
+        condition = Condition(
+            check, lambda trial: inner.slope(trial._replace(rate=trial.rate - feedback))
+        )
+        # Only a backup has to leave room for the feedback: this rate is known with it.
+        unhurried = replace(self._nominal.actuator, rate_limit=np.inf * self.actuator.scale)
+        real = self.actuator.rate_box(z.u)
+        low, high = (jnp.clip(end + feedback, *real) for end in unhurried.rate_box(planned.u))
+        # What has drifted out of the tube waits for the feedback, which is at its best near rest.
+        drift = np.where(self._nominal.found.is_neutral, self.tube.error, np.inf)
+        waiting = ~self._is_within(z, state.expected, drift), follow(now.plan._replace(manoeuvre=0))
+        fall_back = partial(self.fall_back, condition, follow, now, (low, high))
+        return Lookahead(z, condition, fall_back, bounds=(low, high), override=waiting)
+
+    def moved_on(
+        self, state: Kept, z: Point, rate: Array, after: Motion
+    ) -> tuple[Kept, Array | bool]:
+        is_sure = self.is_harmless(z, rate)
+        if self.tube.is_exact:
+            is_sure &= self._is_within(z, state.expected, self.tube.error)
+        planned, own = z.moved(state.expected), rate - self._feedback(z, state.expected)
+        u = self._nominal.actuator.next_input(planned.u, own)
+        expected = self.design.problem.system.advance(planned, u).motion
+        return state._replace(expected=expected, predicted=after), is_sure
+
+    def is_harmless(self, z: Point, rate: Array) -> Array:
+        """Whether the true point after this rate is safe. In an exact tube it always is."""
+        after = self.design.problem.system.advance(z, self.actuator.next_input(z.u, rate))
+        return tree.exact(self._within_reach, after) >= 0
+
+    @cached_property
+    def _within_reach(self) -> tree.Tree:
+        return tightening.shrunk(self.design.problem.spec, self.tube.reach)
+
+    def _error(self, z: Point, other: Motion) -> Array:
+        return jnp.concatenate([self.design.problem.system.wrap(z.x - other.x), z.u - other.u])
+
+    def _feedback(self, z: Point, planned: Motion) -> Array:
+        """A constrained input stops at the tube's edge, which only a nonlinear model reaches."""
+        tube, error, n = self.tube, self._error(z, planned), len(z.x)
+        rate = tube.gain @ self.design.backups[0].aligned(z, error)
+        room = np.where(self._nominal.found.weights[n:] > 0, tube.radius[n:], np.inf)
+        ends = ((side * room - error[n:]) / self.actuator.dt for side in (-1, 1))
+        return jnp.clip(rate, *ends)
+
+    def _is_within(self, z: Point, other: Motion, bound: np.ndarray) -> Array:
+        """Of a nonlinear model, only the components that its linearisation moves have a bound."""
+        bound = bound if self.tube.is_exact else np.where(bound > 0, bound, np.inf)
+        rounding = ROUNDING * (1 + jnp.abs(jnp.concatenate([z.x, z.u])))
+        return (jnp.abs(self._error(z, other)) <= bound + rounding).all()

@@ -1,0 +1,118 @@
+"""The real environment, as a filter needs it: what is true now, and whether that is safe."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ubf_gym.envs.world import Gauges
+from ubf_gym.runtime.program import Row
+from ubf_gym.systems.point import Point
+from ubf_gym.systems.twins import Twin
+from ubf_gym.wrappers.alarms import Alarms, Flags
+from ubf_gym.wrappers.info import are_costly, is_costly
+from ubf_gym.wrappers.inner.protocol import Info, Observation
+from ubf_gym.wrappers.inner.stack import Stack
+
+
+class Reading(NamedTuple):
+    """What is true of an environment, or of each copy. A part that nothing reads is None."""
+
+    x: np.ndarray | None = None
+    params: np.ndarray | None = None
+    t: np.ndarray | None = None
+    gauges: Gauges | None = None
+    """Those of a built-in task."""
+
+
+class Step(NamedTuple):
+    """What the plant has just been through. Rows that are `idle` were reset, and took no step."""
+
+    sent: np.ndarray
+    previous: np.ndarray
+    """The input before that."""
+    acting: np.ndarray
+    """The one that moved the system. It is older under a delay."""
+    ended: Flags
+    idle: Flags
+
+
+class Plant(ABC):
+    """It is the one judge of `cost`.
+
+    Attributes:
+        judges: Whether it can tell a violation by itself, and not only from `info`.
+        has_clock: Whether its readings hold the time. If not, steps are counted.
+        follows_params: Whether its parameters can change within an episode.
+        stands_in: Whether its margins stand in for a barrier.
+        is_stale: Whether the filter's functions had changed at the latest reset.
+    """
+
+    judges = True
+    has_clock = follows_params = is_stale = stands_in = False
+
+    def __init__(self, stack: Stack) -> None:
+        self.stack, self.alarms = stack, Alarms()
+
+    @abstractmethod
+    def read(self, observation: Observation, info: Info, is_reset: bool = False) -> Reading:
+        """After a step or a reset."""
+
+    @abstractmethod
+    def read_again(self) -> tuple[Reading, Flags] | None:
+        """Before a decision, if anything may have been changed by hand. It also tells where the
+        environment was reset behind the wrapper."""
+
+    def begin(self, z: Point, rows: Sequence[Row]) -> np.ndarray | None:
+        """Note new episodes. Returns the margins, if those are to stand in for a barrier."""
+        return None
+
+    def judge(
+        self, reading: Reading, info: Info, z: Point, step: Step
+    ) -> tuple[Flags, np.ndarray | None]:
+        """Where a step has violated, and the margins as in `begin`."""
+        cost = info.get("cost", 0.0)
+        if type(cost) is float:
+            return cost > 0, None
+        return is_costly(cost) if self.stack.rows is None else are_costly(cost), None
+
+    def describe(self, z: Point) -> str:
+        """A point, to be set into a sentence."""
+        return f", x = {z.x},"
+
+    @abstractmethod
+    def surprise(self, error: np.ndarray, allowance: np.ndarray, after_end: bool) -> str:
+        """What to say when a reading is further from its prediction than allowed."""
+
+
+class CopiedPlant(Plant):
+    """One that has a twin. Its `x` is the twin's vector for it, and then the margins of `safe`."""
+
+    def __init__(self, stack: Stack, twin: Twin) -> None:
+        super().__init__(stack)
+        self._twin = twin
+        self._margins: list[float] = []
+
+    def read(self, observation: Observation, info: Info, is_reset: bool = False) -> Reading:
+        # A reset's info may lack what `safe` needs. The first step is checked all the same.
+        self._margins = self._twin.saw(observation, info, is_reset) or [0.0] * self._twin.size
+        return self.read_again()[0]
+
+    def read_again(self) -> tuple[Reading, Flags]:
+        return Reading(np.concatenate((self._twin.real_vector(), self._margins))), False
+
+    def judge(
+        self, reading: Reading, info: Info, z: Point, step: Step
+    ) -> tuple[Flags, np.ndarray | None]:
+        return min(self._margins) < 0 or super().judge(reading, info, z, step)[0], None
+
+    def describe(self, z: Point) -> str:
+        return ""
+
+    def surprise(self, error: np.ndarray, allowance: np.ndarray, after_end: bool) -> str:
+        return (
+            "The environment did not do what its twin did, so safety is not guaranteed. Part of "
+            "its state or of its randomness is not copied: pass snapshot=(save, restore) to "
+            "shield. Or `safe` reads something other than its arguments."
+        )

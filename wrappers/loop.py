@@ -1,0 +1,208 @@
+"""A wrapper as pure functions on one record: begin an episode, decide a step, and observe it."""
+
+from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from ubf_gym.certifiers.certifier import Forecast
+from ubf_gym.filters.filter import BACKUP, PASSED, UNCERTIFIED, Filter, FilterState, Outcome
+from ubf_gym.filters.result import FilterResult, finite
+from ubf_gym.filters.safety_filter import SafetyFilter
+from ubf_gym.runtime.program import Program, Row, Table
+from ubf_gym.runtime.sharing import Shared
+from ubf_gym.runtime.staging import namespace
+from ubf_gym.systems.actuator import clip
+from ubf_gym.systems.point import Field, Function, Point
+from ubf_gym.wrappers import alarms
+from ubf_gym.wrappers.info import Report
+
+
+class Episode(NamedTuple):
+    """All that a wrapper holds about one environment. The first three fields are written to it."""
+
+    point: Point
+    action: Field
+    costly: Field
+    """The plant's verdict on the latest step."""
+    state: FilterState
+    admitted: Field
+    proposed: Field
+    outcome: Outcome
+    error: Field
+    masks: Field
+    report: Report
+    trouble: Field
+
+
+Judge = Callable[[Point], tuple[Array, Array | bool]]
+"""Whether a point violates, and whether it would if its angles were not wrapped."""
+
+
+class ControlLoop:
+    """A filter as an agent meets it.
+
+    Args:
+        filter: What stands between the proposed rate and the input.
+        takes_input: The action is the wanted input, not its scaled rate.
+        nominal: A rate that the action is added to.
+        judge: The plant's, where that is compiled into the loop.
+    """
+
+    def __init__(
+        self,
+        filter: Filter,
+        takes_input: bool = False,
+        nominal: Function | None = None,
+        judge: Judge | None = None,
+    ) -> None:
+        self.filter, self.certifier, self.actuator = filter, filter.certifier, filter.actuator
+        self.takes_input, self._nominal, self.judge = takes_input, nominal, judge
+
+    def example(self) -> Episode:
+        """In new arrays."""
+        z, actuator = Point(*map(np.array, self.certifier.example)), self.actuator
+        outcome = Outcome(FilterResult(z.u, 0, 0.0, False), Forecast(z.u, 0.0, z.motion, z.x))
+        has_masks = actuator.is_whole.tolist() == [True]
+        masks = np.zeros(int(np.ptp([actuator.low, actuator.high])) + 1 if has_masks else 0, bool)
+        written = z, z.u.copy(), np.array(False)
+        return Episode(*written, self.filter.blank, False, z.u, outcome, z.x, masks, Report(), 0)
+
+    def begin(self, episode: Episode) -> Episode:
+        kept, barrier, admitted = self.certifier.start(episode.state.kept, episode.point)
+        state, report = episode.state._replace(kept=kept), Report(barrier=finite(barrier))
+        return episode._replace(state=state, admitted=admitted, report=report, trouble=0)
+
+    def decide(self, episode: Episode) -> Episode:
+        z, actuator, wanted = episode.point, self.actuator, None
+        if self.takes_input:
+            inside = actuator.clipped(episode.action)
+            proposed, wanted = (inside - z.u) / actuator.dt, actuator.rounded(inside)
+        else:
+            proposed = clip(episode.action, -1.0, 1.0) * actuator.rate_limit
+            if self._nominal is not None:
+                proposed = actuator.limit(self._nominal(z) + proposed)
+        state, outcome = self.filter.step(episode.state, z, proposed, wanted)
+        return episode._replace(state=state, proposed=proposed, outcome=outcome)
+
+    def observe(self, episode: Episode) -> Episode:
+        """Close the step, once `point` is the real one after it."""
+        z, old, ((rate, status, barrier, relaxed), forecast, slack) = (
+            episode.point,
+            episode.report,
+            episode.outcome,
+        )
+        actuator, xp = self.actuator, namespace(z.t)
+        error, is_foreseen = self.certifier.compare(z, forecast)
+        violated, ambiguous = (
+            self.judge(z._replace(u=forecast.predicted.u)) if self.judge else (False, False)
+        )
+        cost = 1.0 * (episode.costly | violated)
+        change = (rate - episode.proposed) / (
+            1 / actuator.dt if self.takes_input else actuator.rate_limit
+        )
+        correction = xp.sqrt((change * change).sum())
+        report = Report(
+            cost=cost,
+            correction=correction,
+            barrier=finite(barrier),
+            filter_status=status,
+            stability_relaxed=relaxed,
+            residual=-finite(-xp.abs(error).max(initial=0.0)),
+            slack=slack,
+            episode_cost=old.episode_cost + cost,
+            episode_correction=old.episode_correction + correction,
+            episode_interventions=old.episode_interventions + (status != PASSED),
+            episode_backups=old.episode_backups + (status == BACKUP),
+            episode_uncertified=old.episode_uncertified + (status == UNCERTIFIED),
+        )
+        topics: dict[int, ArrayLike] = {
+            alarms.UNCERTIFIED: status == UNCERTIFIED,
+            alarms.OFF_MODEL: xp.logical_not(is_foreseen),
+            alarms.OFF_CLOCK: abs(z.t - forecast.predicted.t)
+            > alarms.CLOCK_TOLERANCE * actuator.dt,
+            alarms.VIOLATION: cost > 0,
+            alarms.AMBIGUOUS_ANGLE: ambiguous,
+            alarms.REFUTED: self.certifier.is_running_out(episode.state.kept),
+        }
+        # As the bits of one number, so that a quiet step costs one test.
+        trouble = sum(topic * happened for topic, happened in topics.items())
+        point = z._replace(u=forecast.u)
+        return episode._replace(point=point, error=error, report=report, trouble=trouble)
+
+    def mask(self, episode: Episode) -> Episode:
+        return episode._replace(masks=self.filter.masks(episode.state, episode.point))
+
+
+class Compiled(Shared):
+    """The programs of a loop that is all JAX. Environments share them.
+
+    `safety` is what its filter was made from, if it has a barrier.
+    """
+
+    def __init__(self, loop: ControlLoop, safety: SafetyFilter | None = None) -> None:
+        self.loop, self.safety = loop, safety
+
+    @cached_property
+    def programs(self) -> dict[str, Program[Episode]]:
+        loop, example = self.loop, self.loop.example()
+        stages = "begin", "decide", "observe", "mask"
+        return {x: Program(getattr(loop, x), example, loop.certifier.backend) for x in stages}
+
+
+class CompiledEpisodes:
+    """One environment is one row of a table and a batch is more, so that both agree exactly."""
+
+    def __init__(self, code: Compiled, rows: int | None) -> None:
+        self.code, self._table = code, Table(code.loop.example(), rows)
+
+    def __getstate__(self) -> dict[str, object]:
+        # A copy of a view would no longer follow the table.
+        return {name: vars(self)[name] for name in ("code", "_table")}
+
+    @property
+    def loop(self) -> ControlLoop:
+        return self.code.loop
+
+    @property
+    def backend(self) -> str:
+        return self.code.programs["decide"].backend
+
+    @cached_property
+    def view(self) -> Episode:
+        return self._table.view
+
+    @cached_property
+    def _report(self) -> np.ndarray:
+        return self._table.block(lambda episode: episode.report)
+
+    def report(self) -> Iterable[ArrayLike]:
+        return self._report.tolist() if self._report.ndim == 1 else self._report.T.copy()
+
+    def run(self, stage: str, rows: Sequence[Row] | None = None) -> None:
+        self._table.run(self.code.programs[stage], rows)
+
+
+class InterpretedEpisode:
+    """The same for one environment whose certifier is plain Python."""
+
+    backend = "python"
+
+    def __init__(self, loop: ControlLoop) -> None:
+        self.loop, self.view = loop, loop.example()
+
+    def report(self) -> Iterable[ArrayLike]:
+        return list(map(float, self.view.report))
+
+    def run(self, stage: str, rows: Sequence[Row] | None = None) -> None:
+        work = partial(getattr(self.loop, stage), self.view)
+        self.view = work() if stage == "observe" else self.loop.certifier.run(work)
+
+
+def episodes_of(loop: ControlLoop) -> CompiledEpisodes | InterpretedEpisode:
+    """For one environment. A loop is compiled only if all of it is JAX."""
+    is_plain = loop.certifier.backend == "python"
+    return InterpretedEpisode(loop) if is_plain else CompiledEpisodes(Compiled(loop), None)
