@@ -13,7 +13,7 @@ from ubf_gym.barriers import tree
 from ubf_gym.barriers.smoothing import SMOOTHINGS
 from ubf_gym.runtime.binding import Live
 from ubf_gym.runtime.sharing import Shared
-from ubf_gym.systems.point import Bound, Field, Point, evaluate
+from ubf_gym.systems.point import Bound, Point, evaluate
 from ubf_gym.validation import Numbers
 
 
@@ -61,9 +61,11 @@ class Constraint(Shared):
     def __bool__(self) -> bool:
         raise TypeError("Combine constraints with &, | and ~, not with `and`, `or` and `not`.")
 
-    def contains(self, x: Numbers, u: Numbers, *, t: float = 0.0, params: Numbers = ()) -> Field:
+    def contains(
+        self, x: Numbers, u: Numbers, *, t: float = 0.0, params: Numbers = ()
+    ) -> bool | Array:
         """Whether the exact specification holds. False if any constraint is NaN."""
-        return evaluate(self._exact, x, u, t, params) >= 0
+        return evaluate(self._values["exact"], x, u, t, params) >= 0
 
     def barrier(
         self,
@@ -74,29 +76,25 @@ class Constraint(Shared):
         t: float = 0.0,
         params: Numbers = (),
         smoothing: str = "log-sum-exp",
-    ) -> Field:
+    ) -> float | Array:
         """The Universal Barrier Function: smooth, and at least 0 only where `contains` holds.
 
         The larger `beta`, the closer to the exact set. `smoothing` is as for `SafetyFilter`.
         """
         beta = validation.number("beta", beta)
         validation.one_of("smoothing", smoothing, SMOOTHINGS)
-        return evaluate(lambda z: self._smooth[smoothing](z, beta), x, u, t, params)
+        return evaluate(lambda z: self._values[smoothing](z, beta), x, u, t, params)
 
     @cached_property
-    def _exact(self) -> Live:
-        return Live(lambda z: tree.exact(self._probed(z), z))
+    def _values(self) -> dict[str, Live]:
+        """The exact value, and that of each smoothing."""
 
-    @cached_property
-    def _smooth(self) -> dict[str, Live]:
-        def value(smoothing: str, z: Point, beta: float) -> Array:
-            return tree.smooth(self._probed(z), z, beta, smoothing)
+        def value(kind: str, z: Point, beta: float = 0.0) -> Array:
+            probe(self.tree, Point(*(np.zeros(part.shape) for part in z)))
+            is_exact = kind == "exact"
+            return tree.exact(self.tree, z) if is_exact else tree.smooth(self.tree, z, beta, kind)
 
-        return {name: Live(partial(value, name)) for name in SMOOTHINGS}
-
-    def _probed(self, z: Point) -> tree.Tree:
-        probe(self.tree, Point(*(np.zeros(part.shape) for part in z)))
-        return self.tree
+        return {kind: Live(partial(value, kind)) for kind in ("exact", *SMOOTHINGS)}
 
 
 def from_tree(root: tree.Tree) -> Constraint:

@@ -131,22 +131,24 @@ def relative_degrees(
     )
 
 
-def levels(leaf: tree.Leaf, system: System, shapes: list[ClassK], rescale: bool) -> list[tree.Leaf]:
-    """The chain Φ¹ = h, Φ², …, with one more level for each class-K function.
+def _chained(
+    leaf: tree.Leaf, system: System, shapes: list[ClassK], rescale: bool, top: bool
+) -> tree.Tree:
+    """The chain Φ¹ = h, Φ², …, with one more level for each class-K function, or only its `top`.
 
     `rescale` divides each level by its gains. That keeps the zero set and brings the level back to
     the scale of h; otherwise a smooth minimum would overlook it until it is nearly 0.
     """
-    chain, scales = [leaf.function], [1.0]
+
+    def scaled(name: str, function: Function, scale: float) -> tree.Leaf:
+        return tree.Leaf(name, lambda z: scale * function(z))
+
+    function, scale = leaf.function, 1.0
+    chain = [scaled(leaf.name, function, scale)]
     for shape, gain in shapes:
-        chain.append(next_level(chain[-1], system, shape))
-        scales.append(scales[-1] / gain if rescale else 1.0)
-
-    def level(index: int) -> tree.Leaf:
-        name = f"{leaf.name} (derivative {index})" if index else leaf.name
-        return tree.Leaf(name, lambda z: scales[index] * chain[index](z))
-
-    return [level(index) for index in range(len(chain))]
+        function, scale = next_level(function, system, shape), scale / gain if rescale else 1.0
+        chain.append(scaled(f"{leaf.name} (derivative {len(chain)})", function, scale))
+    return chain[-1] if top else tree.join(False, chain)
 
 
 def lift(
@@ -162,13 +164,9 @@ def lift(
         own = alpha if leaf.alpha is None else leaf.alpha
         return [class_k(own, level, leaf.name) for level in range(degree)]
 
-    def chained(leaf: tree.Leaf, shapes: list[ClassK], rescale: bool, top: bool) -> tree.Tree:
-        chain = levels(leaf, system, shapes, rescale)
-        return chain[-1] if top else tree.join(False, chain)
-
     def leaf(leaf: tree.Leaf) -> tree.Tree:
         (degree,) = relative_degrees(lambda _: leaf, _NO_ROW, system, example)
-        return chained(leaf, shapes(leaf, degree), not tops, tops and leaf is spec)
+        return _chained(leaf, system, shapes(leaf, degree), not tops, tops and leaf is spec)
 
     def alike(f: tree.Family, degrees: np.ndarray) -> tree.Family:
         """Lift a family in all of whose members the constraints have these degrees."""
@@ -178,8 +176,8 @@ def lift(
         top = top and isinstance(f.member(rows[0]), tree.Leaf)
 
         def member(row: Array) -> tree.Tree:
-            own = iter(each)
-            return tree.transform(f.member(row), lambda one: chained(one, next(own), not top, top))
+            own, plain = iter(each), f.member(row)
+            return tree.transform(plain, lambda one: _chained(one, system, next(own), not top, top))
 
         def names(plain: Sequence[str]) -> list[str]:
             counts = [1] if top else degrees + 1
@@ -207,10 +205,6 @@ def lift(
         return tree.Node(False, tuple(parts))
     is_whole = isinstance(spec, tree.Family)
     return tree.fold(spec, leaf, lambda union, parts: tree.Node(union, tuple(parts)), family)
-
-
-def _always(function: Function, row: Array) -> Function:
-    return function
 
 
 def nominal_levels(
@@ -256,7 +250,8 @@ def nominal_chain(
         lambda z: tree.smooth(spec.tree, z, beta), model.system, nominal, order, alpha
     )
     for level, function in enumerate(chain):
-        if depends_on_input(partial(_always, function), _NO_ROW, example)[0] != (level == order):
+        (appears,) = depends_on_input(lambda _: function, _NO_ROW, example)  # noqa: B023
+        if appears != (level == order):
             raise ValueError(
                 f"The input appears in level {level} already, so order={order} is unsound. "
                 f"Use order={level}, and intersect constraints on the input afterwards."

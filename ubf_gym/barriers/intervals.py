@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import JaxprEqn, Literal, Var
 
 
 class Interval(NamedTuple):
@@ -23,7 +23,7 @@ class NoBound(Exception):
 
 
 Value = Interval | Array
-Apply = Callable[..., Any]
+Apply = Callable[..., Array]
 
 RISING = frozenset(
     """add add_any max min and or clamp reduce_max reduce_min reduce_sum reduce_and reduce_or cumsum
@@ -39,7 +39,7 @@ def lowest(
     function: Callable[..., Array],
     centers: Sequence[Array],
     radii: Sequence[np.ndarray],
-    times: Any = 1.0,
+    times: Array | float = 1.0,
 ) -> Array:
     """At most `function(*arguments)` for all arguments within `times · radii` of `centers`.
 
@@ -48,20 +48,19 @@ def lowest(
     traced = jax.make_jaxpr(function)(*centers)
     pairs = zip(centers, radii, strict=True)
     boxes = [Interval(c - times * r, c + times * r) if r.any() else c for c, r in pairs]
-    given = {id(box): radius for box, radius in zip(boxes, radii, strict=True)}
-    return _wide(_run(traced, boxes, given)[0]).low
+    return _wide(_run(traced, boxes, dict(zip(map(id, boxes), radii, strict=True)))[0]).low
 
 
 def _wide(value: Value) -> Interval:
     return value if isinstance(value, Interval) else Interval(value, value)
 
 
-def _run(traced: Any, arguments: list[Value], seen: dict[Any, Any]) -> list[Value]:
+def _run(traced: Any, arguments: list[Value], seen: dict[object, Any]) -> list[Value]:
     """`seen` holds the arguments' radii, and each result, so that x[2:] @ x[2:] is a square."""
     jaxpr, constants = (traced.jaxpr, traced.consts) if hasattr(traced, "consts") else (traced, [])
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
 
-    def read(atom: Any) -> Any:
+    def read(atom: Var | Literal) -> Any:
         return atom.val if isinstance(atom, Literal) else values[atom]
 
     for eqn in jaxpr.eqns:
@@ -70,7 +69,7 @@ def _run(traced: Any, arguments: list[Value], seen: dict[Any, Any]) -> list[Valu
             results = _run(eqn.params.get("jaxpr") or eqn.params["call_jaxpr"], operands, seen)
         elif not any(isinstance(operand, Interval) for operand in operands):
             results = _apply(eqn, *operands)
-        elif name == "slice" and _has_no_width(seen.get(id(operands[0])), **eqn.params):
+        elif name == "slice" and _has_no_width(seen.get(id(operands[0])), eqn):
             results = _apply(eqn, operands[0].low)
         else:
             key = name, repr(eqn.params), *map(id, operands)
@@ -81,13 +80,12 @@ def _run(traced: Any, arguments: list[Value], seen: dict[Any, Any]) -> list[Valu
     return list(map(read, jaxpr.outvars))
 
 
-def _has_no_width(
-    radius: np.ndarray | None, start_indices: Any, limit_indices: Any, **_: Any
-) -> bool:
-    return radius is not None and not radius[start_indices[0] : limit_indices[0]].any()
+def _has_no_width(radius: np.ndarray | None, cut: JaxprEqn) -> bool:
+    start, stop = cut.params["start_indices"], cut.params["limit_indices"]
+    return radius is not None and not radius[start[0] : stop[0]].any()
 
 
-def _apply(eqn: JaxprEqn, *operands: Any) -> list[Any]:
+def _apply(eqn: JaxprEqn, *operands: Array) -> list[Any]:
     result = eqn.primitive.bind(*operands, **eqn.params)
     return result if eqn.primitive.multiple_results else [result]
 
@@ -111,26 +109,26 @@ def _magnitude(a: Interval) -> Interval:
     return Interval(jnp.maximum(jnp.maximum(a.low, -a.high), 0.0), jnp.maximum(-a.low, a.high))
 
 
-def _falling(apply: Apply, a: Interval, **_: Any) -> Interval:
+def _falling(apply: Apply, a: Interval, **_: object) -> Interval:
     return Interval(apply(a.high), apply(a.low))
 
 
-def _even(apply: Apply, a: Interval, **_: Any) -> Interval:
+def _even(apply: Apply, a: Interval, **_: object) -> Interval:
     return Interval(*map(apply, _magnitude(a)))
 
 
-def _root(apply: Apply, a: Interval, **_: Any) -> Interval:
+def _root(apply: Apply, a: Interval, **_: object) -> Interval:
     """Overestimates can reach below 0 where no true value does."""
     return Interval(apply(jnp.maximum(a.low, 0.0)), apply(a.high))
 
 
-def _difference(apply: Apply, a: Value, b: Value, **_: Any) -> Interval:
+def _difference(apply: Apply, a: Value, b: Value, **_: object) -> Interval:
     """Also a > b and a ≥ b, which rise and fall with their operands as a − b does."""
     a, b = _wide(a), _wide(b)
     return Interval(apply(a.low, b.high), apply(a.high, b.low))
 
 
-def _less(apply: Apply, a: Value, b: Value, **_: Any) -> Interval:
+def _less(apply: Apply, a: Value, b: Value, **_: object) -> Interval:
     return Interval(*_difference(apply, a, b)[::-1])
 
 
@@ -139,7 +137,7 @@ def _corners(apply: Apply, a: Value, b: Value) -> Interval:
     return _hull(*(apply(p, q) for p in one for q in two))
 
 
-def _product(apply: Apply, a: Value, b: Value, **_: Any) -> Interval:
+def _product(apply: Apply, a: Value, b: Value, **_: object) -> Interval:
     return _even(lambda v: apply(v, v), _wide(a)) if a is b else _corners(apply, a, b)
 
 
@@ -147,7 +145,7 @@ def _unless(pole: Array, found: Interval) -> Interval:
     return Interval(jnp.where(pole, -jnp.inf, found.low), jnp.where(pole, jnp.inf, found.high))
 
 
-def _quotient(apply: Apply, a: Value, b: Value, **_: Any) -> Interval:
+def _quotient(apply: Apply, a: Value, b: Value, **_: object) -> Interval:
     found = _corners(apply, a, b)
     return _unless(_magnitude(b).low == 0, found) if isinstance(b, Interval) else found
 
@@ -157,7 +155,7 @@ def _power(apply: Apply, a: Interval, y: int) -> Interval:
     return _unless(_magnitude(a).low == 0, found) if y < 0 else found
 
 
-def _wave(crest: float, apply: Apply, a: Interval, **_: Any) -> Interval:
+def _wave(crest: float, apply: Apply, a: Interval, **_: object) -> Interval:
     def passes(phase: float) -> Array:
         return jnp.ceil((a.low - phase) / (2 * np.pi)) <= (a.high - phase) / (2 * np.pi)
 
@@ -165,7 +163,9 @@ def _wave(crest: float, apply: Apply, a: Interval, **_: Any) -> Interval:
     return Interval(jnp.where(passes(crest + np.pi), -1, low), jnp.where(passes(crest), 1, high))
 
 
-def _dot(apply: Apply, a: Value, b: Value, dimension_numbers: Any, **_: Any) -> Interval:
+def _dot(
+    apply: Apply, a: Value, b: Value, dimension_numbers: Sequence[object], **_: object
+) -> Interval:
     if a is b and np.ndim(_wide(a).low) == 1 and dimension_numbers[0] == ((0,), (0,)):
         return _even(lambda v: apply(v, v), _wide(a))
     (p, dp), (q, dq) = (((v.low + v.high) / 2, (v.high - v.low) / 2) for v in map(_wide, (a, b)))

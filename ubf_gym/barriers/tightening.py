@@ -1,16 +1,15 @@
 """Room for what the samples of an ideal model do not show: sub-steps, noise, disturbances."""
 
 import itertools
-from dataclasses import replace
-from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from ubf_gym.barriers import intervals, tree
 from ubf_gym.runtime.frozen import Frozen
-from ubf_gym.systems.point import Field, Point
+from ubf_gym.systems.point import Function, Point
 from ubf_gym.systems.system import System
 
 MAX_DISTURBED = 6
@@ -21,41 +20,39 @@ MOST_SUBSTEPS = 1000
 def tightened(spec: tree.Tree, margin: float, noise: np.ndarray) -> tree.Tree:
     """Lower each constraint by the margin, and by what sensor noise can hide, to first order."""
     if noise.any():
-        spec = tree.lowered(spec, lambda leaf, z: _first_order(leaf, z, noise))
-    return tree.lowered(spec, lambda leaf, z: margin) if margin else spec
+        spec = tree.revalued(spec, lambda h, z: h(z) - _first_order(h, z, noise))
+    return tree.revalued(spec, lambda h, z: h(z) - margin) if margin else spec
 
 
-def _first_order(leaf: tree.Leaf, z: Point, radius: np.ndarray) -> jax.Array:
+def _first_order(h: Function, z: Point, radius: np.ndarray) -> Array:
     """How far a constraint falls within a radius of x, or of (x, u), if its slope stays."""
     radius, n = np.pad(radius, (0, len(z.x) + len(z.u) - len(radius))), len(z.x)
     changes = [
-        jax.jvp(lambda x, u: leaf.function(z._replace(x=x, u=u)), (z.x, z.u), (e[:n], e[n:]))[1]
+        jax.jvp(lambda x, u: h(z._replace(x=x, u=u)), (z.x, z.u), (e[:n], e[n:]))[1]
         for e in np.diag(radius)[radius > 0].astype(z.x.dtype)
     ]
     return jnp.abs(jnp.stack(changes)).sum()
 
 
-def _lowest(leaf: tree.Leaf, z: Point, radius: np.ndarray, times: Field = 1.0) -> jax.Array:
-    def value(x: jax.Array, u: jax.Array) -> jax.Array:
-        return leaf.function(z._replace(x=x, u=u))
-
-    return intervals.lowest(value, (z.x, z.u), np.split(radius, [len(z.x)]), times)
+def _lowest(h: Function, z: Point, radius: np.ndarray, times: Array | float = 1.0) -> Array:
+    radii = np.split(radius, [len(z.x)])
+    return intervals.lowest(lambda x, u: h(z._replace(x=x, u=u)), (z.x, z.u), radii, times)
 
 
-def shrunk(spec: tree.Tree, radius: np.ndarray, times: Field = 1.0) -> tree.Tree:
+def shrunk(spec: tree.Tree, radius: np.ndarray, times: Array | float = 1.0) -> tree.Tree:
     """The points (x, u) whose whole box of so many times this radius lies in the set.
 
     A constraint that interval arithmetic cannot bound is lowered to first order instead.
     """
 
-    def worst(leaf: tree.Leaf, z: Point) -> jax.Array:
+    def worst(h: Function, z: Point) -> Array:
         try:
-            return _lowest(leaf, z, radius, times)
+            return _lowest(h, z, radius, times)
         except intervals.NoBound:
-            return leaf.function(z) - times * _first_order(leaf, z, radius)
+            return h(z) - times * _first_order(h, z, radius)
 
-    def shrink(leaf: tree.Leaf) -> tree.Leaf:
-        return leaf if leaf.is_derived else replace(leaf, function=partial(worst, leaf))
+    def shrink(leaf: tree.Leaf) -> tree.Tree:
+        return leaf if leaf.is_derived else tree.revalued(leaf, worst)
 
     return tree.transform(spec, shrink) if radius.any() else spec
 
@@ -63,7 +60,7 @@ def shrunk(spec: tree.Tree, radius: np.ndarray, times: Field = 1.0) -> tree.Tree
 def shrinks_exactly(spec: tree.Tree, radius: np.ndarray, example: Point) -> bool:
     """Whether `shrunk` needs no approximation."""
     try:
-        Frozen.of(lambda z: [_lowest(leaf, z, radius) for leaf in tree.leaves(spec, z)], example)
+        Frozen.of(lambda z: [_lowest(h.function, z, radius) for h in tree.leaves(spec, z)], example)
     except intervals.NoBound:
         return False
     return True
@@ -75,8 +72,8 @@ def between_samples(spec: tree.Tree, system: System, substeps: int) -> list[tree
     A point holds the input that brought it there, so integrating backwards retraces the step.
     """
 
-    def earlier(row: jax.Array) -> tree.Tree:
-        def value(z: Point) -> jax.Array:
+    def earlier(row: Array) -> tree.Tree:
+        def value(z: Point) -> Array:
             x = system.next_state(z, fraction=-row[0])
             return tree.exact(spec, z._replace(x=x, t=z.t - row[0] * system.dt))
 

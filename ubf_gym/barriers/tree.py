@@ -4,7 +4,8 @@ import itertools
 import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, TypeVar
+from functools import partial
+from typing import ClassVar, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -95,7 +96,7 @@ def _add(children: list[Tree], new: Tree, union: bool) -> None:
     if isinstance(new, Family) and new.merges_into(union):
         for index, old in enumerate(children):
             if isinstance(old, Family) and old.kind == new.kind and old.merges_into(union):
-                tables: Any = old.table, new.table
+                tables = np.asarray(old.table), np.asarray(new.table)
                 children[index] = replace(new, union=union, table=np.vstack(tables))
                 return
     children.append(new)
@@ -137,11 +138,9 @@ def transform(tree: Tree, change: Callable[[Leaf], Tree], *, swap: bool = False)
     )
 
 
-def lowered(tree: Tree, amount: Callable[[Leaf, Point], Array | float]) -> Tree:
-    """The tree with `amount(leaf, z)` taken off each constraint."""
-    return transform(
-        tree, lambda leaf: replace(leaf, function=lambda z: leaf.function(z) - amount(leaf, z))
-    )
+def revalued(tree: Tree, value: Callable[[Function, Point], Array]) -> Tree:
+    """The tree with `value(function, z)` in place of each constraint's `function(z)`."""
+    return transform(tree, lambda leaf: replace(leaf, function=partial(value, leaf.function)))
 
 
 def _accumulate(

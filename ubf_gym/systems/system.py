@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ubf_gym.systems.point import Field, Function, Point
+from ubf_gym.systems.point import Function, Point
 
 
-def wrapped(x: Field, angles: Sequence[int]) -> Field:
+def wrapped(x: Array, angles: Sequence[int]) -> Array:
     """The vector with the listed components in [−π, π]."""
     if not angles:
         return x
@@ -41,7 +41,7 @@ class System:
     def example(self, params: np.ndarray) -> Point:
         return Point.at(np.zeros(self.state_dim), np.zeros(self.input_dim), np.zeros(()), params)
 
-    def wrap(self, x: Field) -> Field:
+    def wrap(self, x: Array) -> Array:
         """A state, or the difference of two, with its angles in [−π, π]."""
         return wrapped(x, self.angles)
 
