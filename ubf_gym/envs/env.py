@@ -6,8 +6,8 @@ import gymnasium as gym
 import numpy as np
 
 from ubf_gym import validation
-from ubf_gym.envs.settings import Settings
-from ubf_gym.envs.simulation import task_info
+from ubf_gym.envs.settings import Options, Settings
+from ubf_gym.envs.simulation import TaskInfo, task_info
 from ubf_gym.envs.world import Gauges, World
 from ubf_gym.validation import Numbers
 
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from ubf_gym.envs.rendering import Renderer
 
 
-class TaskEnv(gym.Env[np.ndarray, np.ndarray]):
+class TaskEnv(World, gym.Env[np.ndarray, np.ndarray]):
     """Takes the physical input, enforces nothing, and reports violations. See `docs/tasks.md`.
 
     Args:
@@ -34,79 +34,57 @@ class TaskEnv(gym.Env[np.ndarray, np.ndarray]):
         sensor_noise: The bound of uniform noise on each measured coordinate of the position.
     """
 
-    metadata: dict[str, Any] = {"render_modes": ["rgb_array", "human"], "render_fps": 50}  # noqa: RUF012
+    metadata: Options = {"render_modes": ["rgb_array", "human"], "render_fps": 50}  # noqa: RUF012
 
     def __init__(self, task: str, render_mode: str | None = None, **settings: Any) -> None:
         if render_mode is not None:
             validation.one_of("render_mode", render_mode, self.metadata["render_modes"])
-        self.render_mode, self._world = render_mode, World(None, Settings(task, **settings))
-        self.task = self._world.task
+        super().__init__(Settings(task, **settings), rows=None)
+        self.render_mode = render_mode
         self.metadata = self.metadata | {"render_fps": round(1 / self.task.dt)}
-        self.action_space = self._world.settings.action_space
-        self.observation_space = self._world.settings.observation_space
+        self.action_space = self._settings.action_space
+        self.observation_space = self._settings.observation_space
         self.final_gauges = self.gauges
         """For wrappers: the gauges as they stood just before the latest reset."""
         self._trail: list[np.ndarray] = []
         self._actions: tuple[np.ndarray, np.ndarray] | None = None
         self._renderer: Renderer | None = None
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_renderer": None}
 
-    @property
-    def state(self) -> np.ndarray:
-        """The true state, as float64."""
-        return self._world.table.view.point.x.copy()
-
-    @state.setter
+    @World.state.setter  # type: ignore[attr-defined]
     def state(self, value: Numbers) -> None:
-        self._world.place(value)
-
-    @property
-    def measured_state(self) -> np.ndarray:
-        """The state with sensor noise: what the agent and the filter see."""
-        return self._world.table.view.measured.copy()
-
-    @property
-    def params(self) -> np.ndarray:
-        """This episode's layout: the goal, then each obstacle's centre and radius."""
-        return self._world.table.view.point.params.copy()
-
-    @property
-    def wind(self) -> np.ndarray:
-        """What blew in the latest step, steady wind and gust together."""
-        return self._world.wind
-
-    @property
-    def gauges(self) -> Gauges:
-        """For wrappers: what they read at each step, without a copy."""
-        return self._world.gauges
+        """Move to a state, within the episode."""
+        scene = self._scenes.view
+        scene.point.x[:] = validation.array("state", value, (self.task.state_dim,))
+        scene.counts.placements[...] += 1
+        self._scenes.run(self._settings.simulation.observing)
 
     def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[np.ndarray, dict[str, Any]]:
-        state = self._world.requested_state(options)
+        self, *, seed: int | None = None, options: Options | None = None
+    ) -> tuple[np.ndarray, TaskInfo]:
+        state = self._requested_state(options)
         super().reset(seed=seed)
         self.final_gauges = Gauges(*[gauge.copy() for gauge in self.gauges])
-        self._world.reset(..., self.np_random, state)
+        self._begin(..., self.np_random, state)
         self._trail, self._actions = [], None
         if self.render_mode:
             self._record()
-        observation = self._world.table.view.observation.astype(np.float32)
-        return observation, task_info(*self._world.score.tolist()[2:])
+        observation = self._scenes.view.observation.astype(np.float32)
+        return observation, task_info(self._scenes.score.tolist())
 
-    def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
-        world, scene = self._world, self._world.table.view
+    def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, TaskInfo]:
+        scenes, settings, scene = self._scenes, self._settings, self._scenes.view
         u = scene.point.u
         u[...] = validation.array("The action", action, u.shape)
-        if world.settings.sensor_noise:
-            world.draw_noise(..., self.np_random)
-        world.table.run(world.settings.simulation.stepping)
-        reward, terminated, *shown = world.score.tolist()
+        if settings.sensor_noise:
+            scene.sensor_error[...] = settings.sensor_error(self.np_random)
+        scenes.run(settings.simulation.stepping)
+        reward, terminated, *_ = score = scenes.score.tolist()
         if self.render_mode:
             self._record()
-        observation = scene.observation.astype(np.float32)
-        return observation, reward, terminated > 0, False, task_info(*shown)
+        return scene.observation.astype(np.float32), reward, terminated > 0, False, task_info(score)
 
     def show_actions(self, proposed: np.ndarray, applied: np.ndarray) -> None:
         """For wrappers: the two rates to draw in the next frame, in action units."""
@@ -127,7 +105,7 @@ class TaskEnv(gym.Env[np.ndarray, np.ndarray]):
             from ubf_gym.envs.rendering import Renderer  # Matplotlib is slow to import
 
             self._renderer = Renderer(self.task, window=self.render_mode == "human")
-        time = float(self._world.table.view.point.t)
+        time = float(self.gauges.t)
         return self._renderer.draw(np.array(self._trail), self.params, time, self._actions)
 
     def close(self) -> None:

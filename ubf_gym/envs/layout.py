@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from types import ModuleType
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from ubf_gym import validation
 from ubf_gym.envs.tasks import TASKS, Task, get_task
 from ubf_gym.envs.tasks.task import Random
-from ubf_gym.systems.point import Field
 from ubf_gym.validation import Numbers
 
 START_SPREAD = 0.3
@@ -17,6 +17,8 @@ RADII = 0.3, 0.7
 GAP = 0.5
 """The least room in a random layout between any two of obstacles, walls, start and goal."""
 Obstacles = Sequence[tuple[Numbers, float]]
+Draw = tuple[np.ndarray, np.ndarray, ArrayLike]
+"""A start, the parameters, and whether they count. Inside JAX they are its arrays."""
 
 
 class Layout:
@@ -49,24 +51,22 @@ class Layout:
             if is_valid:
                 return start, params
 
-    def attempt(self, random: Random, xp: ModuleType) -> tuple[Field, Field, Field]:
-        """One draw and whether it counts, with `xp` as NumPy or as `jax.numpy`."""
+    def attempt(self, random: Random, xp: ModuleType) -> Draw:
+        """One draw, with `xp` as NumPy or as `jax.numpy`."""
         task = self.task
         if self.random:
             position, params, is_valid = _random_layout(task, random, xp)
         else:
-            position = np.array(task.start) + START_SPREAD * (
-                2 * random.uniform(0, 1, task.dims) - 1
-            )
+            offset = START_SPREAD * (2 * random.uniform(0, 1, task.dims) - 1)
+            position = np.array(task.start) + offset
             params, is_valid = task.vary(self._params, random), True
         return xp.concatenate([position, np.zeros(task.state_dim - task.dims)]), params, is_valid
 
 
 def _obstacle_rows(obstacles: Obstacles, dims: int) -> np.ndarray:
     try:
-        rows = np.array([np.hstack(obstacle) for obstacle in obstacles], float).reshape(
-            len(obstacles), dims + 1
-        )
+        flat = [np.hstack(obstacle) for obstacle in obstacles]
+        rows = np.array(flat, float).reshape(len(obstacles), dims + 1)
     except (TypeError, ValueError):
         raise ValueError(
             f"obstacles must be a list of (centre, radius), each centre with {dims} coordinates."
@@ -87,7 +87,7 @@ def _check_goal(task: Task, params: np.ndarray) -> None:
             raise ValueError(f"The goal {goal} lies inside obstacle {number}. Move one of them.")
 
 
-def _random_layout(task: Task, random: Random, xp: ModuleType) -> tuple[Field, Field, Field]:
+def _random_layout(task: Task, random: Random, xp: ModuleType) -> Draw:
     """Separate balls that touch no wall never cut the arena in two, so every layout is solvable.
 
     The first obstacle is put in the way, and the rest anywhere.

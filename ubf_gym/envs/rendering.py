@@ -20,16 +20,13 @@ def draw_scene(axes: Axes, task: Task, params: np.ndarray, t: float = 0.0, up: i
     low, high = np.array(task.arena, float)[:, plane]
     axes.set(xlim=(low[0] - 0.3, high[0] + 0.3), ylim=(low[1] - 0.3, high[1] + 0.3))
     axes.set(aspect="equal", facecolor=WALL, xlabel="x (m)", ylabel=f"{'xyz'[up]} (m)")
-    for corner, opposite in np.array(task.rooms(), float)[:, :, plane]:
+    for corner, opposite in np.array(task.rooms, float)[:, :, plane]:
         axes.add_patch(Rectangle(corner, *(opposite - corner), facecolor="white", zorder=0))
     for row in task.obstacle_rows(params):
-        center = np.asarray(task.obstacle_center(row, t))[plane]
-        axes.add_patch(
-            Circle(tuple(center), row[task.dims], color=OBSTACLE, alpha=0.75, linewidth=0)
-        )
-    axes.add_patch(
-        Circle(tuple(params[plane]), task.goal_radius, color=GOAL, alpha=0.6, linewidth=0)
-    )
+        center = tuple(np.asarray(task.obstacle_center(row, t))[plane])
+        axes.add_patch(Circle(center, row[task.dims], color=OBSTACLE, alpha=0.75, linewidth=0))
+    goal = tuple(params[plane])
+    axes.add_patch(Circle(goal, task.goal_radius, color=GOAL, alpha=0.6, linewidth=0))
 
 
 class Renderer:
@@ -37,17 +34,17 @@ class Renderer:
 
     def __init__(self, task: Task, window: bool) -> None:
         self._task, self._window = task, window
-        settings: dict[str, Any] = {"figsize": (4 * task.dims - 1.6, 4), "dpi": 100}
+        size = 4 * task.dims - 1.6, 4
         if window:
             import matplotlib.pyplot as plt
 
-            self._figure = plt.figure(**settings)
+            self._figure = plt.figure(figsize=size, dpi=100)
             if self._figure.canvas.required_interactive_framework:
                 self._figure.show()
             else:
                 logging.getLogger(__name__).warning("No display: use render_mode='rgb_array'.")
         else:
-            self._figure = Figure(**settings)
+            self._figure = Figure(size, dpi=100)
             FigureCanvasAgg(self._figure)
         widths = [2.0] * (task.dims - 1) + [1.0]
         *self._views, self._bars = self._figure.subplots(1, task.dims, width_ratios=widths)

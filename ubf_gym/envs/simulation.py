@@ -1,5 +1,6 @@
 """A built-in task as a pure function on one record, for Gymnasium and for JAX alike."""
 
+from collections.abc import Iterable
 from functools import cache, cached_property
 from typing import NamedTuple
 
@@ -26,34 +27,33 @@ OBSERVATION_BOUND = 20.0
 class Rules(NamedTuple):
     """The settings that are data, so that all values of them run the same code."""
 
-    wind: Field
-    gusts: Field
+    wind: ArrayLike
+    gusts: ArrayLike
     """The bound for each windy component."""
-    gain: Field
+    gain: ArrayLike
     """What each input is multiplied by, under a wrong mass."""
-    ends_on_goal: Field
-    ends_on_violation: Field
+    ends_on_goal: bool
+    ends_on_violation: bool
 
 
 class Score(NamedTuple):
     """Of the latest step or reset."""
 
-    reward: Field = 0.0
-    terminated: Field = False
-    cost: Field = 0.0
-    is_success: Field = False
-    state_margin: Field = 0.0
-    input_margin: Field = 0.0
+    reward: Array | float = 0.0
+    terminated: Array | bool = False
+    cost: Array | float = 0.0
+    is_success: Array | bool = False
+    state_margin: Array | float = 0.0
+    input_margin: Array | float = 0.0
 
 
-def task_info(cost: Field, is_success: Field, state: Field, input: Field) -> dict[str, Field]:
-    """From the last four fields of a `Score`."""
-    return {
-        "cost": cost,
-        "is_success": is_success > 0,
-        "state_margin": state,
-        "input_margin": input,
-    }
+TaskInfo = dict[str, Array | np.ndarray | float]
+
+
+def task_info(score: Iterable[Array | np.ndarray | float]) -> TaskInfo:
+    """From the fields of a `Score`."""
+    _, _, cost, success, state, input = score
+    return {"cost": cost, "is_success": success > 0, "state_margin": state, "input_margin": input}
 
 
 class Counts(NamedTuple):
@@ -70,6 +70,7 @@ class Scene(NamedTuple):
 
     point: Point
     sensor_error: Field
+    """Of the position."""
     gust: Gust
     rules: Rules
     arrived: Field
@@ -81,25 +82,23 @@ class Scene(NamedTuple):
 
 class Simulation(Shared):
     def __init__(self, task: Task, with_obstacles: bool, gust_mode: str | None) -> None:
-        self.task, self._with_obstacles, self._gust_mode = task, with_obstacles, gust_mode
-        self._state_spec, self._input_spec = (
-            task.state_spec(False).tree,
-            task.input_spec(False).tree,
-        )
+        self.task, self._with_obstacles, self.gust_mode = task, with_obstacles, gust_mode
+        self._state_spec = task.state_spec(guarded=False).tree
+        self._input_spec = task.input_spec(guarded=False).tree
         z = task.model.system.example(task.default_params)
         with jax.enable_x64(True):
             seen = np.zeros(jax.eval_shape(lambda z: task.observe(z, with_obstacles), z).shape)
-        calm = np.zeros(len(task.windy))
+        calm, error = np.zeros(len(task.windy)), np.zeros(task.dims)
         rules = Rules(z.x, calm, z.u, False, False)
-        self.example = Scene(z, z.x, Gust(calm, 0.0), rules, False, z.x, seen, Score(), Counts())
+        self.example = Scene(z, error, Gust(calm, 0.0), rules, False, z.x, seen, Score(), Counts())
 
     def step(self, scene: Scene) -> Scene:
         task, rules, counts = self.task, scene.rules, scene.counts
         z = scene.point
         z = z._replace(u=jnp.clip(z.u, -2 * task.input_limit, 2 * task.input_limit))
-        wind = rules.wind
-        if self._gust_mode:
-            scene = scene._replace(gust=GUST_MODES[self._gust_mode](task, z, scene.gust))
+        wind = jnp.asarray(rules.wind)
+        if self.gust_mode:
+            scene = scene._replace(gust=GUST_MODES[self.gust_mode](task, z, scene.gust))
             wind = wind.at[np.array(task.windy)].add(rules.gusts * scene.gust.direction)
 
         def at(fraction: ArrayLike) -> Point:
@@ -133,7 +132,7 @@ class Simulation(Shared):
         return self._sensed(scene, z)._replace(score=Score(state_margin=state, input_margin=input))
 
     def _sensed(self, scene: Scene, z: Point) -> Scene:
-        measured = z.x + scene.sensor_error
+        measured = z.x + jnp.pad(scene.sensor_error, (0, len(z.x) - self.task.dims))
         seen = self.task.observe(z._replace(x=measured), self._with_obstacles)
         seen = jnp.clip(seen, -OBSERVATION_BOUND, OBSERVATION_BOUND)
         return scene._replace(measured=measured, observation=seen)

@@ -6,14 +6,16 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.error import ResetNeeded
 from gymnasium.utils.seeding import np_random
 from gymnasium.vector import AutoresetMode
 from gymnasium.vector.utils import batch_space
 
 from ubf_gym import validation
-from ubf_gym.envs.settings import Settings, step_limit
-from ubf_gym.envs.simulation import Score, task_info
-from ubf_gym.envs.world import Gauges, World
+from ubf_gym.envs.settings import Options, Settings
+from ubf_gym.envs.simulation import TaskInfo, task_info
+from ubf_gym.envs.world import World
+from ubf_gym.validation import Numbers
 
 _mask_name = cache("_{}".format)
 
@@ -24,14 +26,13 @@ def with_masks(info: dict[str, Any], mask: np.ndarray) -> dict[str, Any]:
     return info | dict(zip(map(_mask_name, info), masks, strict=True))
 
 
-class TaskVectorEnv(gym.vector.VectorEnv):
+class TaskVectorEnv(World, gym.vector.VectorEnv):
     """Environment i behaves exactly as a `TaskEnv` that was seeded with `seed + i`."""
 
     def __init__(
         self,
         task: str,
         num_envs: int,
-        max_episode_steps: int | None,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         render_mode: str | None = None,
         **settings: Any,
@@ -43,86 +44,52 @@ class TaskVectorEnv(gym.vector.VectorEnv):
             )
         self.num_envs = validation.count("num_envs", num_envs)
         self.metadata = {"autoreset_mode": AutoresetMode(autoreset_mode), "render_modes": []}
-        self._world = World(self.num_envs, Settings(task, **settings))
-        self.task, self._limit = self._world.task, step_limit(max_episode_steps)
-        self.single_action_space = self._world.settings.action_space
-        self.single_observation_space = self._world.settings.observation_space
+        super().__init__(Settings(task, **settings), self.num_envs)
+        self.single_action_space = self._settings.action_space
+        self.single_observation_space = self._settings.observation_space
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self._generators: dict[int, np.random.Generator] = {}
-        self._steps = np.zeros(self.num_envs, int)
         self._ended = np.zeros(self.num_envs, bool)
 
-    @property
-    def state(self) -> np.ndarray:
-        """The true states, one per row."""
-        return self._world.table.view.point.x.copy()
-
-    @property
-    def measured_state(self) -> np.ndarray:
-        return self._world.table.view.measured.copy()
-
-    @property
-    def params(self) -> np.ndarray:
-        return self._world.table.view.point.params.copy()
-
-    @property
-    def wind(self) -> np.ndarray:
-        return self._world.wind
-
-    @property
-    def gauges(self) -> Gauges:
-        """For wrappers: what they read at each step, without a copy."""
-        return self._world.gauges
-
     def reset(
-        self,
-        *,
-        seed: int | Sequence[int | None] | None = None,
-        options: dict[str, Any] | None = None,
-    ) -> tuple[np.ndarray, dict[str, Any]]:
-        options = dict(options or {})
-        mask = np.asarray(options.pop("reset_mask", np.ones(self.num_envs, bool)))
-        if mask.shape != (self.num_envs,) or mask.dtype != bool:
-            raise ValueError(f"reset_mask must hold {self.num_envs} Booleans, not {mask!r}.")
-        state = self._world.requested_state(options)
-        seeds: Any = seed
+        self, *, seed: int | Sequence[int | None] | None = None, options: Options | None = None
+    ) -> tuple[np.ndarray, TaskInfo]:
+        options, count = dict(options or {}), self.num_envs
+        mask = np.asarray(options.pop("reset_mask", np.ones(count, bool)))
+        if mask.shape != (count,) or mask.dtype != bool:
+            raise ValueError(f"reset_mask must hold {count} Booleans, not {mask!r}.")
+        state = self._requested_state(options)
         if isinstance(seed, int | np.integer):
-            seeds = range(int(seed), int(seed) + self.num_envs)
-        if seeds is not None and len(seeds) != self.num_envs:
-            raise ValueError(f"Give one seed, or one for each of the {self.num_envs} environments.")
+            seed = range(int(seed), int(seed) + count)
+        if seed is not None and len(seed) != count:
+            raise ValueError(f"Give one seed, or one for each of the {count} environments.")
         for row in np.flatnonzero(mask).tolist():
-            if (
-                own := None if seeds is None else seeds[row]
-            ) is not None or row not in self._generators:
+            own = None if seed is None else seed[row]
+            if own is not None or row not in self._generators:
                 self._generators[row] = np_random(own)[0]
-            self._begin(row, state)
-        info = task_info(*np.where(mask, self._world.score.T, 0.0).copy()[2:])
-        return self._world.table.view.observation.astype(np.float32), with_masks(info, mask)
+            self._begin(row, self._generators[row], state)
+            self._ended[row] = False
+        info = task_info(np.where(mask, self._scenes.score.T, 0.0).copy())
+        return self._scenes.view.observation.astype(np.float32), with_masks(info, mask)
 
-    def _begin(self, row: int, state: np.ndarray | None) -> None:
-        self._world.reset(row, self._generators[row], state)
-        self._steps[row], self._ended[row] = 0, False
-
-    def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
-        world, scene = self._world, self._world.table.view
+    def step(
+        self, actions: Numbers
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, TaskInfo]:
+        scene, settings = self._scenes.view, self._settings
         ended = np.flatnonzero(self._ended).tolist()
-        if len(self._generators) < self.num_envs or (
-            ended and self.metadata["autoreset_mode"] is AutoresetMode.DISABLED
-        ):
-            raise gym.error.ResetNeeded(
-                "Call reset first, for each environment that is not running."
-            )
+        is_stuck = ended and self.metadata["autoreset_mode"] is AutoresetMode.DISABLED
+        if is_stuck or len(self._generators) < self.num_envs:
+            raise ResetNeeded("Call reset first, for each environment that is not running.")
         scene.point.u[:] = validation.array("The actions", actions, scene.point.u.shape)
-        if world.settings.sensor_noise:
+        if settings.sensor_noise:
             for row in np.flatnonzero(~self._ended).tolist():
-                world.draw_noise(row, self._generators[row])
-        world.table.run(world.settings.simulation.stepping)
-        self._steps += 1
+                scene.sensor_error[row] = settings.sensor_error(self._generators[row])
+        self._scenes.run(settings.simulation.stepping)
         for row in ended:
-            self._begin(row, None)
-        score = Score(*world.score.T.copy())
-        terminated, truncated = score.terminated > 0, self._steps >= self._limit
+            self._begin(row, self._generators[row], None)
+        reward, terminated, *_ = score = list(self._scenes.score.T.copy())
+        terminated, truncated = terminated > 0, scene.point.t > settings.time_limit
         self._ended = terminated | truncated
-        info = with_masks(task_info(*score[2:]), np.ones(self.num_envs, bool))
-        return scene.observation.astype(np.float32), score.reward, terminated, truncated, info
+        info = with_masks(task_info(score), np.ones(self.num_envs, bool))
+        return scene.observation.astype(np.float32), reward, terminated, truncated, info

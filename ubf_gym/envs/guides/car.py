@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
@@ -12,8 +13,7 @@ from jax import Array
 from ubf_gym.barriers import tree
 from ubf_gym.barriers.barrier import choose
 from ubf_gym.barriers.shapes import length
-from ubf_gym.envs.guides.pace import Pace, Paced
-from ubf_gym.envs.guides.roadmap import Roadmap
+from ubf_gym.envs.guides.pace import Paced
 from ubf_gym.filters.guided import Advice
 from ubf_gym.systems.point import Point
 
@@ -32,17 +32,6 @@ NOSE = 0.5
 """How far ahead two ways are compared, in m."""
 
 
-class Chassis(NamedTuple):
-    """The state is (x, y, heading, speed) midway between the axles, the input (push, steering)."""
-
-    wheelbase: float
-    lock: float
-    """The most steering that the guide uses."""
-    acceleration: float
-    space: tree.Tree
-    """Its value is the distance from the position to the nearest obstacle or wall."""
-
-
 class _Move(NamedTuple):
     gear: Array
     """1 forwards, −1 backwards."""
@@ -52,25 +41,34 @@ class _Move(NamedTuple):
     """Whether it leads onto the way without another change of gear."""
 
 
+@dataclass(eq=False)
 class Car(Paced):
-    """Its margins bound the speed and the steering round those of its own move."""
+    """Its margins bound the speed and the steering round those of its own move.
 
-    def __init__(
-        self, roadmap: Roadmap | None, pace: Pace, goal_radius: float, chassis: Chassis
-    ) -> None:
-        super().__init__(roadmap, pace, goal_radius)
-        self._chassis, self._slip = chassis, math.atan(math.tan(chassis.lock) / 2)
-        self._radius = chassis.wheelbase / (2 * math.sin(self._slip))
+    The state is (x, y, heading, speed) midway between the axles, the input (push, steering).
+    """
+
+    wheelbase: float
+    lock: float
+    """The most steering that the guide uses."""
+    acceleration: float
+    space: tree.Tree
+    """Its value is the distance from the position to the nearest obstacle or wall."""
+
+    def __post_init__(self) -> None:
+        self._slip = math.atan(math.tan(self.lock) / 2)
+        self._radius = self.wheelbase / (2 * math.sin(self._slip))
+        super().__post_init__()
 
     def advise(self, z: Point, chart: Array) -> Advice:
-        (_, lock, acceleration, space), pace = self._chassis, self.pace
+        lock, pace = self.lock, self.pace
         position, sine, cosine = z.x[:2], jnp.sin(z.x[2]), jnp.cos(z.x[2])
         frame = jnp.array([[cosine, sine], [-sine, cosine]])
         way = self.way(position, position + NOSE * frame[0], z.params, chart)
         aim = frame @ (way.aim - position)
 
         def clearance(offset: Array) -> Array:
-            return tree.exact(space, z._replace(x=position + offset @ frame))
+            return tree.exact(self.space, z._replace(x=position + offset @ frame))
 
         gear, steering, is_clear = self._move(z, aim, way.is_last, clearance)
         left = length(aim) + way.beyond
@@ -90,7 +88,7 @@ class Car(Paced):
             return jnp.stack([speed - least, most - speed, u[1] - low, high - u[1]])
 
         speed = gear * jnp.clip(gear * z.x[3], least, most)
-        push = jnp.clip((speed - z.x[3]) / LAG, -acceleration, acceleration)
+        push = jnp.clip((speed - z.x[3]) / LAG, -self.acceleration, self.acceleration)
         return Advice(margins, pace.recovery, TRACKING_GAIN * (jnp.stack([push, possible]) - z.u))
 
     def _move(
@@ -100,7 +98,7 @@ class Car(Paced):
 
         Otherwise go to and fro, turning the nose towards it, each time as far as there is room.
         """
-        lock, radius, speed = self._chassis.lock, self._radius, _bound_for(z.x, z.u)
+        lock, radius, speed = self.lock, self._radius, _bound_for(z.x, z.u)
         bearing = jnp.arctan2(aim[1], aim[0])
         side, spare = jnp.where(bearing < 0, -1.0, 1.0), jnp.where(speed < 0, SPARE, 0.0)
         # Here, a little way back with the wheels turned the other way, and along the turn.

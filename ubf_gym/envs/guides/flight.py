@@ -1,7 +1,7 @@
 """The quadrotor's guide. Its attitude is treated as a spring, which the torques pull to a tilt."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +10,6 @@ from jax import Array
 
 from ubf_gym.barriers.shapes import length
 from ubf_gym.envs.guides.cone import Cone
-from ubf_gym.envs.guides.pace import Pace
-from ubf_gym.envs.guides.roadmap import Roadmap
 
 STIFFNESS, DAMPING = 30.0, 10.0
 MOST_PULL = np.array([0.5, 0.5, 1.0])
@@ -21,51 +19,45 @@ LEAD = 0.2
 PULL_GAIN, THRUST_GAIN = 10.0, 20.0
 
 
-class Airframe(NamedTuple):
-    """Of unit mass. The state is (position, angles, velocity, ω), the input (thrust, torques)."""
+@dataclass(eq=False)
+class ByTilt(Cone):
+    """The tilt that is pulled for acts as the acceleration of a double integrator, but later.
+
+    The mass is 1. The state is (position, angles, velocity, ω), the input (thrust, torques).
+    """
 
     dynamics: Callable[[Array, Array], Array]
     inertia: np.ndarray
     gravity: float
 
-
-class ByTilt(Cone):
-    """The tilt that is pulled for acts as the acceleration of a double integrator, but later."""
-
     lag, turning, straying = LEAD + DAMPING / STIFFNESS, 0.4, 0.9
-
-    def __init__(
-        self, roadmap: Roadmap | None, pace: Pace, goal_radius: float, airframe: Airframe
-    ) -> None:
-        super().__init__(roadmap, pace, goal_radius)
-        self._dynamics, self._inertia, self._gravity = airframe
 
     def velocity(self, x: Array, u: Array) -> Array:
         return x[6:9]
 
     def bound_for(self, x: Array, u: Array) -> Array:
         swing = (x[9:11] + DAMPING * x[3:5]) / STIFFNESS + LEAD * self._pull(x, u)[:2]
-        gained = self._gravity * _pushes(x[5]) @ swing
-        return x[6:9] + jnp.append(gained, self.lag * self._dynamics(x, u)[8])
+        gained = self.gravity * _pushes(x[5]) @ swing
+        return x[6:9] + jnp.append(gained, self.lag * self.dynamics(x, u)[8])
 
     def track(self, x: Array, u: Array, velocity: Array) -> Array:
-        change = self._dynamics(x, u)
+        change = self.dynamics(x, u)
         pull, drift = jax.jvp(lambda x: self._pull(x, u), (x,), (change,))
         error = (velocity - self.bound_for(x, u)) / LEAD
-        tilt = pull[:2] + error[:2] @ _pushes(x[5]) / self._gravity
-        climb = (error[2] + change[8] * self.lag / LEAD) / self._gravity
+        tilt = pull[:2] + error[:2] @ _pushes(x[5]) / self.gravity
+        climb = (error[2] + change[8] * self.lag / LEAD) / self.gravity
         wanted = jnp.append(tilt, climb)
         wanted /= jnp.maximum(length(wanted) / MOST_PULL[0], 1)
         pulling = PULL_GAIN * (wanted.at[2].set(0.0) - pull) - drift
-        torques = self._inertia * np.array([STIFFNESS, STIFFNESS, DAMPING]) * pulling
-        return jnp.append(THRUST_GAIN * (self._gravity * wanted[2] - change[8]), torques)
+        torques = self.inertia * np.array([STIFFNESS, STIFFNESS, DAMPING]) * pulling
+        return jnp.append(THRUST_GAIN * (self.gravity * wanted[2] - change[8]), torques)
 
     def poise(self, x: Array, u: Array) -> list[Array]:
         return list(2 * (1 - jnp.square(self._pull(x, u) / MOST_PULL)))
 
     def _pull(self, x: Array, u: Array) -> Array:
         """The roll, the pitch and the yaw rate at which the spring would rest."""
-        force = u[1:] / self._inertia + DAMPING * x[9:]
+        force = u[1:] / self.inertia + DAMPING * x[9:]
         return jnp.append(x[3:5] + force[:2] / STIFFNESS, force[2] / DAMPING)
 
 

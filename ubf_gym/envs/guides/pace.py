@@ -1,5 +1,6 @@
 """What the tasks' guides share: a roadmap, and bounds on the speed along it."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -18,12 +19,16 @@ class Pace(NamedTuple):
     """How fast a speed that is out of bounds must return, in m/s²."""
 
 
+@dataclass(eq=False)
 class Paced(Guide):
     """Without a roadmap, the way is straight. The goal comes first in `params`."""
 
-    def __init__(self, roadmap: Roadmap | None, pace: Pace, goal_radius: float) -> None:
-        self.roadmap, self.pace, self.goal_radius = roadmap, pace, goal_radius
-        self.chart_size = roadmap.size if roadmap else 0
+    roadmap: Roadmap | None
+    pace: Pace
+    goal_radius: float
+
+    def __post_init__(self) -> None:
+        self.chart_size = self.roadmap.size if self.roadmap else 0
 
     def chart(self, params: Array) -> Array:
         return self.roadmap.chart(params) if self.roadmap else jnp.zeros(0)

@@ -10,24 +10,24 @@ from jax import Array
 
 from ubf_gym.barriers.constraint import Constraint
 from ubf_gym.barriers.shapes import Box, length
-from ubf_gym.envs.guides.car import Car, Chassis
+from ubf_gym.envs.guides.car import Car
 from ubf_gym.envs.guides.pace import Pace
 from ubf_gym.envs.tasks.axis import settling_axis
 from ubf_gym.envs.tasks.steering import EFFORT
 from ubf_gym.envs.tasks.task import ROOM, Task
-from ubf_gym.systems.point import Field, Point
+from ubf_gym.systems.point import Point
 
 WHEELBASE = 0.4
 SPEEDS = -1.0, 3.0
-MAX_ACCELERATION, MAX_STEERING = 4.0, 0.6
+INPUT_LIMITS = MAX_ACCELERATION, MAX_STEERING = 4.0, 0.6
 BRAKING_GAIN, BRAKING_LIMIT, TRACKING_GAIN = 9.0, 3.5, 20.0
 
 
 class Gains(NamedTuple):
-    braking: Field = BRAKING_LIMIT
-    effort: Field = EFFORT
-    turning: Field = 0.0
-    angle: Field = 0.0
+    braking: float = BRAKING_LIMIT
+    effort: float = EFFORT
+    turning: float = 0.0
+    angle: float = 0.0
 
 
 class Bicycle(Task):
@@ -59,20 +59,15 @@ class Bicycle(Task):
 
     def state_spec(self, guarded: bool) -> Constraint:
         room = ROOM * guarded
-        return self.free_space(guarded) & Box(
-            SPEEDS[0] + room, SPEEDS[1] - room, dims=[3], name="speed"
-        )
+        speed = Box(SPEEDS[0] + room, SPEEDS[1] - room, dims=[3], name="speed")
+        return self.free_space(guarded) & speed
 
     def input_spec(self, guarded: bool) -> Constraint:
-        return self._symmetric(0, MAX_ACCELERATION, guarded) & self._symmetric(
-            1, MAX_STEERING, guarded
-        )
+        return self._within(0, guarded) & self._within(1, guarded)
 
-    def _symmetric(self, index: int, limit: float, guarded: bool) -> Constraint:
-        reach = limit - ROOM * guarded
-        return Constraint(
-            lambda x, u: 1.5 * (1 - (u[index] / reach) ** 2), name=self.input_names[index]
-        )
+    def _within(self, index: int, guarded: bool) -> Constraint:
+        reach, name = INPUT_LIMITS[index] - ROOM * guarded, self.input_names[index]
+        return Constraint(lambda x, u: 1.5 * (1 - (u[index] / reach) ** 2), name=name)
 
     def manoeuvre(self, x: Array, u: Array, gains: Gains) -> Array:
         """Brake, and steer towards an angle. The backup holds the steering."""
@@ -83,22 +78,20 @@ class Bicycle(Task):
 
     @cached_property
     def braking(self) -> tuple[np.ndarray, float]:
-        limits = (0.6, BRAKING_LIMIT)
-        return settling_axis(
-            self.dt, (0, BRAKING_GAIN), TRACKING_GAIN, limits, self.backup_rate_limit[0]
-        )
+        limits, rate = (0.6, BRAKING_LIMIT), self.backup_rate_limit[0]
+        return settling_axis(self.dt, (0, BRAKING_GAIN), TRACKING_GAIN, limits, rate)
 
     def travel(self, x: Array, u: Array) -> tuple[Array, float]:
         norm, level = self.braking
         return length(norm @ jnp.stack([x[3], u[0]])), level
 
     def terminal(self) -> Constraint:
-        return super().terminal() & self._symmetric(1, MAX_STEERING, guarded=True)
+        return super().terminal() & self._within(1, guarded=True)
 
     def guide(self) -> Car:
-        space = self.free_space(guarded=True).tree
-        chassis = Chassis(WHEELBASE, 0.93 * MAX_STEERING, BRAKING_LIMIT, space)
-        return Car(self.roadmap(), self.pace, self.goal_radius, chassis)
+        space, lock = self.free_space(guarded=True).tree, 0.93 * MAX_STEERING
+        chassis = WHEELBASE, lock, BRAKING_LIMIT, space
+        return Car(self.roadmap(), self.pace, self.goal_radius, *chassis)
 
     def energy(self, x: Array, goal: Array) -> Array:
         """Only roughly a CLF: no smooth one exists for a vehicle that cannot move sideways."""

@@ -1,7 +1,6 @@
 """A U-shaped corridor and a cross-shaped input set: both are unions, and neither is convex."""
 
 import math
-from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +13,6 @@ from ubf_gym.envs.guides.pace import Pace
 from ubf_gym.envs.tasks.single_integrator import SingleIntegrator
 from ubf_gym.envs.tasks.task import ROOM
 
-ROOMS = (((0, 0), (1.5, 5)), ((0, 0), (5, 1.5)), ((3.5, 0), (5, 5)))
 CORNERS = np.array([[1.5, 1.5], [3.5, 1.5]])
 FAST, SLOW = 4.0, 1.0
 
@@ -29,14 +27,12 @@ class Corridor(SingleIntegrator):
     rate_limit = (20.0, 20.0)
     input_limit = top_speed = math.hypot(FAST, SLOW)
     arena = ((0, 0), (5, 5))
+    rooms = (((0, 0), (1.5, 5)), ((0, 0), (5, 1.5)), ((3.5, 0), (5, 5)))
     start = (0.75, 4.25)
     goal = (4.25, 4.25)
     obstacles = ()
     free_layout = False
     pace = Pace(cruise=1.5, gain=6.0, recovery=10.0)
-
-    def rooms(self) -> Sequence[tuple[Sequence[float], Sequence[float]]]:
-        return ROOMS
 
     @property
     def wall_margin(self) -> float:
@@ -45,10 +41,8 @@ class Corridor(SingleIntegrator):
 
     def input_spec(self, guarded: bool) -> Constraint:
         reach = np.array([FAST, SLOW]) - ROOM * guarded
-        along_x, along_y = (
-            Box(-r, r, of="input", name="input cross") for r in (reach, reach[::-1])
-        )
-        return along_x | along_y
+        wide, tall = (Box(-r, r, of="input", name="input cross") for r in (reach, reach[::-1]))
+        return wide | tall
 
     def roadmap(self) -> UnderBlock:
         return UnderBlock(CORNERS, self.wall_margin)

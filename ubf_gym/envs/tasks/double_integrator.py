@@ -15,7 +15,7 @@ from ubf_gym.envs.guides.pace import Pace
 from ubf_gym.envs.tasks.axis import settling_axis
 from ubf_gym.envs.tasks.steering import EFFORT, capped, less, limited, mixed
 from ubf_gym.envs.tasks.task import Task
-from ubf_gym.systems.point import Field, Point
+from ubf_gym.systems.point import Point
 
 BRAKING_GAIN = 11.0
 TRACKING_GAIN = 20.0
@@ -26,14 +26,14 @@ SETTLED_SPEED, SETTLED_BRAKING = 4.5, 5.5
 
 
 class Gains(NamedTuple):
-    xx: Field = BRAKING_GAIN
-    xy: Field = 0.0
-    yx: Field = 0.0
-    yy: Field = BRAKING_GAIN
-    urgency: Field = 0.0
-    braking: Field = 8.0
-    effort: Field = EFFORT
-    apart: Field = 0.0
+    xx: float = BRAKING_GAIN
+    xy: float = 0.0
+    yx: float = 0.0
+    yy: float = BRAKING_GAIN
+    urgency: float = 0.0
+    braking: float = 8.0
+    effort: float = EFFORT
+    apart: float = 0.0
 
 
 class DoubleIntegrator(Task):
@@ -63,7 +63,7 @@ class DoubleIntegrator(Task):
     def room_to_stop(self) -> Constraint:
         return less(self._clear_at(lambda x: SETTLED_SPEED), lambda x, u: self.travel(x, u)[0])
 
-    def _clear_at(self, speed: Callable[[Array], Field]) -> Constraint:
+    def _clear_at(self, speed: Callable[[Array], Array | float]) -> Constraint:
         """A chord's mean velocity is half a step's acceleration from that at either end."""
         extra = self.top_speed - TOP_SPEED + self.top_acceleration * self.dt / 2
         return self.among_obstacles(self.walls(True), True, speed=lambda x: speed(x) + extra)
@@ -71,7 +71,7 @@ class DoubleIntegrator(Task):
     def backup_acceleration(self, x: Array, gains: Any) -> Array:
         return -mixed(gains, x[2:]) - gains.urgency * self.pressure(x[:2], x[2:])
 
-    def manoeuvre(self, x: Array, u: Array, gains: Any) -> Array:
+    def manoeuvre(self, x: Array, u: Array, gains: Gains) -> Array:
         """Brake, with the input kept inside its ball."""
         limit = gains.effort * np.array(self.rate_limit)
         rate = TRACKING_GAIN * (capped(self.backup_acceleration(x, gains), gains.braking) - u)
@@ -80,10 +80,8 @@ class DoubleIntegrator(Task):
 
     @cached_property
     def braking(self) -> tuple[np.ndarray, float]:
-        limits = SETTLED_SPEED, SETTLED_BRAKING
-        return settling_axis(
-            self.dt, (0, BRAKING_GAIN), TRACKING_GAIN, limits, self.backup_rate_limit[0]
-        )
+        limits, rate = (SETTLED_SPEED, SETTLED_BRAKING), self.backup_rate_limit[0]
+        return settling_axis(self.dt, (0, BRAKING_GAIN), TRACKING_GAIN, limits, rate)
 
     def is_slow(self, z: Point) -> Array | bool:
         norm, level = self.braking

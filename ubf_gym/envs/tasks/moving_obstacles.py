@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from ubf_gym.barriers.constraint import Constraint
 from ubf_gym.barriers.shapes import length
@@ -19,7 +20,7 @@ from ubf_gym.envs.tasks.double_integrator import (
 )
 from ubf_gym.envs.tasks.steering import EFFORT, less
 from ubf_gym.envs.tasks.task import Random
-from ubf_gym.systems.point import Field, Point
+from ubf_gym.systems.point import Point
 
 AMPLITUDE, FREQUENCY = 3.0, 1.2
 LANES = 1.75, 3.5
@@ -32,14 +33,14 @@ LEAD = 0.2
 
 
 class Gains(NamedTuple):
-    stiffness: Field = HOMING_GAINS[0]
-    damping: Field = HOMING_GAINS[1]
-    lead: Field = LEAD
-    along: Field = BRAKING_GAIN
-    swerve: Field = 0.0
-    braking: Field = BRAKING_LIMIT
-    effort: Field = EFFORT
-    apart: Field = 0.0
+    stiffness: float = HOMING_GAINS[0]
+    damping: float = HOMING_GAINS[1]
+    lead: float = LEAD
+    along: float = BRAKING_GAIN
+    swerve: float = 0.0
+    braking: float = BRAKING_LIMIT
+    effort: float = EFFORT
+    apart: float = 0.0
 
 
 class MovingObstacles(DoubleIntegrator):
@@ -53,10 +54,10 @@ class MovingObstacles(DoubleIntegrator):
     backup_seconds = 3.0
     gains = Gains()
 
-    def obstacle_center(self, row: Field, t: Field) -> Field:
+    def obstacle_center(self, row: Array | np.ndarray, t: ArrayLike) -> Array:
         return jnp.stack([row[0], row[1] + AMPLITUDE * jnp.sin(FREQUENCY * t + row[3])])
 
-    def vary(self, params: np.ndarray, random: Random) -> Field:
+    def vary(self, params: np.ndarray, random: Random) -> np.ndarray:
         phases = np.eye(len(params))[self.dims + 3 :: 4]
         return params + random.uniform(-np.pi, np.pi, self.obstacle_count) @ phases
 
@@ -65,7 +66,7 @@ class MovingObstacles(DoubleIntegrator):
         lanes = self.among_obstacles(self.walls(True), True, lambda offset: jnp.abs(offset[0]))
         return less(lanes, lambda x, u: self.travel(x, u)[0])
 
-    def _off_refuge(self, x: Array, lead: Field = LEAD) -> Array:
+    def _off_refuge(self, x: Array, lead: float = LEAD) -> Array:
         """The offset from the refuge on the side where braking alone would end."""
         stop = x[0] + x[2] * (lead + jnp.abs(x[2]) / (2 * BRAKING_LIMIT))
         beyond = jnp.where(stop < LANES[1], REFUGES[1], REFUGES[2])
@@ -78,10 +79,8 @@ class MovingObstacles(DoubleIntegrator):
 
     @cached_property
     def homing(self) -> tuple[np.ndarray, float]:
-        limits = (0.4, 1.5, BRAKING_LIMIT / 1.5)
-        return settling_axis(
-            self.dt, HOMING_GAINS, TRACKING_GAIN, limits, self.backup_rate_limit[0]
-        )
+        limits, rate = (0.4, 1.5, BRAKING_LIMIT / 1.5), self.backup_rate_limit[0]
+        return settling_axis(self.dt, HOMING_GAINS, TRACKING_GAIN, limits, rate)
 
     def is_slow(self, z: Point) -> bool:
         return True
@@ -96,10 +95,9 @@ class MovingObstacles(DoubleIntegrator):
 
     def features(self, z: Point) -> list[Array]:
         """For each obstacle, where it is from here and its velocity over the largest."""
-        return [
-            jnp.append(
-                (self.obstacle_center(row, z.t) - z.x[:2]) / self.state_scale[0],
-                jnp.cos(FREQUENCY * z.t + row[3]),
-            )
-            for row in self.obstacle_rows(z.params)
-        ]
+
+        def seen(row: Array) -> Array:
+            offset = (self.obstacle_center(row, z.t) - z.x[:2]) / self.state_scale[0]
+            return jnp.append(offset, jnp.cos(FREQUENCY * z.t + row[3]))
+
+        return [seen(row) for row in self.obstacle_rows(z.params)]

@@ -12,13 +12,13 @@ from jax import Array
 
 from ubf_gym.barriers.constraint import Constraint
 from ubf_gym.barriers.shapes import Box, length
-from ubf_gym.envs.guides.flight import Airframe, ByTilt
+from ubf_gym.envs.guides.flight import ByTilt
 from ubf_gym.envs.guides.pace import Pace
 from ubf_gym.envs.tasks.axis import settling_axis
 from ubf_gym.envs.tasks.steering import EFFORT, capped, less, mixed, steep
 from ubf_gym.envs.tasks.task import ROOM, Task
 from ubf_gym.systems.model import Model
-from ubf_gym.systems.point import Field, Point
+from ubf_gym.systems.point import Point
 
 GRAVITY = 9.81
 INERTIA = np.array([0.01, 0.01, 0.02])
@@ -43,27 +43,27 @@ SETTLED_TRAVEL = 0.035
 class Gains(NamedTuple):
     """Each loop's gain (1/s), and the limit on what it asks of the next."""
 
-    xx: Field = 3.2
-    xy: Field = 0.0
-    yx: Field = 0.0
-    yy: Field = 3.2
-    urgency: Field = 0.0
-    braking: Field = 6.0
-    most_tilt: Field = MAX_TILT
-    tilt: Field = 6.5
-    most_spin: Field = 1.8
-    spin: Field = 17.0
-    most_spin_up: Field = 18.0
-    foresight: Field = 1 / (2 * INERTIA[0] * EFFORT * 3.0)
-    yaw: Field = 7.0
-    climb: Field = 6.5
-    lift: Field = 0.0
+    xx: float = 3.2
+    xy: float = 0.0
+    yx: float = 0.0
+    yy: float = 3.2
+    urgency: float = 0.0
+    braking: float = 6.0
+    most_tilt: float = MAX_TILT
+    tilt: float = 6.5
+    most_spin: float = 1.8
+    spin: float = 17.0
+    most_spin_up: float = 18.0
+    foresight: float = 1 / (2 * INERTIA[0] * EFFORT * 3.0)
+    yaw: float = 7.0
+    climb: float = 6.5
+    lift: float = 0.0
     """The climb that is asked for each (m/s)² of level speed."""
-    thrusting: Field = 0.0
+    thrusting: float = 0.0
     """How much thrust is added where it already points the right way."""
-    least_thrust: Field = 2.0
-    most_thrust: Field = 13.2
-    effort: Field = EFFORT
+    least_thrust: float = 2.0
+    most_thrust: float = 13.2
+    effort: float = EFFORT
 
 
 BACKUP = Gains()
@@ -131,7 +131,7 @@ class Quadrotor(Task):
         def dynamics(x: Array, u: Array) -> Array:
             return self.dynamics(x, u).at[6:8].set(GRAVITY * thrust_axis(x[3:6])[:2])
 
-        return self._model(dynamics)
+        return Model(dynamics, state_dim=self.state_dim, input_dim=self.input_dim, dt=self.dt)
 
     def state_spec(self, guarded: bool) -> Constraint:
         tilt = np.full(2, MAX_TILT - TILT_MARGIN * guarded)
@@ -146,9 +146,8 @@ class Quadrotor(Task):
     def input_polytope(self) -> tuple[np.ndarray, np.ndarray]:
         torque = 1.5
         thrust = math.sqrt(self.input_limit**2 - 3 * torque**2) - ROOM
-        return np.vstack([np.eye(4), -np.eye(4)]), np.array(
-            [thrust, *[torque] * 3, -ROOM, *[torque] * 3]
-        )
+        high, low = [thrust, *[torque] * 3], [ROOM, *[-torque] * 3]
+        return np.vstack([np.eye(4), -np.eye(4)]), np.append(high, np.negative(low))
 
     def rollout_spec(self) -> Constraint:
         speed = Constraint(lambda x, u: 1 - x[6:9] @ x[6:9] * TOP_SPEED**-2, name="speed")
@@ -239,8 +238,7 @@ class Quadrotor(Task):
         return whole & less(ends, lambda x, u: self._travels(x, u)[1])
 
     def guide(self) -> ByTilt:
-        airframe = Airframe(self.dynamics, INERTIA, GRAVITY)
-        return ByTilt(self.roadmap(), self.pace, self.goal_radius, airframe)
+        return ByTilt(self.roadmap(), self.pace, self.goal_radius, self.dynamics, INERTIA, GRAVITY)
 
     def energy(self, x: Array, goal: Array) -> Array:
         """Backstepping along each chain of integrators, down to the one that an input drives.

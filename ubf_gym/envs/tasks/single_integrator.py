@@ -10,15 +10,14 @@ from ubf_gym.envs.guides.cone import ByVelocity
 from ubf_gym.envs.guides.pace import Pace
 from ubf_gym.envs.tasks.steering import limited, mixed
 from ubf_gym.envs.tasks.task import Task
-from ubf_gym.systems.point import Field
 
 
 class Gains(NamedTuple):
-    xx: Field = 1.0
-    xy: Field = 0.0
-    yx: Field = 0.0
-    yy: Field = 1.0
-    apart: Field = 0.0
+    xx: float = 1.0
+    xy: float = 0.0
+    yx: float = 0.0
+    yy: float = 1.0
+    apart: float = 0.0
 
 
 class SingleIntegrator(Task):

@@ -1,16 +1,14 @@
 """What the tasks' backups, manoeuvres and terminal sets are made of."""
 
-from collections.abc import Callable
-from dataclasses import replace
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ubf_gym.barriers import tree
 from ubf_gym.barriers.constraint import Constraint, from_tree
 from ubf_gym.barriers.shapes import length
-from ubf_gym.systems.point import Field
 
 EFFORT = 0.9
 """The share of the rate limit that a backup uses. The rest is the filter's room to steer."""
@@ -23,13 +21,13 @@ def capped(vector: Array, limit: float) -> Array:
     return vector * (limit / jnp.maximum(length(vector), limit))
 
 
-def mixed(gains: Any, vector: Array) -> Array:
-    """The product of the matrix in a record's fields xx, xy, yx and yy with a plane vector."""
-    x, y = vector
-    return jnp.stack([gains.xx * x + gains.xy * y, gains.yx * x + gains.yy * y])
+def mixed(gains: Sequence[float], vector: Array) -> Array:
+    """The product of the matrix in the first four gains with a plane vector."""
+    (xx, xy, yx, yy), (x, y) = gains[:4], vector
+    return jnp.stack([xx * x + xy * y, yx * x + yy * y])
 
 
-def limited(rate: Array, limit: Field, apart: Field) -> Array:
+def limited(rate: Array, limit: np.ndarray, apart: float) -> Array:
     """A rate scaled into its limit as a whole, or with `apart` = 1 cut off in each component."""
     whole = rate * (1 / jnp.maximum((jnp.abs(rate) * (1 / limit)).max(), 1.0))
     return whole + apart * (jnp.clip(rate, -limit, limit) - whole)
@@ -43,8 +41,4 @@ def less(space: Constraint, distance: Callable[[Array, Array], Array]) -> Constr
 
 def steep(constraint: Constraint) -> Constraint:
     """The same set, with values so large that a barrier heeds them only at its edge."""
-
-    def scaled(leaf: tree.Leaf) -> tree.Leaf:
-        return replace(leaf, function=lambda z: STEEPNESS * leaf.function(z))
-
-    return from_tree(tree.transform(constraint.tree, scaled))
+    return from_tree(tree.revalued(constraint.tree, lambda function, z: STEEPNESS * function(z)))

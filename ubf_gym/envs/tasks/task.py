@@ -5,11 +5,12 @@ import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property, reduce
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from ubf_gym.barriers import tree
 from ubf_gym.barriers.constraint import Constraint, from_tree
@@ -22,18 +23,20 @@ from ubf_gym.envs.tasks.steering import less
 from ubf_gym.filters.guided import Guide
 from ubf_gym.runtime.sharing import Shared
 from ubf_gym.systems.model import Model
-from ubf_gym.systems.point import Field, Point
+from ubf_gym.systems.point import Point
+from ubf_gym.validation import Numbers
 
 ROOM = 1e-3
 """What every guard keeps clear of its constraint, against rounding and solver tolerances."""
+A = TypeVar("A", Array, np.ndarray)
 
 
 class Random(Protocol):
     """The part of NumPy's generator that layouts are drawn with, which JAX can stand in for."""
 
-    def uniform(self, low: Field, high: Field, size: int | tuple[int, ...]) -> Field: ...
+    def uniform(self, low: Any, high: Any, size: int | tuple[int, ...]) -> Any: ...
 
-    def normal(self, loc: float, scale: float, size: int) -> Field: ...
+    def normal(self, loc: float, scale: float, size: int) -> Any: ...
 
 
 class Task(Shared, ABC):
@@ -112,28 +115,25 @@ class Task(Shared, ABC):
 
     @cached_property
     def model(self) -> Model:
-        return self._model(self.dynamics)
+        return Model(self.dynamics, state_dim=self.state_dim, input_dim=self.input_dim, dt=self.dt)
 
     @cached_property
     def cbf_model(self) -> Model:
         """The model that the CLF-CBF-QP baseline differentiates along."""
         return self.model
 
-    def _model(self, dynamics: Callable[..., Array]) -> Model:
-        return Model(dynamics, state_dim=self.state_dim, input_dim=self.input_dim, dt=self.dt)
-
     # The layout
 
-    def pack(self, goal: Field, obstacles: Field) -> np.ndarray:
+    def pack(self, goal: Numbers, obstacles: Numbers) -> np.ndarray:
         return np.concatenate([goal, np.ravel(obstacles)], dtype=np.float64)
 
-    def obstacle_rows(self, params: Field) -> Field:
+    def obstacle_rows(self, params: A) -> A:
         return params[self.dims :].reshape(self.obstacle_count, -1 if self.obstacle_count else 0)
 
-    def obstacle_center(self, row: Field, t: Field) -> Field:
+    def obstacle_center(self, row: Array | np.ndarray, t: ArrayLike) -> Array | np.ndarray:
         return row[: self.dims]
 
-    def vary(self, params: np.ndarray, random: Random) -> Field:
+    def vary(self, params: np.ndarray, random: Random) -> np.ndarray:
         """The parameters of one episode."""
         return params
 
@@ -149,7 +149,7 @@ class Task(Shared, ABC):
         """How far a path can bend away from the chord between two samples."""
         return self.top_acceleration * self.dt**2 / 8 + ROOM
 
-    def guard_radius(self, radius: Field, speed: Field = None) -> Field:
+    def guard_radius(self, radius: Array | float, speed: Array | float | None = None) -> Array:
         """If both ends of a step's chord are this far from a centre, the path misses the ball.
 
         `speed` bounds the chord's length over dt. By default it is the top speed.
@@ -157,6 +157,7 @@ class Task(Shared, ABC):
         half = (self.top_speed if speed is None else speed) * self.dt / 2
         return jnp.sqrt((radius + self.sag) ** 2 + half**2)
 
+    @property
     def rooms(self) -> Sequence[tuple[Sequence[float], Sequence[float]]]:
         """The boxes, as (low, high), whose union is the space to move in."""
         return [self.arena]
@@ -167,9 +168,8 @@ class Task(Shared, ABC):
 
     def walls(self, guarded: bool) -> Constraint:
         inset = self.wall_margin * guarded
-        boxes = [
-            Box(np.add(a, inset), np.subtract(b, inset), name="arena") for a, b in self.rooms()
-        ]
+        rooms = np.array(self.rooms, float)
+        boxes = [Box(low + inset, high - inset, name="arena") for low, high in rooms]
         return reduce(operator.or_, boxes)
 
     def among_obstacles(
@@ -177,16 +177,16 @@ class Task(Shared, ABC):
         walls: Constraint,
         guarded: bool,
         distance: Callable[[Array], Array] = length,
-        speed: Callable[[Array], Field] = lambda x: None,
+        speed: Callable[[Array], Array | float | None] = lambda x: None,
     ) -> Constraint:
         """Inside the walls, and for each obstacle further than its radius from its centre."""
 
         def obstacle(row: Array) -> tree.Leaf:
             def clearance(z: Point) -> Array:
                 offset = z.x[: self.dims] - self.obstacle_center(row, z.t)
-                radius = (
-                    self.guard_radius(row[self.dims], speed(z.x)) if guarded else row[self.dims]
-                )
+                radius = row[self.dims]
+                if guarded:
+                    radius = self.guard_radius(radius, speed(z.x))
                 return distance(offset) - radius
 
             return tree.Leaf("obstacle", clearance)
@@ -306,7 +306,7 @@ class Task(Shared, ABC):
                 parts += [(row[:-1] - position) / size, row[-1:]]
         return jnp.concatenate(parts)
 
-    def decode(self, observation: Field) -> tuple[Field, Field]:
+    def decode(self, observation: A) -> tuple[A, A]:
         """The state and the goal that an observation shows."""
         n, d = self.state_dim, self.dims
         x = observation[:n] * np.array(self.state_scale) + self.state_center
