@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import gymnasium as gym
 import jax
@@ -34,11 +34,8 @@ def task_of(env: HasTask) -> Task:
     """The built-in task behind an environment or a vector environment."""
     if isinstance(env, Task):
         return env
-    task = (
-        env.get_attr("task")[0]
-        if hasattr(env, "get_attr")
-        else getattr(env.unwrapped, "task", None)
-    )
+    base = env.unwrapped
+    task = env.get_attr("task")[0] if hasattr(env, "get_attr") else getattr(base, "task", None)
     if not isinstance(task, Task):
         raise ValueError(
             "This is not one of the built-in UBF tasks: build the controller from a Model."
@@ -51,11 +48,8 @@ def task_decoder(task: Task) -> Decoder:
 
     def decode(observation: Array) -> tuple[Array, ...]:
         x, goal = task.decode(observation)
-        return (
-            x,
-            observation[-task.input_dim :] * np.array(task.input_scale) + np.array(task.rest_input),
-            goal,
-        )
+        scaled = observation[-task.input_dim :]
+        return x, scaled * np.array(task.input_scale) + np.array(task.rest_input), goal
 
     return decode
 
@@ -65,12 +59,10 @@ class Controller(Shared, ABC):
 
     def __init__(self, model: Model, rate_limit: Numbers | None, decode: Decoder | None) -> None:
         validation.instance("model", model, Model, "build one with Model(dynamics=...)")
-        self._model, self._decode = model, decode
-        self._limit = (
-            None
-            if rate_limit is None
-            else validation.bounds("rate_limit", rate_limit, model.input_dim)
-        )
+        self._model, self._limit, n = model, None, model.state_dim
+        self._decode = decode or (lambda observation: (observation[:n], observation[n:]))
+        if rate_limit is not None:
+            self._limit = validation.bounds("rate_limit", rate_limit, model.input_dim)
 
     @abstractmethod
     def _law(self, z: Point) -> Array:
@@ -96,20 +88,17 @@ class Controller(Shared, ABC):
         return {}
 
     def _act(self, row: _Query) -> _Query:
-        observation, n = row.observation, self._model.state_dim
-        x, u, *params = (
-            self._decode(observation) if self._decode else (observation[:n], observation[n:])
-        )
-        if (x.shape, u.shape) != ((n,), (self._model.input_dim,)):
+        x, u, *params = self._decode(row.observation)
+        if (x.shape, u.shape) != ((self._model.state_dim,), (self._model.input_dim,)):
             raise ValueError("The observation is not the state and then the input: pass decode=.")
         z = Point.at(x, u, row.t, params[0] if params else jnp.zeros(0))
         return row._replace(action=self._rate(z) / np.asarray(self._limit))
 
     def predict(
         self,
-        observation: Any,
-        state: Any = None,
-        episode_start: Any = None,
+        observation: Numbers,
+        state: tuple[np.ndarray, ...] | None = None,
+        episode_start: np.ndarray | None = None,
         deterministic: bool = True,
     ) -> tuple[np.ndarray, tuple[np.ndarray]]:
         """The action for one observation or a batch. `state` carries the time: pass it back."""

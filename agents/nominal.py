@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Self
 
 import jax
@@ -13,10 +14,12 @@ from jax.typing import ArrayLike
 from ubf_gym import validation
 from ubf_gym.agents.controller import Controller, Decoder, HasTask, task_decoder, task_of
 from ubf_gym.barriers.high_order import value_and_derivative
+from ubf_gym.envs.settings import Options
 from ubf_gym.envs.tasks import Quadrotor
 from ubf_gym.envs.tasks.steering import capped
 from ubf_gym.systems.model import Model
 from ubf_gym.systems.point import Bound, Point
+from ubf_gym.systems.system import System
 from ubf_gym.validation import Numbers
 
 PREDICTOR_STEPS = 8
@@ -38,19 +41,30 @@ def least_squares(matrix: Array, target: Array) -> Array:
     return eliminate(normal + jnp.diag(damping), matrix.T @ target)[:, 0]
 
 
-def linearised(model: Model, x: np.ndarray, u: np.ndarray) -> Model:
-    """The model to first order around a point."""
+def value_and_slopes(function: Callable[[Array], Array], at: Array) -> tuple[Array, Array]:
+    """A function and its Jacobian, from one evaluation."""
+    slopes, value = jax.jacfwd(lambda v: (function(v),) * 2, has_aux=True)(at)
+    return value, slopes
 
-    def function(state: Array, input: Array, t: Array, params: Numbers = ()) -> Array:
-        value, change = jax.jvp(
-            lambda x, u: model.system.function(Point.at(x, u, t, params)),
-            (x, u),
-            (state - x, input - u),
-        )
-        return value + change
 
-    kind: dict[str, Any] = {"dynamics" if model.continuous else "step": function}
-    return Model(**kind, state_dim=model.state_dim, input_dim=model.input_dim, dt=model.dt)
+def _linearised(system: System, x: np.ndarray, u: np.ndarray) -> System:
+    """The system to first order around a point."""
+
+    def function(z: Point) -> Array:
+        change = z.x - x, z.u - u
+        value, slope = jax.jvp(lambda x, u: system.function(z._replace(x=x, u=u)), (x, u), change)
+        return value + slope
+
+    return replace(system, function=function, angles=())
+
+
+def _as_function(reference: Numbers | Callable[..., ArrayLike]) -> Callable[..., ArrayLike]:
+    """A reference of any kind as `r(t, params=...)`."""
+    if not callable(reference):
+        fixed = validation.array("reference", reference).copy()
+        return lambda t, params: fixed
+    takes_params = "params" in inspect.signature(reference).parameters
+    return reference if takes_params else lambda t, params: reference(t)
 
 
 class NewtonRaphsonFlow(Controller):
@@ -82,19 +96,14 @@ class NewtonRaphsonFlow(Controller):
         decode: Decoder | None = None,
     ) -> None:
         super().__init__(model, rate_limit, decode)
-        self._horizon, self._gain = (
-            validation.number("horizon", horizon),
-            validation.number("gain", gain),
-        )
+        self._horizon = validation.number("horizon", horizon)
+        self._gain = validation.number("gain", gain)
         self._output = output or (lambda x: x[: model.input_dim])
-        self._reference = (
-            reference if callable(reference) else validation.array("reference", reference).copy()
-        )
-        self._predictor = model
+        self._reference, self._predictor = _as_function(reference), model.system
         if linearise_at is not None:
             x = validation.array("linearise_at's state", linearise_at[0], (model.state_dim,))
             u = validation.array("linearise_at's input", linearise_at[1], (model.input_dim,))
-            self._predictor = linearised(model, x, u)
+            self._predictor = _linearised(model.system, x, u)
 
     @classmethod
     def for_task(cls, env: HasTask, **overrides: Any) -> Self:
@@ -106,39 +115,25 @@ class NewtonRaphsonFlow(Controller):
 
         # A quadrotor that holds its torques tumbles, so its prediction has to stay at hover.
         hover = (np.zeros(task.state_dim), task.rest_input) if isinstance(task, Quadrotor) else None
-        settings: dict[str, Any] = {
-            "reference": goal,
-            "horizon": task.flow[0],
-            "gain": task.flow[1],
-        }
+        settings: Options = {"reference": goal, "horizon": task.flow[0], "gain": task.flow[1]}
         settings |= {"output": task.output, "linearise_at": hover, "rate_limit": task.rate_limit}
         return cls(task.model, **settings | overrides, decode=task_decoder(task))
 
-    def _target(self, z: Point) -> Array:
-        if not callable(self._reference):
-            return jnp.asarray(self._reference)
-        extras = (
-            {"params": z.params}
-            if "params" in inspect.signature(self._reference).parameters
-            else {}
-        )
-        return jnp.asarray(self._reference(z.t + self._horizon, **extras))
-
     def _law(self, z: Point) -> Array:
-        model = self._predictor
-        steps = PREDICTOR_STEPS if model.continuous else max(round(self._horizon / model.dt), 1)
-        stride = self._horizon / steps if model.continuous else model.dt
+        system = self._predictor
+        steps = PREDICTOR_STEPS if system.continuous else max(round(self._horizon / system.dt), 1)
+        stride = self._horizon / steps if system.continuous else system.dt
 
-        def predicted(u: Array) -> tuple[Array, Array]:
+        def predicted(u: Array) -> Array:
             def advance(k: Array, x: Array) -> Array:
-                return model.system.next_state(
-                    z.moved((x, u, z.t + k * stride)), fraction=stride / model.dt
-                )
+                held = z.moved((x, u, z.t + k * stride))
+                return system.next_state(held, fraction=stride / system.dt)
 
-            return (self._output(jax.lax.fori_loop(0, steps, advance, z.x)),) * 2
+            return self._output(jax.lax.fori_loop(0, steps, advance, z.x))
 
-        sensitivity, output = jax.jacfwd(predicted, has_aux=True)(z.u)
-        if (target := self._target(z)).shape != output.shape:
+        output, sensitivity = value_and_slopes(predicted, z.u)
+        target = jnp.asarray(self._reference(z.t + self._horizon, params=z.params))
+        if target.shape != output.shape:
             raise ValueError(
                 f"The reference has shape {target.shape}, but the output {output.shape}."
             )
@@ -168,35 +163,29 @@ class Sontag(Controller):
     ) -> None:
         super().__init__(model, rate_limit, decode)
         self._lyapunov, size = Bound("lyapunov", lyapunov), (model.input_dim,)
-        self._rest = (
-            np.zeros(size)
-            if rest_input is None
-            else validation.array("rest_input", rest_input, size)
-        )
+        rest = np.zeros(size) if rest_input is None else rest_input
+        self._rest = validation.array("rest_input", rest, size)
 
     @classmethod
     def for_task(cls, env: HasTask) -> Self:
         """The formula on a built-in task's own CLF."""
         task = task_of(env)
-        settings = {"rest_input": task.rest_input, "rate_limit": task.rate_limit}
         return cls(
             task.model,
             lambda x, u, params: task.energy(x, params[: task.dims]),
-            **settings,
+            rest_input=task.rest_input,
+            rate_limit=task.rate_limit,
             decode=task_decoder(task),
         )
 
     def _law(self, z: Point) -> Array:
-        def change(u: Array) -> tuple[Array, Array]:
-            return (
-                value_and_derivative(self._lyapunov, self._model.system, z._replace(u=u))[1],
-            ) * 2
+        def change(u: Array) -> Array:
+            return value_and_derivative(self._lyapunov, self._model.system, z._replace(u=u))[1]
 
-        b, a = jax.jacfwd(change, has_aux=True)(jnp.asarray(self._rest))
+        a, b = value_and_slopes(change, jnp.asarray(self._rest))
         size = b @ b
-        gain = jnp.where(
-            size > 1e-18, (a + jnp.sqrt(a**2 + size**2)) / jnp.maximum(size, 1e-18), 0.0
-        )
+        gain = (a + jnp.sqrt(a**2 + size**2)) / jnp.maximum(size, 1e-18)
+        gain = jnp.where(size > 1e-18, gain, 0.0)
         return (self._rest - gain * b - z.u) / self._model.dt
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from ubf_gym.benchmarks.stress import judge
 from ubf_gym.benchmarks.stress.equations import GRAVITY
 from ubf_gym.envs.tasks import Task
-from ubf_gym.systems.point import Field
+from ubf_gym.envs.tasks.task import A
 
 Range = tuple[float, float]
 
@@ -30,7 +30,7 @@ class Case(NamedTuple):
     looks: int
     """How often in each step the search looks at the constraints. The judge looks ten times."""
 
-    def unrest(self, point: Field) -> Field:
+    def unrest(self, point: A) -> A:
         """How far the point, or each row, is from rest in the components that are fixed there."""
         return point[..., np.array(list(self.rest))] - np.array(list(self.rest.values()))
 

@@ -1,11 +1,12 @@
 """Compare what a filter certifies and corrects with what the search shows to be viable."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import gymnasium as gym
 import numpy as np
 
+from ubf_gym.agents.controller import task_of
 from ubf_gym.agents.scripted import RandomAgent
 from ubf_gym.benchmarks.coverage.cases import States, draw
 from ubf_gym.benchmarks.coverage.search import find_viable
@@ -14,6 +15,7 @@ from ubf_gym.benchmarks.evaluation.episodes import run_episodes
 from ubf_gym.benchmarks.evaluation.metrics import mean_interval, rate_interval
 from ubf_gym.benchmarks.speed.timing import interleave, stepper
 from ubf_gym.benchmarks.stress import judge
+from ubf_gym.envs.settings import Options
 from ubf_gym.envs.tasks import Task
 from ubf_gym.filters.safety_filter import SafetyFilter
 from ubf_gym.wrappers.factory import make_env
@@ -68,7 +70,7 @@ def _share(hits: np.ndarray) -> Interval:
 
 
 def _corrections(
-    task: Task, safety: SafetyFilter, options: dict[str, Any], sizes: Sizes, seed: int
+    task: Task, safety: SafetyFilter, options: Options, sizes: Sizes, seed: int
 ) -> Corrections:
     endless = {"terminate_on_goal": False, "max_episode_steps": sizes.steps}
     played = run_episodes(task.name, "ubf", options, RandomAgent, sizes.episodes, seed, **endless)
@@ -90,21 +92,19 @@ def _corrections(
     return Corrections(mean_interval(share), mean_interval(mean), _share(viable))
 
 
-def survey(name: str, variants: Mapping[str, dict[str, Any]], sizes: Sizes, seed: int) -> Survey:
+def survey(name: str, variants: Mapping[str, Options], sizes: Sizes, seed: int) -> Survey:
     """Measure the task's filter with each labelled set of options, against one search."""
     if stray := [key for options in variants.values() for key in options if key in _OF_WRAPPER]:
         raise ValueError(f"{stray[0]} changes the wrapper, not what is certified: leave it out.")
-    envs: dict[str, Any] = {
-        label: make_env(name, "ubf", options) for label, options in variants.items()
-    }
-    task = next(iter(envs.values())).unwrapped.task
+    envs = {label: make_env(name, "ubf", options) for label, options in variants.items()}
+    task = task_of(next(iter(envs.values())))
     timed = envs | {YARDSTICK: gym.make(YARDSTICK)}
     times = interleave({label: (stepper(env), sizes.steps) for label, env in timed.items()})
     states = draw(task, sizes.states, seed)
     viable = find_viable(task, states, seed)
 
     def measured(label: str) -> Variant:
-        safety, seconds = envs[label].safety, float(times[label].mean())
+        safety, seconds = envs[label].get_wrapper_attr("safety"), float(times[label].mean())
         inside = certified(safety, states)
         return Variant(
             label,
@@ -119,12 +119,13 @@ def survey(name: str, variants: Mapping[str, dict[str, Any]], sizes: Sizes, seed
     return Survey(task, viable, list(map(measured, variants)))
 
 
-def _percent(interval: Sequence[Any]) -> str:
+def _percent(interval: Interval) -> str:
     rate, low, high = interval
     if rate is None:
         return "–"
-    ends = "" if low is None else f" ({100 * max(low, 0):.1f}–{100 * min(high, 1):.1f})"
-    return f"{rate:.1%}{ends}"
+    if low is None or high is None:
+        return f"{rate:.1%}"
+    return f"{rate:.1%} ({100 * max(low, 0):.1f}–{100 * min(high, 1):.1f})"
 
 
 def table(surveys: Sequence[Survey]) -> tables.Table:

@@ -5,7 +5,7 @@ problem nearly linear. Nothing here decides that a state is viable: the judge do
 """
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import jax
@@ -13,11 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ubf_gym.agents.nominal import eliminate
+from ubf_gym.agents.nominal import eliminate, value_and_slopes
 from ubf_gym.benchmarks.coverage.cases import CASES
 from ubf_gym.benchmarks.stress.equations import input_margins, runge_kutta, state_margins, velocity
 from ubf_gym.envs.tasks import Task
-from ubf_gym.systems.point import Field
 
 CLEARANCE = 0.002
 """What the optimiser aims to keep clear of each constraint, for the instants between its looks."""
@@ -26,20 +25,20 @@ CALM_WEIGHT, REST_WEIGHT, DAMPING = 0.8, 3.0, 1e-7
 
 
 class Plan(NamedTuple):
-    points: Field
+    points: Array
     """Before each rate, and after the last."""
-    rates: Field
+    rates: Array
 
 
 class Problem(NamedTuple):
-    start: Field
-    t: Field
-    params: Field
-    lure: Field
+    start: Array
+    t: Array
+    params: Array
+    lure: Array
     """A position to end at, which draws the first iterations to one side of an obstacle."""
-    pull: Field
+    pull: Array
     """The weight of the lure."""
-    softness: Field
+    softness: Array
     """The distance from which a constraint is felt."""
 
 
@@ -57,11 +56,11 @@ class Optimiser:
         h, change = task.dt / case.looks, rate * np.array(task.rate_limit) * task.dt
         x, u = point[: task.state_dim], point[task.state_dim :]
 
-        def look(x: Array, index: Field) -> tuple[Array, Array]:
+        def look(x: Array, index: Array) -> tuple[Array, Array]:
             x = integrate(task.name, x, u + (index // case.looks + 1) * change, h)
             return x, jnp.stack(state_margins(task.name, x, p.t + t + (index + 1) * h, p.params))
 
-        x, margins = jax.lax.scan(look, x, np.arange(case.hold * case.looks))
+        x, margins = jax.lax.scan(look, x, jnp.arange(case.hold * case.looks))
         last = u + case.hold * change
         inputs = jnp.stack(input_margins(task.name, last))
         margins = jnp.concatenate([margins.ravel(), inputs, 1 - rate, 1 + rate])
@@ -82,38 +81,38 @@ class Optimiser:
         """The Gauss-Newton change of each rate, as a matrix on (1, change of point)."""
         n, m = len(p.start), self._task.input_dim
 
-        def earlier(value: Array, knot: tuple[Field, ...]) -> tuple[Array, Array]:
+        def earlier(value: Array, knot: tuple[Array, ...]) -> tuple[Array, Array]:
             def outcome(both: Array) -> Array:
                 after, residuals, _ = self._knot(p, knot[0], both[:n], both[n:], _midpoint)
                 return jnp.concatenate([after - jax.lax.stop_gradient(after), residuals])
 
-            model = _affine(outcome, jnp.concatenate(knot[1:]))
+            model = jnp.column_stack(value_and_slopes(outcome, jnp.concatenate(knot[1:])))
             step, residuals = jnp.vstack([np.eye(1, 1 + n + m), model[:n]]), model[n:]
             cost = residuals.T @ residuals + step.T @ (value @ step)
             gain = -eliminate(cost[-m:, -m:] + DAMPING * np.eye(m), cost[-m:, :-m])
             value = cost[:-m, :-m] + cost[:-m, -m:] @ gain
             return (value + value.T) / 2, gain
 
-        end = _affine(lambda point: self._end(p, point), plan.points[-1])
-        knots = self._times, plan.points[:-1], plan.rates
+        end = jnp.column_stack(value_and_slopes(partial(self._end, p), plan.points[-1]))
+        knots = jnp.asarray(self._times), plan.points[:-1], plan.rates
         return jax.lax.scan(earlier, end.T @ end, knots, reverse=True)[1]
 
     def _improve(self, p: Problem, plan: Plan) -> tuple[Plan, Array]:
         """One iteration, and its result's least margin. The old plan may begin anywhere."""
-        knots = self._times, plan.points[:-1], plan.rates, self._gains(p, plan)
+        knots = [jnp.asarray(self._times), plan.points[:-1], plan.rates, self._gains(p, plan)]
 
-        def follow(length: Field) -> tuple[Array, tuple[Plan, Array]]:
-            def later(point: Array, knot: tuple[Field, ...]) -> tuple[Array, Field]:
+        def follow(length: Array) -> tuple[Array, tuple[Plan, Array]]:
+            def later(point: Array, knot: list[Array]) -> tuple[Array, list[Array]]:
                 t, old, rate, gain = knot
                 rate += length * gain[:, 0] + (gain[:, 1:] * (point - old)).sum(axis=1)
                 after, residuals, margin = self._knot(p, t, point, rate, runge_kutta)
-                return after, (point, rate, (residuals**2).sum(), margin)
+                return after, [point, rate, (residuals**2).sum(), margin]
 
             end, (points, rates, costs, margins) = jax.lax.scan(later, p.start, knots)
             cost = costs.sum() + (self._end(p, end) ** 2).sum()
             return cost, (Plan(jnp.vstack([points, end]), rates), margins.min())
 
-        costs, results = jax.vmap(follow)(STEP_LENGTHS)
+        costs, results = jax.vmap(follow)(jnp.asarray(STEP_LENGTHS))
         best = jnp.argmin(jnp.where(jnp.isfinite(costs), costs, jnp.inf))
         return jax.tree.map(lambda options: options[best], results)
 
@@ -122,12 +121,6 @@ def _shortfall(p: Problem, margins: Array) -> Array:
     """A smooth max(0, clearance − margin)."""
     short = CLEARANCE - margins
     return (jnp.sqrt(short**2 + p.softness**2) + short) / 2
-
-
-def _affine(function: Callable[[Array], Array], at: Array) -> Array:
-    """The value and the slopes, as a matrix on (1, change of the argument)."""
-    slopes, value = jax.jacfwd(lambda v: (function(v),) * 2, has_aux=True)(at)
-    return jnp.column_stack([value, slopes])
 
 
 def _midpoint(task: str, x: Array, u: Array, h: float) -> Array:

@@ -46,11 +46,11 @@ def _attempt(task: Task, states: States, lures: np.ndarray, pull: float) -> np.n
     going, history = np.ones(count, bool), [np.full(count, -np.inf)] * 3
     for iteration, softness in enumerate(SOFTNESS):
         weights = np.full(count, pull * (iteration < LURED_ITERATIONS)), np.full(count, softness)
-        problems = Problem(starts, states.t, states.params, lures, *weights)
+        problems = Problem._make([starts, states.t, states.params, lures, *weights])
         unsolved = np.flatnonzero(going)
         for first in range(0, len(unsolved), BATCH):
             rows = np.resize(unsolved[first : first + BATCH], BATCH)  # one shape compiles once
-            batch = jax.tree.map(itemgetter(rows), (problems, Plan(points, rates)))
+            batch = jax.tree.map(itemgetter(rows), (problems, Plan._make([points, rates])))
             with jax.enable_x64(True):
                 (points[rows], rates[rows]), margins[rows] = optimiser_of(task).improve(*batch)
         going &= ~((margins >= CLEAR) & _at_rest(task, points[:, -1], states.params))
