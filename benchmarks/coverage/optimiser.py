@@ -108,7 +108,8 @@ class Optimiser:
                 after, residuals, margin = self._knot(p, t, point, rate, runge_kutta)
                 return after, [point, rate, (residuals**2).sum(), margin]
 
-            end, (points, rates, costs, margins) = jax.lax.scan(later, p.start, knots)
+            end, along = jax.lax.scan(later, p.start, knots)
+            points, rates, costs, margins = along
             cost = costs.sum() + (self._end(p, end) ** 2).sum()
             return cost, (Plan(jnp.vstack([points, end]), rates), margins.min())
 
