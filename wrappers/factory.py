@@ -9,6 +9,7 @@ from gymnasium.vector import AutoresetMode
 
 from ubf_gym import validation
 from ubf_gym.envs.env import TaskEnv
+from ubf_gym.envs.settings import Options
 from ubf_gym.envs.vector import TaskVectorEnv
 from ubf_gym.wrappers import build
 from ubf_gym.wrappers.naming import canonical, load, task_name
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
 
 class Preset(NamedTuple):
     wrapper: Callable[..., gym.Env]
-    options: dict[str, Any]
+    options: Options
     description: str
 
 
@@ -58,38 +59,34 @@ def filter_name(filter: str) -> str:
     return filter.strip() if is_own(filter) else canonical("filter", filter, FILTERS)
 
 
-def preset(filter: str) -> Preset:
+def preset(filter: str, options: Options | None = None) -> Preset:
+    """A filter by its name, with these options on top of its own."""
     name = filter_name(filter)
-    return Preset(load(name), {}, name) if is_own(name) else FILTERS[name]
-
-
-def _configured(filter: str, options: dict[str, Any] | None) -> Preset:
-    """The preset with these options, whose names are checked, on top of its own."""
-    named = preset(filter)
-    if options:
+    named = Preset(load(name), {}, name) if is_own(name) else FILTERS[name]
+    if options and is_own(name):
         check_filter_options(named.wrapper, options)
     return named._replace(options=named.options | (options or {}))
 
 
-def make_env(task: str, filter: str, options: dict[str, Any], **env_kwargs: Any) -> gym.Env:
-    wrapper, options, _ = _configured(filter, options)
+def make_env(task: str, filter: str, options: Options, **env_kwargs: Any) -> gym.Env:
+    wrapper, options, _ = preset(filter, options)
     return wrapper(gym.make(f"UBF/{task_name(task)}-v0", **env_kwargs), **options)
 
 
-def _refuse_stray(filter_options: dict[str, Any] | None) -> None:
+def _refuse_stray(filter_options: Options | None) -> None:
     if filter_options:
         raise ValueError("filter_options needs a filter: pass filter='ubf', for example.")
 
 
 def make_task_env(
-    *, filter: str | None = None, filter_options: dict[str, Any] | None = None, **settings: Any
+    *, filter: str | None = None, filter_options: Options | None = None, **settings: Any
 ) -> gym.Env:
     """What `gym.make` calls. Without `filter` the environment is bare."""
     env = TaskEnv(**settings)
     if filter is None:
         _refuse_stray(filter_options)
         return env
-    wrapper, options, _ = _configured(filter, filter_options)
+    wrapper, options, _ = preset(filter, filter_options)
     # To rebuild from a spec, Gymnasium compares the wrapper's arguments, which fails on arrays.
     return wrapper(env, **options if is_own(filter) else plain(options))
 
@@ -99,7 +96,7 @@ make_task_env.metadata = TaskEnv.metadata  # type: ignore[attr-defined]
 
 
 def make_native_vector_env(
-    *, filter: str | None = None, filter_options: dict[str, Any] | None = None, **settings: Any
+    *, filter: str | None = None, filter_options: Options | None = None, **settings: Any
 ) -> gym.vector.VectorEnv:
     """What `gym.make_vec` calls. Without `filter` the environments are bare."""
     env = TaskVectorEnv(**settings)
@@ -108,14 +105,14 @@ def make_native_vector_env(
         return env
     if is_own(filter):
         raise ValueError(f"{filter} wraps one environment: pass vectorization_mode='sync'.")
-    wrapper, options, _ = _configured(filter, filter_options)
+    wrapper, options, _ = preset(filter, filter_options)
     return VectorRateWrapper(env, _BUILDERS[wrapper](env, **options))
 
 
 def make_vector_env(
     task: str,
     filter: str,
-    options: dict[str, Any],
+    options: Options,
     count: int,
     mode: AutoresetMode,
     **env_kwargs: Any,
@@ -134,7 +131,7 @@ def make_sb3_vec_env(
     seed: int | None = None,
     *,
     filter: str = "ubf",
-    env_kwargs: dict[str, Any] | None = None,
+    env_kwargs: Options | None = None,
     **filter_options: Any,
 ) -> "VecEnv":
     """A monitored stable-baselines3 `VecEnv` that steps and filters all copies in one call.

@@ -11,15 +11,16 @@ import numpy as np
 from jax import Array
 
 from ubf_gym.envs.gusts import MODULUS
-from ubf_gym.envs.settings import Settings, step_limit
+from ubf_gym.envs.settings import Options, Settings
 from ubf_gym.envs.simulation import Scene, task_info
+from ubf_gym.envs.tasks import TASKS
 from ubf_gym.runtime.layout import Layout
 from ubf_gym.runtime.precision import from_bits, is_traced, row_by_row, to_bits
 from ubf_gym.runtime.sharing import Shared
-from ubf_gym.systems.point import Field
 from ubf_gym.validation import Numbers
 from ubf_gym.wrappers import factory
 from ubf_gym.wrappers.info import Reporter
+from ubf_gym.wrappers.inner.protocol import Info
 from ubf_gym.wrappers.loop import Episode
 from ubf_gym.wrappers.naming import task_name
 from ubf_gym.wrappers.single import CLFCBFFilter, RateWrapper
@@ -32,7 +33,7 @@ def make_jax_env(
     env_id: str,
     filter: str | None = "ubf",
     *,
-    filter_options: dict[str, Any] | None = None,
+    filter_options: Options | None = None,
     **env_kwargs: Any,
 ) -> "JaxEnv":
     """A built-in task whose `reset` and `step` are pure, with gymnax's conventions.
@@ -53,10 +54,10 @@ def make_jax_env(
         raise ValueError(f"{impure[0]}= needs a Gymnasium environment: use gym.make.")
     task = task_name(env_id)
     limit = env_kwargs.pop("max_episode_steps", None)
-    settings = Settings(task, **env_kwargs)
+    settings = Settings(task, max_episode_steps=limit or TASKS[task].episode_steps, **env_kwargs)
     wrapper = factory.make_env(task, name, options, **env_kwargs)
     assert isinstance(wrapper, RateWrapper)
-    return JaxEnv(settings, wrapper, step_limit(limit or settings.task.episode_steps))
+    return JaxEnv(settings, wrapper)
 
 
 class JaxBox(gym.spaces.Box):
@@ -65,7 +66,7 @@ class JaxBox(gym.spaces.Box):
     def __call__(self, params: None = None) -> Self:
         return self
 
-    def sample(self, key: Any = None, **masks: Any) -> Field:  # type: ignore[override]
+    def sample(self, key: Any = None, **masks: Any) -> Array | np.ndarray:  # type: ignore[override]
         if not isinstance(key, Array):
             return super().sample(key, **masks)
         return jax.random.uniform(key, self.shape, jnp.float32, self.low, self.high)
@@ -81,10 +82,12 @@ class JaxState(NamedTuple):
     bits: Array
 
 
+Transition = tuple[Array, JaxState, Array, Array, Array, dict[str, Array]]
+
+
 class _Whole(NamedTuple):
     scene: Scene
     episode: Episode
-    steps: Field
 
 
 class _Keys:
@@ -97,7 +100,9 @@ class _Keys:
         self._key, key = jax.random.split(self._key)
         return key
 
-    def uniform(self, low: Field, high: Field, size: int | tuple[int, ...]) -> Array:
+    def uniform(
+        self, low: Array | float, high: Array | float, size: int | tuple[int, ...]
+    ) -> Array:
         share = jax.random.uniform(self._next(), np.empty(size).shape, jnp.float32)
         return low + share.astype(float) * (high - low)
 
@@ -111,15 +116,15 @@ class JaxEnv(Shared):
     default_params = None
     """The options are fixed when it is made. gymnax's `params` is accepted, as None."""
 
-    def __init__(self, settings: Settings, wrapper: RateWrapper, limit: float) -> None:
-        self._settings, self._limit = settings, limit
+    def __init__(self, settings: Settings, wrapper: RateWrapper) -> None:
+        self._settings = settings
         self._loop, self._interface = wrapper.supervisor.episodes.loop, wrapper.supervisor.interface
         spaces: Any = wrapper.observation_space, wrapper.action_space
         self.observation_space, self.action_space = (
             JaxBox(s.low, s.high, dtype=s.dtype) for s in spaces
         )
         scene = settings.simulation.example._replace(rules=settings.rules)
-        self._blank = _Whole(scene, self._loop.example(), 0)
+        self._blank = _Whole(scene, self._loop.example())
         self._layout = Layout(self._blank)
 
     def reset(
@@ -143,9 +148,7 @@ class JaxEnv(Shared):
         given = _exact("state", state, z.x.shape), _exact("layout", layout, z.params.shape)
         return self._reset(jax.random.bits(key, (2,), jnp.uint32), *given)
 
-    def step(
-        self, key: Array, state: JaxState, action: Numbers, params: None = None
-    ) -> tuple[Array, JaxState, Array, Array, Array, dict[str, Array]]:
+    def step(self, key: Array, state: JaxState, action: Numbers, params: None = None) -> Transition:
         """(observation, state, reward, terminated, truncated, info).
 
         Where the episode ends, observation and state are those of the next one, and the last
@@ -157,7 +160,7 @@ class JaxEnv(Shared):
         return self._step(jax.random.bits(key, (2,), jnp.uint32), state.bits, exact)
 
     @cached_property
-    def _reset(self) -> Callable[..., Any]:
+    def _reset(self) -> Callable[..., tuple[Array, JaxState]]:
         def reset(seed: Array, state: Array | None, layout: Array | None) -> tuple[Array, JaxState]:
             x, params = (None if bits is None else from_bits(bits) for bits in (state, layout))
             whole = self._begun(_key(seed), x, params)
@@ -166,22 +169,21 @@ class JaxEnv(Shared):
         return jax.jit(row_by_row(reset))
 
     @cached_property
-    def _step(self) -> Callable[..., Any]:
-        def step(seed: Array, bits: Array, action: Array) -> tuple[Any, ...]:
+    def _step(self) -> Callable[..., Transition]:
+        def step(seed: Array, bits: Array, action: Array) -> Transition:
             noise, restart = jax.random.split(_key(seed))
             whole = self._stepped(self._layout.unpack(from_bits(bits)), from_bits(action), noise)
             score, episode = whole.scene.score, whole.episode
             reporter = Reporter(0.0, lambda code: code, self._loop.certifier.has_barrier)
-            inner = task_info(*score[2:])
-            info = inner | reporter.entries(inner, episode.point.u, episode.report)
+            inner = task_info(score)
+            info: Info = inner | reporter.entries(inner, episode.point.u, episode.report)
             info["final_observation"] = info["final_obs"] = self._observation(whole)
-            reward = self._interface.penalties.reward(
-                score.reward, info["correction"], info["cost"]
-            )
-            terminated, truncated = score.terminated, whole.steps >= self._limit
-            whole = jax.lax.cond(
-                terminated | truncated, lambda: self._begun(restart), lambda: whole
-            )
+            penalties = self._interface.penalties
+            reward = penalties.reward(score.reward, info["correction"], info["cost"])
+            terminated = jnp.asarray(score.terminated)
+            truncated = whole.scene.point.t > self._settings.time_limit
+            ended = terminated | truncated
+            whole = jax.lax.cond(ended, lambda: self._begun(restart), lambda: whole)
             return self._observation(whole), self._state(whole), reward, terminated, truncated, info
 
         return jax.jit(row_by_row(step))
@@ -191,19 +193,19 @@ class JaxEnv(Shared):
         idle = whole.episode.point.u if self._loop.takes_input else 0.0
         action = jnp.where(jnp.isfinite(action).all(), action, idle)
         episode = self._loop.decide(whole.episode._replace(action=action))
-        scene = self._noisy(whole.scene, _Keys(key))
-        scene = scene._replace(point=scene.point._replace(u=episode.outcome.forecast.u))
+        z = whole.scene.point._replace(u=episode.outcome.forecast.u)
+        scene = whole.scene._replace(point=z, sensor_error=self._settings.sensor_error(_Keys(key)))
         scene = self._settings.simulation.step(scene)
         episode = _sensed(episode, scene)._replace(costly=scene.score.cost > 0)
-        return self._typed(_Whole(scene, self._loop.observe(episode), whole.steps + 1))
+        return self._typed(_Whole(scene, self._loop.observe(episode)))
 
     def _begun(self, key: Array, x: Array | None = None, params: Array | None = None) -> _Whole:
-        layout, blank = self._settings.layout, self._typed(self._blank)
+        settings, blank = self._settings, self._typed(self._blank)
 
         def draw(key: Array) -> tuple[Array, ...]:
             key, own = jax.random.split(key)
-            start, drawn, is_valid = layout.attempt(_Keys(own), jnp)
-            return key, start, jnp.asarray(drawn), jnp.asarray(is_valid)
+            start, drawn, is_valid = settings.layout.attempt(_Keys(own), jnp)
+            return key, jnp.asarray(start), jnp.asarray(drawn), jnp.asarray(is_valid)
 
         def attempt(before: tuple[Array, _Whole]) -> tuple[Array, _Whole]:
             first = draw(jax.random.fold_in(key, before[0]))
@@ -212,15 +214,14 @@ class JaxEnv(Shared):
                 x=start if x is None else x, params=drawn if params is None else params
             )
             random = _Keys(rest)
-            scene = self._noisy(blank.scene._replace(point=z), random)
-            if self._settings.gust_mode == "random":
-                scene = scene._replace(
-                    gust=scene.gust._replace(seed=random.uniform(1, MODULUS, ()))
-                )
-            scene = self._settings.simulation.observe(scene)
+            scene = blank.scene._replace(point=z, sensor_error=settings.sensor_error(random))
+            if settings.simulation.gust_mode == "random":
+                gust = scene.gust._replace(seed=random.uniform(1, MODULUS, ()))
+                scene = scene._replace(gust=gust)
+            scene = settings.simulation.observe(scene)
             initial = blank.episode.point._replace(u=jnp.asarray(self._interface.initial_input))
             episode = _sensed(blank.episode._replace(point=initial), scene)
-            return before[0] + 1, self._typed(_Whole(scene, self._loop.begin(episode), 0))
+            return before[0] + 1, self._typed(_Whole(scene, self._loop.begin(episode)))
 
         return jax.lax.while_loop(
             lambda tried: ~tried[1].episode.admitted & (tried[0] < RESET_ATTEMPTS),
@@ -228,27 +229,17 @@ class JaxEnv(Shared):
             (jnp.asarray(0), blank),
         )[1]
 
-    def _noisy(self, scene: Scene, random: _Keys) -> Scene:
-        if not (noise := self._settings.sensor_noise):
-            return scene
-        dims = self._settings.task.dims
-        error = scene.sensor_error.at[:dims].set(random.uniform(-noise, noise, dims))
-        return scene._replace(sensor_error=error)
-
     def _typed(self, whole: _Whole) -> _Whole:
         return self._layout.typed(self._layout.doubles(whole))  # type: ignore[arg-type]
 
     def _observation(self, whole: _Whole) -> Array:
         seen, observer = whole.scene.observation.astype(jnp.float32), self._interface.observer
-        return (
-            seen if observer is None else jnp.append(seen, observer.scaled(whole.episode.point.u))
-        )
+        u = whole.episode.point.u
+        return seen if observer is None else jnp.append(seen, observer.scaled(u))
 
     def _state(self, whole: _Whole) -> JaxState:
-        z = whole.scene.point
-        return JaxState(
-            z.x, whole.episode.point.u, z.t, z.params, to_bits(self._layout.pack(whole))
-        )
+        z, bits = whole.scene.point, to_bits(self._layout.pack(whole))
+        return JaxState(z.x, whole.episode.point.u, z.t, z.params, bits)
 
 
 def _sensed(episode: Episode, scene: Scene) -> Episode:

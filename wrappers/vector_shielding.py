@@ -4,8 +4,8 @@ import gc
 import pickle
 import sys
 import warnings
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, cast
 
 import gymnasium as gym
 import numpy as np
@@ -21,42 +21,37 @@ EACH_COPY = (
     "Shield each copy as it is made: make_vec_env(..., wrapper_class=partial(shield, safe=safe)), "
     "or gym.make_vec(..., vectorization_mode='sync', wrappers=[partial(shield, safe=safe)])."
 )
+BATCH_ARGUMENTS = "num_envs", "vectorization_mode", "autoreset_mode"
+"""What the spec of a vector environment holds beyond that of one copy."""
 _GUEST = "_ubf_gym_guest"
 
 
-def is_vector(env: object) -> bool:
+def _is_of_sb3(env: object, kind: str) -> bool:
     sb3 = sys.modules.get("stable_baselines3.common.vec_env")  # to import it needs torch
-    return isinstance(env, VectorEnv) or bool(sb3 and isinstance(env, sb3.VecEnv))
+    return sb3 is not None and isinstance(env, getattr(sb3, kind))
+
+
+def is_vector(env: object) -> bool:
+    return isinstance(env, VectorEnv) or _is_of_sb3(env, "VecEnv")
 
 
 def shield_copies(env: Any, wrap: Wrap) -> Any:
-    if isinstance(env, VectorEnv):
-        return VectorShield(_gymnasium_copies(env, wrap))
-    from stable_baselines3.common.vec_env import SubprocVecEnv
-
-    from ubf_gym.wrappers.sb3 import VecShield
-
-    base = env.unwrapped
-    if isinstance(base, SubprocVecEnv):
-        _visit(base.env_method, wrap)
-    elif isinstance(getattr(base, "envs", None), list):
-        base.envs[:] = [wrap(copy) for copy in base.envs]
-    else:
-        raise TypeError(f"The copies of a {type(base).__name__} are out of reach. {EACH_COPY}")
-    return VecShield(env)
-
-
-def _gymnasium_copies(env: VectorEnv, wrap: Wrap) -> VectorEnv:
-    base = env.unwrapped
-    if isinstance(base, SyncVectorEnv):
-        base.envs[:] = [wrap(copy) for copy in base.envs]
-    elif isinstance(base, AsyncVectorEnv):
+    base, is_sb3 = env.unwrapped, not isinstance(env, VectorEnv)
+    if isinstance(base, AsyncVectorEnv):
         _visit(base.call, wrap)
-    elif env is base and env.spec is not None and env.spec.entry_point is not None:
-        return _separated(env, wrap)
+    elif _is_of_sb3(base, "SubprocVecEnv"):
+        _visit(base.env_method, wrap)
+    elif isinstance(base, SyncVectorEnv) or (is_sb3 and isinstance(getattr(base, "envs", 0), list)):
+        base.envs[:] = [wrap(copy) for copy in base.envs]
+    elif not is_sb3 and env is base and env.spec is not None and env.spec.entry_point is not None:
+        env = _separated(env, wrap)
     else:
         raise TypeError(f"The copies of this {type(base).__name__} are out of reach. {EACH_COPY}")
-    return env
+    if not is_sb3:
+        return VectorShield(env)
+    from ubf_gym.wrappers.sb3 import VecShield
+
+    return VecShield(env)
 
 
 def _separated(env: VectorEnv, wrap: Wrap) -> VectorEnv:
@@ -77,8 +72,7 @@ def _separated(env: VectorEnv, wrap: Wrap) -> VectorEnv:
                 raise ValueError(f"The setting {name} has no place on a single copy. {EACH_COPY}")
         return wrap(copy)
 
-    batch = "num_envs", "vectorization_mode", "autoreset_mode"
-    own = {key: value for key, value in env.spec.kwargs.items() if key not in batch}
+    own = {key: value for key, value in env.spec.kwargs.items() if key not in BATCH_ARGUMENTS}
     mode = {"autoreset_mode": env.metadata.get("autoreset_mode", "NextStep")}
     separate = gym.make_vec(env.spec.id, env.num_envs, "sync", mode, [settled], **own)
     env.close()
@@ -92,7 +86,7 @@ def _visit(call: Callable[..., Any], wrap: Wrap) -> None:
     errors = [error for error, _ in answers if error is not None]
     call(_GUEST, "leave" if errors else "stay")
     for text, category in dict.fromkeys(said for _, heard in answers for said in heard):
-        warnings.warn(text, category, stacklevel=5)
+        warnings.warn(text, category, stacklevel=4)
     if errors:
         raise errors[0]
 
@@ -139,8 +133,8 @@ def _redirect(env: gym.Env, wrapped: gym.Env) -> None:
     """
     kind = type(env)
 
-    def forwarded(name: str) -> Callable[..., Any]:
-        def method(_: object, *arguments: Any, **keywords: Any) -> Any:
+    def forwarded(name: str) -> Callable[..., object]:
+        def method(_: object, *arguments: object, **keywords: object) -> object:
             env.__class__ = kind
             try:
                 return getattr(wrapped, name)(*arguments, **keywords)
@@ -153,30 +147,27 @@ def _redirect(env: gym.Env, wrapped: gym.Env) -> None:
     env.__class__ = front = type(kind.__name__, (kind,), {name: forwarded(name) for name in names})
 
 
-class VectorShield(VectorWrapper):
-    """A Gymnasium vector environment whose copies are shielded."""
+class ShieldedCopies:
+    """What the copies of either kind of vector promise together: the weakest of their promises."""
+
+    get_attr: Callable[..., Sequence[Any]]
 
     @property
     def guarantee(self) -> str:
-        """The weakest of the copies'."""
-        return min(self.call("guarantee"), key=GUARANTEES.index)
+        return min(self.get_attr("guarantee"), key=GUARANTEES.index)
 
     @property
     def evidence(self) -> str:
-        return min(self.call("evidence"), key=EVIDENCE.index)
+        return min(self.get_attr("evidence"), key=EVIDENCE.index)
+
+
+class VectorShield(VectorWrapper, ShieldedCopies):
+    """A Gymnasium vector environment whose copies are shielded."""
+
+    def __init__(self, env: VectorEnv) -> None:
+        super().__init__(env)
+        copies = cast(SyncVectorEnv | AsyncVectorEnv, env.unwrapped)
+        self.call, self.get_attr, self.set_attr = copies.call, copies.get_attr, copies.set_attr
 
     def action_masks(self) -> np.ndarray:
         return np.array(self.call("action_masks"))
-
-    def call(self, name: str, *arguments: Any, **keywords: Any) -> tuple[Any, ...]:
-        return self._copies.call(name, *arguments, **keywords)
-
-    def get_attr(self, name: str) -> tuple[Any, ...]:
-        return self._copies.get_attr(name)
-
-    def set_attr(self, name: str, values: Any) -> None:
-        self._copies.set_attr(name, values)
-
-    @property
-    def _copies(self) -> Any:
-        return self.unwrapped
