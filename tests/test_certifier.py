@@ -11,10 +11,11 @@ from ubf_gym.filters.filter import Filter
 from ubf_gym.systems.actions import Actions
 from ubf_gym.systems.point import Point
 from ubf_gym.wrappers import build
+from ubf_gym.wrappers.episodes import episodes_of
 from ubf_gym.wrappers.inner.measured import MeasuredPlant
 from ubf_gym.wrappers.inner.sensors import Sensors
 from ubf_gym.wrappers.inner.stack import Stack
-from ubf_gym.wrappers.loop import ControlLoop, episodes_of
+from ubf_gym.wrappers.loop import ControlLoop
 from ubf_gym.wrappers.rewards import Penalties
 from ubf_gym.wrappers.single import RateWrapper
 from ubf_gym.wrappers.supervisor import Supervisor

@@ -15,11 +15,11 @@ from ubf_gym.filters.safety_filter import SafetyFilter
 from ubf_gym.systems.actions import Actions
 from ubf_gym.validation import Numbers
 from ubf_gym.wrappers import loops
+from ubf_gym.wrappers.episodes import Compiled, CompiledEpisodes
 from ubf_gym.wrappers.inner.measured import MeasuredPlant
 from ubf_gym.wrappers.inner.monitor import Monitor
 from ubf_gym.wrappers.inner.sensors import Reader, Sensors
 from ubf_gym.wrappers.inner.stack import AnyEnv, Stack
-from ubf_gym.wrappers.loop import Compiled, CompiledEpisodes
 from ubf_gym.wrappers.loops import Nominal
 from ubf_gym.wrappers.observer import Observer
 from ubf_gym.wrappers.rewards import Penalties

@@ -23,7 +23,8 @@ from ubf_gym.filters.filter import Filter
 from ubf_gym.filters.safety_filter import SafetyFilter
 from ubf_gym.systems.actions import Actions
 from ubf_gym.systems.point import Bound, Point
-from ubf_gym.wrappers.loop import Compiled, ControlLoop
+from ubf_gym.wrappers.episodes import Compiled
+from ubf_gym.wrappers.loop import ControlLoop
 
 P = ParamSpec("P")
 Nominal = Callable[..., ArrayLike]

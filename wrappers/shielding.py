@@ -19,12 +19,13 @@ from ubf_gym.systems.actions import Action
 from ubf_gym.systems.twins import Advance, Hooks, Safe
 from ubf_gym.validation import Numbers
 from ubf_gym.wrappers import build
+from ubf_gym.wrappers.episodes import episodes_of
 from ubf_gym.wrappers.inner.plant import CopiedPlant
 from ubf_gym.wrappers.inner.protocol import Transition
 from ubf_gym.wrappers.inner.stack import Stack
-from ubf_gym.wrappers.loop import ControlLoop, episodes_of
+from ubf_gym.wrappers.loop import ControlLoop
 from ubf_gym.wrappers.rewards import Penalties
-from ubf_gym.wrappers.single import RateWrapper
+from ubf_gym.wrappers.single import RateWrapper, arguments
 from ubf_gym.wrappers.supervisor import Supervisor
 from ubf_gym.wrappers.vector_shielding import EACH_COPY, is_vector, shield_copies
 
@@ -57,11 +58,15 @@ def shield(
     and `action_masks()`.
 
     Args:
-        env: An environment with Box or Discrete actions, or a vector of them.
+        env: An environment, or a vector of them. Its actions may be a Box, Discrete,
+            MultiDiscrete or MultiBinary, or a Dict or Tuple of those.
         safe: `safe(sim)` in plain Python, on the unwrapped environment or its twin. It gets the
             step's `info` too if it names it. It returns one number or several, all ≥ 0 where safe.
         backup: What `find_backup` or `load_backup` returned, or a policy whose terminal set is to
-            be derived: a function of the observation, or an SB3 model. By default it is searched.
+            be derived: a function of the observation, or an SB3 model. A list gives their union.
+            With `advance`, a function gets the twin's simulator. By default it is searched.
+        horizon: The least look-ahead, in steps, in place of a terminal set. Nothing is then
+            searched for your own backups.
         snapshot: `(save, restore)` for a simulator that cannot be copied: `save(sim)` returns its
             state, and `restore(sim, state)` puts that back.
         advance: `advance(sim, action) -> (terminated, info)`, a quicker stand-in for the twin's
@@ -75,7 +80,7 @@ def shield(
         penalty: The reward loses `penalty · correction²` in each step.
         status_codes: Give `info["filter_status"]` as the integer `Status.code`.
     """
-    settings = {name: value for name, value in locals().items() if name != "env"}
+    settings = arguments(locals())
     if not is_vector(env):
         return Shield(env, **settings)
     if action != "input":
@@ -113,38 +118,25 @@ def _build(
     env: gym.Env,
     safe: Safe,
     backup: OwnPolicy | FoundBackup | Sequence[OwnPolicy | FoundBackup] | None,
-    snapshot: Hooks | None,
-    advance: Advance | None,
     action: str,
     rate_limit: Numbers | None,
-    dt: float | None,
-    initial_input: Numbers | None,
     penalty: float,
     status_codes: bool,
     max_twin_steps: int = MOST_STEPS,
-    **search: Any,
+    **rest: Any,
 ) -> Supervisor:
     takes_input = validation.one_of("action", action, ["input", "rate"]) == "input"
-    stack, request = Stack(env), Request.of(**search)
+    of_twin = {name: rest.pop(name) for name in ("snapshot", "advance", "dt", "initial_input")}
+    stack, request = Stack(env), Request.of(**rest)
     shown = build.interface(
-        stack, takes_input, initial_input, Penalties(penalty, 0.0), status_codes
+        stack, takes_input, of_twin["initial_input"], Penalties(penalty, 0.0), status_codes
     )
     if rate_limit is None and not takes_input:
         raise ValueError(
             "action='rate' needs rate_limit=, the rate that an action of 1 stands for."
         )
     most = validation.count("max_twin_steps", max_twin_steps, 4 * RESERVE)
-    simulator, found = simulators.prepared(
-        env,
-        safe,
-        backup,
-        request,
-        rate_limit,
-        snapshot=snapshot,
-        dt=dt,
-        initial_input=initial_input,
-        advance=advance,
-    )
+    simulator, found = simulators.prepared(env, safe, backup, request, rate_limit, **of_twin)
     if (longest := max(backup.horizon for backup in found.backups)) > most / 4:
         raise ValueError(
             f"max_twin_steps={most} leaves no room for a backup whose horizon is {longest} steps. "

@@ -5,7 +5,6 @@ from functools import partial
 from typing import Any
 
 import gymnasium as gym
-import numpy as np
 from gymnasium.utils import RecordConstructorArgs
 
 from ubf_gym.barriers.constraint import Constraint
@@ -16,15 +15,16 @@ from ubf_gym.systems.actions import Action
 from ubf_gym.validation import Numbers
 from ubf_gym.wrappers import build
 from ubf_gym.wrappers.build import PENALTY
+from ubf_gym.wrappers.episodes import CompiledEpisodes
 from ubf_gym.wrappers.inner import protocol
 from ubf_gym.wrappers.inner.protocol import Info, Observation, Transition
 from ubf_gym.wrappers.inner.sensors import Reader, recordable
-from ubf_gym.wrappers.loop import CompiledEpisodes
 from ubf_gym.wrappers.loops import Nominal
+from ubf_gym.wrappers.supervised import Supervised
 from ubf_gym.wrappers.supervisor import RESET_ATTEMPTS, Supervisor
 
 
-class RateWrapper(gym.Wrapper, RecordConstructorArgs):
+class RateWrapper(Supervised, gym.Wrapper, RecordConstructorArgs):
     """Runs a `Supervisor` around one environment. `docs/wrappers.md` lists its `info`."""
 
     def __init__(
@@ -49,26 +49,6 @@ class RateWrapper(gym.Wrapper, RecordConstructorArgs):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _saved_kwargs=state["_saved_kwargs"].value)
-
-    @property
-    def backend(self) -> str:
-        """The back end that each step runs on: "native" or "xla", or for a shield "python"."""
-        return self.supervisor.episodes.backend
-
-    @property
-    def guarantee(self) -> str:
-        """ "forever", "horizon" or "none". `docs/method.md` says what each rests on."""
-        return self.supervisor.guarantee
-
-    @property
-    def evidence(self) -> str:
-        """What "forever" rests on: "proved", "sampled" or "claimed". Otherwise it is "none"."""
-        return self.supervisor.evidence
-
-    @property
-    def judges(self) -> bool:
-        """For the library: whether it can tell a violation by itself."""
-        return self.supervisor.plant.judges
 
     @property
     def compute_reward(self) -> Callable[..., Any]:
@@ -105,16 +85,6 @@ class RateWrapper(gym.Wrapper, RecordConstructorArgs):
         info = inner | supervisor.info(inner)
         reward = supervisor.penalties.reward(float(reward), info["correction"], info["cost"])
         return supervisor.observation(observation), reward, bool(terminated), bool(truncated), info
-
-    @property
-    def action_masks(self) -> Callable[[], np.ndarray]:
-        """Call it for the Discrete actions that would pass now, as MaskablePPO does."""
-        self.supervisor.require_masks()
-        return self._masks
-
-    def _masks(self) -> np.ndarray:
-        self._catch_up()
-        return self.supervisor.masks()
 
     def _catch_up(self) -> None:
         if not self._running:
@@ -163,10 +133,7 @@ class UBFSafetyFilter(RateWrapper):
         status_codes: bool = False,
         **options: object,
     ) -> None:
-        settings: dict[str, object] = {"safety": safety, "action": action, "nominal": nominal}
-        settings |= {"state": state, "params": params, "time": time, "penalty": penalty}
-        settings |= {"initial_input": initial_input, "status_codes": status_codes}
-        super().__init__(env, build.filtered, settings | options)
+        super().__init__(env, build.filtered, arguments(locals()))
 
     @property
     def safety(self) -> SafetyFilter:
@@ -210,13 +177,9 @@ class InputRate(RateWrapper):
         initial_input: Numbers | None = None,
         violation_penalty: float = 0.0,
         status_codes: bool = False,
-        **unknown: object,
+        **options: object,
     ) -> None:
-        settings: dict[str, object] = {"rate_limit": rate_limit, "dt": dt, "nominal": nominal}
-        settings |= {"initial_input": initial_input, "violation_penalty": violation_penalty}
-        settings |= {"spec": spec, "state": state, "params": params, "time": time}
-        settings |= {"status_codes": status_codes, **unknown}
-        super().__init__(env, build.unfiltered, settings)
+        super().__init__(env, build.unfiltered, arguments(locals()))
 
 
 class CLFCBFFilter(RateWrapper):
@@ -248,10 +211,12 @@ class CLFCBFFilter(RateWrapper):
         nominal: Nominal | None = None,
         penalty: float = PENALTY,
         status_codes: bool = False,
-        **unknown: object,
+        **options: object,
     ) -> None:
-        settings: dict[str, object] = {"clf": clf, "alpha": alpha, "clf_decay": clf_decay}
-        settings |= {"clf_weight": clf_weight}
-        settings |= {"barrier_weight": barrier_weight, "nominal": nominal, "penalty": penalty}
-        settings |= {"status_codes": status_codes, **unknown}
-        super().__init__(env, build.baseline, settings)
+        super().__init__(env, build.baseline, arguments(locals()))
+
+
+def arguments(names: dict[str, Any]) -> dict[str, Any]:
+    """Of a constructor's locals, its arguments but for the environment, with `**options` opened."""
+    named = {k: x for k, x in names.items() if k not in ("self", "env", "options", "__class__")}
+    return named | names.get("options", {})

@@ -13,10 +13,10 @@ from ubf_gym.systems.actions import Action, Actions
 from ubf_gym.systems.point import Point
 from ubf_gym.wrappers import alarms, status
 from ubf_gym.wrappers.alarms import Flags
+from ubf_gym.wrappers.episodes import CompiledEpisodes, InterpretedEpisode
 from ubf_gym.wrappers.info import Reporter
 from ubf_gym.wrappers.inner.plant import Plant, Reading, Step
 from ubf_gym.wrappers.inner.protocol import Info, Observation
-from ubf_gym.wrappers.loop import CompiledEpisodes, InterpretedEpisode
 from ubf_gym.wrappers.observer import Observer
 from ubf_gym.wrappers.rewards import Penalties
 
@@ -66,7 +66,7 @@ class Supervisor:
     def guarantee(self) -> str:
         """What the backups promise, less what the plant has shown since."""
         promise = guarantee_of(self.certifier.backups)
-        if self.is_refuted or self.plant.is_stale:
+        if self.is_refuted or self.plant.stale:
             return "none"
         return "horizon" if self._is_doubted and promise == "forever" else promise
 
@@ -146,11 +146,6 @@ class Supervisor:
         is_lost = ~masks.any(axis=-1, keepdims=True)
         return masks | (is_lost & self.certifier.allowed()) if is_lost.any() else masks
 
-    def require_masks(self) -> None:
-        """Tools ask whether the attribute exists."""
-        if not self.actions.is_discrete:
-            raise AttributeError(f"Only Discrete actions have masks, not {self.actions.space}.")
-
     def observe(self, reading: Reading, info: Info, ended: Flags, idle: Flags = False) -> None:
         """Book the step. Rows that are `idle` were reset, and took none."""
         episode = self.episodes.view
@@ -206,7 +201,7 @@ class Supervisor:
             return self.surprise
         if topic == alarms.VIOLATION:
             names = self.certifier.culprits(z._replace(u=predicted.u[row]))
-            names = names or "the changed specification" * self.plant.is_stale
+            names = names or "the changed specification" * bool(self.plant.stale)
             return alarms.violation(names, _of(row, "in"))
         return {alarms.REFUTED: alarms.RAN_OUT, alarms.AMBIGUOUS_ANGLE: alarms.WRAPPED_ANGLE}.get(
             topic, self.certifier.advice

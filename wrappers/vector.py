@@ -1,6 +1,5 @@
 """The wrappers for vector environments: all copies are filtered in one call."""
 
-from collections.abc import Callable
 from typing import Any
 
 import gymnasium as gym
@@ -14,12 +13,13 @@ from ubf_gym.filters.safety_filter import SafetyFilter
 from ubf_gym.runtime.program import Row
 from ubf_gym.systems.actions import Action
 from ubf_gym.wrappers import build
-from ubf_gym.wrappers.alarms import NO_MODE
+from ubf_gym.wrappers.alarms import NO_MODE, Flags
 from ubf_gym.wrappers.inner import batches, protocol, same_step
 from ubf_gym.wrappers.inner.measured import MeasuredPlant
 from ubf_gym.wrappers.inner.plant import Reading
 from ubf_gym.wrappers.inner.protocol import Info, Observation, Transition
 from ubf_gym.wrappers.inner.sensors import Reader
+from ubf_gym.wrappers.supervised import Supervised
 from ubf_gym.wrappers.supervisor import RESET_ATTEMPTS, Supervisor, UncertifiedStart
 
 _NO_MASKS = (
@@ -28,7 +28,7 @@ _NO_MASKS = (
 )
 
 
-class VectorRateWrapper(gym.vector.VectorWrapper):
+class VectorRateWrapper(Supervised, gym.vector.VectorWrapper):
     """Runs a `Supervisor` around a vector environment, in any of Gymnasium's autoreset modes."""
 
     def __init__(self, env: gym.vector.VectorEnv, supervisor: Supervisor) -> None:
@@ -48,37 +48,12 @@ class VectorRateWrapper(gym.vector.VectorWrapper):
         reads_env = self._plant.sensors is not None and bool(self._plant.sensors.given)
         self._holds_back = reads_env and same_step.can_hold_back(supervisor.stack.base)
 
-    @property
-    def backend(self) -> str:
-        """The back end that each step runs on: "native" or "xla"."""
-        return self.supervisor.episodes.backend
-
-    @property
-    def guarantee(self) -> str:
-        """As for a single environment."""
-        return self.supervisor.guarantee
-
-    @property
-    def evidence(self) -> str:
-        """As for a single environment."""
-        return self.supervisor.evidence
-
-    @property
-    def action_masks(self) -> Callable[[], np.ndarray]:
-        """Call it for the Discrete actions that would pass now: one row for each copy."""
-        self.supervisor.require_masks()
-        return self._masks
-
-    def _masks(self) -> np.ndarray:
-        self._refresh(self._all)
-        return self.supervisor.masks()
-
     def reset(self, *, seed: Any = None, options: Info | None = None) -> tuple[Observation, Info]:
         """Reset all copies or those in `reset_mask`, again where a start is not certified."""
         supervisor, mask = self.supervisor, np.array((options or {}).get("reset_mask", self._all))
         partial = self._running and mask.shape == self._all.shape and not mask.all()
         if partial:
-            self._refresh(mask == 0)
+            self._catch_up(mask == 0)
         before = supervisor.episodes.view.point.x.copy()
         observations, inner = protocol.reset(self.env, seed, options)
         self._running = False
@@ -93,7 +68,7 @@ class VectorRateWrapper(gym.vector.VectorWrapper):
         ours["cost"] = np.zeros(self.num_envs)
         return supervisor.observation(observations), inner | with_masks(ours, mask)
 
-    def _refresh(self, rows: np.ndarray) -> None:
+    def _catch_up(self, rows: Flags = True) -> None:
         """Read again, and start afresh in those of the rows that were reset behind the wrapper."""
         if refused := self.supervisor.catch_up(rows):
             self._running = False
@@ -156,7 +131,7 @@ class VectorRateWrapper(gym.vector.VectorWrapper):
         if not self._running:
             raise gym.error.ResetNeeded("Call reset, and let it succeed, before step.")
         supervisor = self.supervisor
-        self._refresh(self._all)
+        self._catch_up()
         u = supervisor.decide(actions)
         if self._holds_back:
             with same_step.held_back(supervisor.stack.base):

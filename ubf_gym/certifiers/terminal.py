@@ -92,7 +92,7 @@ class Evidence:
         basin, rest = self.backup.basin, self.backup.rest
         assert basin is not None
         states, margins = np.array(path), np.clip(seen, -1e12, 1e12)
-        sizes = np.linalg.norm(basin.chart(states) @ basin.matrix.T, axis=1, keepdims=True)
+        sizes = basin.sizes(states)[:, None]
         allowance = np.where(sizes <= basin.levels[-1], EXCESS * (sizes + basin.wobble), 1e100)
         lost = margins - np.minimum.accumulate(margins[::-1])[::-1]
         if (lost > allowance * basin.slopes[-1] + 1e-3 * np.abs(margins)).any():

@@ -23,7 +23,6 @@ from ubf_gym.wrappers.checker.model_error import model_verdict
 from ubf_gym.wrappers.checker.samples import Samples
 from ubf_gym.wrappers.checker.terminal_sets import backup_verdicts
 from ubf_gym.wrappers.checker.verdict import Verdict
-from ubf_gym.wrappers.inner.measured import MeasuredPlant
 from ubf_gym.wrappers.shielding import Shield
 from ubf_gym.wrappers.single import UBFSafetyFilter
 from ubf_gym.wrappers.supervisor import Supervisor, UncertifiedStart
@@ -164,5 +163,4 @@ def _quiet(supervisor: Supervisor) -> Iterator[None]:
             yield
     finally:
         vars(supervisor.alarms).update(before)
-        if isinstance(supervisor.plant, MeasuredPlant):
-            supervisor.plant.stale, supervisor.plant.is_stale = [], False
+        supervisor.plant.stale = []

@@ -29,7 +29,6 @@ class MeasuredPlant(Plant):
 
     Attributes:
         own_clock: An attribute of the environment that looked like a clock which nothing reads.
-        stale: The filter's functions that had changed at the latest reset.
     """
 
     def __init__(
@@ -46,7 +45,6 @@ class MeasuredPlant(Plant):
         self.has_clock = stack.task is not None or "time" in self._given
         self.stands_in = monitor is not None and not certifier.has_barrier
         self.own_clock: str | None = None
-        self.stale: list[str] = []
         self.latest, self.watch = Reading(), None
         if stack.task is not None and (sensors or stack.suspects):
             self.watch = TaskWatch(
@@ -77,7 +75,6 @@ class MeasuredPlant(Plant):
         monitor, uses_time = self._monitor, self._certifier.reads_time
         if monitor is not None:
             before, self.stale = self.stale, self._certifier.changed()
-            self.is_stale = bool(self.stale)
             if self.stale and self.stale != before:
                 self.alarms.repeat(alarms.stale(self.stale))
         if monitor is not None and (self.stands_in or self.stale):

@@ -46,14 +46,15 @@ class Plant(ABC):
         has_clock: Whether its readings hold the time. If not, steps are counted.
         follows_params: Whether its parameters can change within an episode.
         stands_in: Whether its margins stand in for a barrier.
-        is_stale: Whether the filter's functions had changed at the latest reset.
+        stale: The filter's functions that had changed at the latest reset.
     """
 
     judges = True
-    has_clock = follows_params = is_stale = stands_in = False
+    has_clock = follows_params = stands_in = False
 
     def __init__(self, stack: Stack) -> None:
         self.stack, self.alarms = stack, Alarms()
+        self.stale: list[str] = []
 
     @abstractmethod
     def read(self, observation: Observation, info: Info, is_reset: bool = False) -> Reading:

@@ -1,0 +1,47 @@
+"""What every wrapper shows of its supervisor, for one environment or for many."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+
+from ubf_gym.wrappers.supervisor import Supervisor
+
+
+class Supervised(ABC):
+    supervisor: Supervisor
+
+    @property
+    def backend(self) -> str:
+        """The back end that each step runs on: "native" or "xla", or for a shield "python"."""
+        return self.supervisor.episodes.backend
+
+    @property
+    def guarantee(self) -> str:
+        """ "forever", "horizon" or "none". `docs/method.md` says what each rests on."""
+        return self.supervisor.guarantee
+
+    @property
+    def evidence(self) -> str:
+        """What "forever" rests on: "proved", "sampled" or "claimed". Otherwise it is "none"."""
+        return self.supervisor.evidence
+
+    @property
+    def judges(self) -> bool:
+        """For the library: whether it can tell a violation by itself."""
+        return self.supervisor.plant.judges
+
+    @property
+    def action_masks(self) -> Callable[[], np.ndarray]:
+        """Call it for the Discrete actions that would pass now, as MaskablePPO does."""
+        if not (actions := self.supervisor.actions).is_discrete:  # tools ask whether it exists
+            raise AttributeError(f"Only Discrete actions have masks, not {actions.space}.")
+        return self._masks
+
+    def _masks(self) -> np.ndarray:
+        self._catch_up()
+        return self.supervisor.masks()
+
+    @abstractmethod
+    def _catch_up(self) -> None:
+        """Take in whatever has happened to the environment since it was last read."""
