@@ -115,7 +115,7 @@ def test_a_kept_plan_is_dropped_when_the_dynamics_change():
 
     env = quick(Geared(), walls)
     env.reset(seed=0)
-    while env.step(np.full(1, 3.0))[4]["filter_status"] != "backup":
+    while env.step(np.full(1, 3.0))[4]["filter_status"] == "passed":
         assert env.unwrapped.x[0] < 0.9
     env.unwrapped.gear = 3.0  # far from the wall still, but the plan is now hopeless
     with pytest.warns(SafetyWarning, match="no certified action"):

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from ubf_gym.certifiers.certifier import Forecast
 from ubf_gym.filters.filter import BACKUP, PASSED, UNCERTIFIED, Filter, FilterState, Outcome
 from ubf_gym.filters.result import FilterResult, finite
-from ubf_gym.runtime.staging import namespace
+from ubf_gym.runtime.staging import choose, namespace
 from ubf_gym.systems.actuator import clip
 from ubf_gym.systems.point import Field, Function, Point
 from ubf_gym.wrappers import alarms
@@ -96,11 +96,11 @@ class ControlLoop:
         violated, ambiguous = (
             self.judge(z._replace(u=forecast.predicted.u)) if self.judge else (False, False)
         )
-        cost = 1.0 * (episode.costly | violated)
+        cost = choose(episode.costly | violated, 1.0, 0.0)
         change = (rate - episode.proposed) / (
             1 / actuator.dt if self.takes_input else actuator.rate_limit
         )
-        correction = xp.sqrt((change * change).sum())
+        correction = xp.sqrt(change @ change)
         report = Report(
             cost=cost,
             correction=correction,
@@ -125,7 +125,7 @@ class ControlLoop:
             alarms.REFUTED: self.certifier.is_running_out(episode.state.kept),
         }
         # As the bits of one number, so that a quiet step costs one test.
-        trouble = sum(topic * happened for topic, happened in topics.items())
+        trouble = sum(choose(happened, topic, 0) for topic, happened in topics.items())
         point = z._replace(u=forecast.u)
         return episode._replace(point=point, error=error, report=report, trouble=trouble)
 

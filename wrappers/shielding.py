@@ -110,7 +110,7 @@ class Shield(RateWrapper):
         return self.supervisor.certifier
 
     def _apply(self, u: Action) -> Transition:
-        with interrupts.deferred():
+        with interrupts.Deferred():
             return super()._apply(u)
 
 

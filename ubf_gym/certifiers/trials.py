@@ -42,7 +42,7 @@ class Trials:
             u = actions.rounded(np.asarray(self._wanted))
         else:
             u = planner.fit(self._u + self._actuator.dt * np.asarray(rate))
-        if first is None:
+        if first is None or (is_wanted and first.u.tobytes() == u.tobytes()):
             self._first = planner.check(u)
             # The environment's own mask may have put another choice in its place.
             return self._trial(self._first, rate if is_wanted or actions.is_continuous else None)
@@ -85,8 +85,7 @@ class Trials:
         return self._trial(plan)
 
     def _trial(self, attempt: Attempt, rate: Array | None = None) -> Trial:
-        rollout, own = attempt.rollout, (attempt.u - self._u) / self._actuator.dt
+        rollout = attempt.rollout
+        rate = (attempt.u - self._u) / self._actuator.dt if rate is None else rate
         surplus = rollout.barrier if rollout.passes else slopes.depth(rollout)[0]
-        return Trial(
-            own if rate is None else rate, np.float64(surplus), np.bool_(rollout.passes), attempt
-        )
+        return Trial(rate, np.float64(surplus), np.bool_(rollout.passes), attempt)

@@ -106,7 +106,7 @@ class TwinCertifier(Certifier[tuple[()]]):
     def run(self, work: Callable[[], T]) -> T:
         """With the twin isolated, and again if that turns out to need more care."""
         twin, self._is_retry = self.twin, False
-        with interrupts.deferred():
+        with interrupts.Deferred():
             while True:
                 twin.is_surprised = False
                 try:

@@ -3,6 +3,7 @@
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -47,6 +48,8 @@ class Filter:
     ) -> None:
         self.certifier, self.actuator, self._stability = certifier, certifier.actuator, stability
         self.blank = FilterState(certifier.blank, stability.blank if stability else Chart())
+        is_limited = stability is not None or np.isfinite(self.actuator.rate_limit).any()
+        self._takes_any_input = certifier.backend == "python" and not is_limited
 
     def step(
         self, state: FilterState, z: Point, proposed: Array, wanted: Array | None = None
@@ -54,18 +57,24 @@ class Filter:
         """Filter a rate. `wanted` is the input that it stands for, to be passed bit for bit."""
         ahead = self.certifier.at(state.kept, z, proposed, wanted)
         chart = self._stability.charted(state.chart, z.params) if self._stability else state.chart
-        trial, status, relaxed = self.choose(ahead, proposed, chart)
+        # In NumPy, even finding that nothing limits a wanted input takes as long as its check.
+        is_plain = (
+            wanted is not None and self._takes_any_input and not (ahead.bounds or ahead.override)
+        )
+        if is_plain and (first := ahead.condition.check(proposed)).acceptable:
+            trial, status, relaxed = Choice(first, PASSED)
+        else:
+            trial, status, relaxed = self.choose(ahead, proposed, chart)
 
         applied = partial(self.actuator.next_input, z.u, trial.rate)
         # u + dt·(wanted − u)/dt can differ from the wanted input in the last bit.
         u = applied() if wanted is None else cond(status == PASSED, lambda: wanted, applied)
-        kept, forecast = (
-            state.kept,
-            Forecast(u, trial.surplus, Motion(z.x, u, z.t + self.actuator.dt)),
-        )
         if ahead.commit:
             kept, forecast, is_sure = ahead.commit(trial, u)
             status = choose(is_sure, status, UNCERTIFIED)
+        else:
+            kept, after = state.kept, Motion(z.x, u, z.t + self.actuator.dt)
+            forecast = Forecast(u, trial.surplus, after)
         result = FilterResult(trial.rate, status, forecast.barrier, relaxed)
         return FilterState(kept, chart), Outcome(result, forecast)
 

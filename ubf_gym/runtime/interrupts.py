@@ -1,42 +1,38 @@
 """Let Ctrl-C through only where it leaves nothing half done."""
 
+import _signal  # type: ignore[import-not-found]  # `signal` wraps it, at ten times the cost
 import os
-import signal
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
 from types import FrameType
 
 PATIENCE = 0.5
 """The seconds for which it waits. Work that takes longer, or hangs, is interrupted after all."""
 
 
-@contextmanager
-def deferred() -> Iterator[None]:
+class Deferred:
     """A SIGINT is handled when the block ends, where no finaliser or `except` can swallow it."""
-    handler = signal.getsignal(signal.SIGINT)
-    if threading.current_thread() is not threading.main_thread() or not callable(handler):
-        yield
-        return
-    waiting: list[threading.Timer] = []
 
-    def postpone(number: int, frame: FrameType | None) -> None:
-        if waiting:
-            handler(number, frame)
+    _timer: threading.Timer | None = None
+
+    def __enter__(self) -> None:
+        self._handler = _signal.getsignal(_signal.SIGINT)
+        try:
+            if callable(self._handler):
+                _signal.signal(_signal.SIGINT, self._postpone)
+        except ValueError:  # only the main thread gets signals
+            self._handler = None
+
+    def _postpone(self, number: int, frame: FrameType | None) -> None:
+        if self._timer is not None:
+            self._handler(number, frame)
         else:
-            waiting.append(threading.Timer(PATIENCE, os.kill, (os.getpid(), number)))
-            waiting[0].start()
+            self._timer = threading.Timer(PATIENCE, os.kill, (os.getpid(), number))
+            self._timer.start()
 
-    signal.signal(signal.SIGINT, postpone)
-    try:
-        yield
-    except KeyboardInterrupt:
-        while waiting:  # it has come through
-            waiting.pop().cancel()
-        raise
-    finally:
-        with suppress(IndexError):
-            waiting[0].cancel()
-        signal.signal(signal.SIGINT, handler)
-        if waiting:
-            handler(signal.SIGINT, None)
+    def __exit__(self, kind: type[BaseException] | None, *error: object) -> None:
+        if callable(self._handler):
+            _signal.signal(_signal.SIGINT, self._handler)
+        if self._timer is not None:
+            self._timer.cancel()
+            if kind is not KeyboardInterrupt:
+                self._handler(_signal.SIGINT, None)

@@ -108,7 +108,8 @@ class Simulator:
             u = np.minimum(np.maximum(wanted, self.low), self.high)
         else:  # NaN is no choice at all
             u = np.minimum(np.fmax(wanted, self.low), self.high)
-            for index, allowed in actions.choices(self.dynamics.allowed()):
+            mask = self.dynamics.allowed()
+            for index, allowed in () if mask is None else actions.choices(mask):
                 u[index] = allowed[np.abs(allowed - u[index]).argmin()]
         return actions.rounded(u)
 
