@@ -45,7 +45,7 @@ def test_a_rollout_goes_past_its_horizon_only_when_closing_in(x, passes, steps):
 
 
 def test_a_failing_plan_is_mended_with_no_random_try(monkeypatch):
-    monkeypatch.setattr(planner, "MANOEUVRES", 0)
+    monkeypatch.setattr(planner, "RANDOM_PLANS", 0)
     found = planner_at(0.97, horizon=2)
     assert not found.replan().passes
     plan = found.fall_back().rollout

@@ -86,20 +86,14 @@ class ControlLoop:
 
     def observe(self, episode: Episode) -> Episode:
         """Close the step, once `point` is the real one after it."""
-        z, old, ((rate, status, barrier, relaxed), forecast, slack) = (
-            episode.point,
-            episode.report,
-            episode.outcome,
-        )
-        actuator, xp = self.actuator, namespace(z.t)
+        (rate, status, barrier, relaxed), forecast, slack = episode.outcome
+        z, old, actuator = episode.point, episode.report, self.actuator
+        xp, acting = namespace(z.t), forecast.predicted.u
         error, is_foreseen = self.certifier.compare(z, forecast)
-        violated, ambiguous = (
-            self.judge(z._replace(u=forecast.predicted.u)) if self.judge else (False, False)
-        )
+        violated, ambiguous = self.judge(z._replace(u=acting)) if self.judge else (False, False)
         cost = choose(episode.costly | violated, 1.0, 0.0)
-        change = (rate - episode.proposed) / (
-            1 / actuator.dt if self.takes_input else actuator.rate_limit
-        )
+        unit = 1 / actuator.dt if self.takes_input else actuator.rate_limit
+        change = (rate - episode.proposed) / unit
         correction = xp.sqrt(change @ change)
         report = Report(
             cost=cost,
@@ -115,11 +109,11 @@ class ControlLoop:
             episode_backups=old.episode_backups + (status == BACKUP),
             episode_uncertified=old.episode_uncertified + (status == UNCERTIFIED),
         )
+        clock_error = abs(z.t - forecast.predicted.t)
         topics: dict[int, ArrayLike] = {
             alarms.UNCERTIFIED: status == UNCERTIFIED,
             alarms.OFF_MODEL: xp.logical_not(is_foreseen),
-            alarms.OFF_CLOCK: abs(z.t - forecast.predicted.t)
-            > alarms.CLOCK_TOLERANCE * actuator.dt,
+            alarms.OFF_CLOCK: clock_error > alarms.CLOCK_TOLERANCE * actuator.dt,
             alarms.VIOLATION: cost > 0,
             alarms.AMBIGUOUS_ANGLE: ambiguous,
             alarms.REFUTED: self.certifier.is_running_out(episode.state.kept),

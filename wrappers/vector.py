@@ -93,10 +93,8 @@ class VectorRateWrapper(Supervised, gym.vector.VectorWrapper):
     def _redraw(
         self, rows: list[Row], info: Info, options: Info | None
     ) -> tuple[Observation, Info]:
-        mask, before = (
-            np.isin(np.arange(self.num_envs), np.array(rows)),
-            self.supervisor.episodes.view.point.x.copy(),
-        )
+        mask = np.isin(np.arange(self.num_envs), np.array(rows))
+        before = self.supervisor.episodes.view.point.x.copy()
         try:
             observations, info = self._reset_rows(mask, info, options)
         except (ValueError, TypeError, KeyError, AssertionError, NotImplementedError) as error:

@@ -15,7 +15,7 @@ from ubf_gym.runtime.staging import choose
 from ubf_gym.systems.point import Point
 
 
-class Reading(NamedTuple):
+class BarrierValue(NamedTuple):
     """A barrier at one point."""
 
     value: Array
@@ -42,7 +42,7 @@ class Barrier(ABC):
         push: Array | None,
         floor: ArrayLike = -jnp.inf,
         least_ease: ArrayLike = -jnp.inf,
-    ) -> Reading:
+    ) -> BarrierValue:
         """The barrier at `z`, under the constant disturbance `push`.
 
         Once the value is known to lie below `floor`, or the ease below `least_ease`, the reading
@@ -83,9 +83,9 @@ class PointBarrier(Barrier):
         push: Array | None,
         floor: ArrayLike = -jnp.inf,
         least_ease: ArrayLike = -jnp.inf,
-    ) -> Reading:
+    ) -> BarrierValue:
         certified = self.exact(z)[1] & is_finite(z)
-        return Reading(self.retrace(z, push, ()), certified, jnp.asarray(0), ())
+        return BarrierValue(self.retrace(z, push, ()), certified, jnp.asarray(0), ())
 
     def exact(self, z: Point) -> tuple[Array, Array]:
         """The value of `spec` with exact min and max, and whether the certificate holds."""

@@ -58,7 +58,7 @@ class Forecast(NamedTuple):
 
 
 class Lookahead(NamedTuple):
-    """A certifier's answers for one step. Only the first two are needed."""
+    """A certifier's answers for one step. Only the first two fields are needed."""
 
     point: Point
     """Where a new input begins to act."""

@@ -174,9 +174,7 @@ class Design(Shared):
 
     def prediction(self, actuator: Actuator, backups: Sequence[Backup]) -> Prediction:
         """The barrier, for backups whose terminal sets have been sized."""
-        barriers = (
-            [self._rollout(actuator, one) for one in backups] if backups else (self.enforced,)
-        )
+        barriers = [self._rollout(actuator, one) for one in backups] or (self.enforced,)
         uncertain = self.options.uncertain
         return Prediction(self.problem.system, actuator, barriers, self.pushes, uncertain)
 
@@ -188,11 +186,8 @@ class Design(Shared):
         )
         pushed = 0 if self.pushes is None else math.ceil(PUSHED_SHARE * backup.horizon)
         parts = self.problem.system, actuator, backup, self.enforced, terminal, pushed
-        return (
-            ManoeuvreBarrier(*parts, backup.manoeuvres)
-            if backup.manoeuvres
-            else RolloutBarrier(*parts)
-        )
+        others = backup.manoeuvres
+        return ManoeuvreBarrier(*parts, others) if others else RolloutBarrier(*parts)
 
     def stability(self, actuator: Actuator) -> Prediction | None:
         """The barrier of the stability constraint, if there is one."""

@@ -12,7 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ubf_gym.backups.backup import Manoeuvres
-from ubf_gym.barriers.barrier import Reading, outranks
+from ubf_gym.barriers.barrier import BarrierValue, outranks
 from ubf_gym.certifiers.rollout import SETTLED, Progress, RolloutBarrier, Witness
 from ubf_gym.runtime.lanes import any_lane, gradient, highest, side_by_side
 from ubf_gym.runtime.staging import choose
@@ -53,18 +53,20 @@ class ManoeuvreBarrier(RolloutBarrier):
         is_worth_a_look = self.manoeuvres.is_slow(z) | (before.step >= self.last)
         return super().may_end(z, before) & ~before.decided & is_worth_a_look
 
-    def evaluate(self, z: Point, push: Array | None, floor: Array, least_ease: Array) -> Reading:
+    def evaluate(
+        self, z: Point, push: Array | None, floor: Array, least_ease: Array
+    ) -> BarrierValue:
         """Further groups are run only while no manoeuvre is good enough."""
 
-        def group(number: Array) -> Reading:
+        def group(number: Array) -> BarrierValue:
             return self._group(jnp.asarray(self._groups)[number], z, push, floor, least_ease)
 
-        def is_open(state: tuple[Array, Reading]) -> Array:
+        def is_open(state: tuple[Array, BarrierValue]) -> Array:
             number, best = state
             falls_short = ~best.certified | (best.value < floor)
             return (number < len(self._groups)) & falls_short & (best.ease >= least_ease)
 
-        def run(state: tuple[Array, Reading]) -> tuple[Array, Reading]:
+        def run(state: tuple[Array, BarrierValue]) -> tuple[Array, BarrierValue]:
             number, old = state
             new = group(number)
             wins = outranks((new.certified, new.value), (old.certified, old.value))
@@ -95,7 +97,7 @@ class ManoeuvreBarrier(RolloutBarrier):
 
     def _group(
         self, numbers: Array, z: Point, push: Array | None, floor: Array, least_ease: Array
-    ) -> Reading:
+    ) -> BarrierValue:
         def run(row: tuple[Array, Array]) -> Progress:
             def visit(lane: _Lane) -> _Lane:
                 return self._visit(lane.progress, z, push, (floor, least_ease), *row)
@@ -116,7 +118,7 @@ class ManoeuvreBarrier(RolloutBarrier):
         easing = Witness(ends.lowest_step[0], jnp.asarray(False), jnp.asarray(0))
         own = best.witness._replace(manoeuvre=numbers[winner])
         witness = choose(ease - least_ease < value - floor, easing, own)
-        return Reading(value, best.certified, best.steps, witness, numbers[winner], ease)
+        return BarrierValue(value, best.certified, best.steps, witness, numbers[winner], ease)
 
     def _visit(
         self,

@@ -131,11 +131,8 @@ class ModelCertifier(Shared, Certifier[Kept]):
             found = trial.detail.certificate
             kept = state._replace(certificate=found, pending=queue[1:])
             kept, is_sure = self.moved_on(kept, ahead, trial.rate, expected.motion)
-            return (
-                kept,
-                Forecast(u, found.barrier, predicted.motion, allowance),
-                on_the_way & is_sure,
-            )
+            forecast = Forecast(u, found.barrier, predicted.motion, allowance)
+            return kept, forecast, on_the_way & is_sure
 
         return self.lookahead(state, future, ahead, now)._replace(commit=commit)
 

@@ -22,7 +22,7 @@ SCALES = np.linspace(0.99, 0.25, 75)
 """The sizes at which a backup may be run. A tube that leaves less is of no use."""
 
 
-class Nominal(NamedTuple):
+class NominalProblem(NamedTuple):
     design: Design
     """Without model error or delay. Its constraints hold all over the tube."""
     actuator: Actuator
@@ -31,7 +31,7 @@ class Nominal(NamedTuple):
     found: Survey
 
 
-def nominal(real: Design, actuator: Actuator) -> Nominal | None:
+def nominal(real: Design, actuator: Actuator) -> NominalProblem | None:
     """None unless a feedback holds the model in a tube that leaves room for plans."""
     if actuator.is_whole.any() or not (found := real.survey):
         return None
@@ -48,7 +48,9 @@ def nominal(real: Design, actuator: Actuator) -> Nominal | None:
             smaller, low=actuator.low + tube.radius[n:], high=actuator.high - tube.radius[n:]
         )
     exact = real.options._replace(disturbance=np.zeros(n), noise=np.zeros(n))
-    return Nominal(Design(partial(_parts, real, found, tube, scales), exact), smaller, tube, found)
+    return NominalProblem(
+        Design(partial(_parts, real, found, tube, scales), exact), smaller, tube, found
+    )
 
 
 def _parts(real: Design, found: Survey, tube: Tube, scales: list[float]) -> Parts:

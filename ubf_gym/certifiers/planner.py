@@ -8,10 +8,10 @@ import numpy as np
 from ubf_gym.backups.simulated import SimulatedBackup
 from ubf_gym.certifiers import slopes
 from ubf_gym.certifiers.plans import Attempt, Rollout
-from ubf_gym.certifiers.terminal import Arrival, Evidence, Fate, Horizon, clearances
+from ubf_gym.certifiers.terminal import Arrival, Fate, Horizon, TrustedRegion, clearances
 from ubf_gym.systems.simulator import Margins, Simulator, Snapshot
 
-MANOEUVRES = 200
+RANDOM_PLANS = 200
 """How many random plans are tried when no backup passes and the kept plan is running out."""
 LAST_STEPS = 2
 """With no more safe steps left than that, it goes on for as long as its work may, with a new random
@@ -47,16 +47,12 @@ class Planner:
         most: int = MOST_STEPS,
         insists: bool = False,
     ) -> None:
-        self.simulator, self.backups, self._most, self._insists = (
-            simulator,
-            list(backups),
-            most,
-            insists,
-        )
+        self.simulator, self.backups = simulator, list(backups)
+        self._most, self._insists = most, insists
         self.kept: Rollout | None = None
         self.attempts: list[Attempt] = []
         self.doubt, self.heeds_endings = "", True
-        self._evidence = [Evidence(backup) for backup in backups]
+        self._regions = [TrustedRegion(backup) for backup in backups]
         self.origin: Snapshot = None, simulator.u
         self._limit = simulator.steps + most - RESERVE
         self._random = np.random.default_rng(0)
@@ -85,15 +81,12 @@ class Planner:
             self.keep(self.kept)
 
     def replan(self, earlier: Rollout | None = None) -> Rollout:
-        """Find a plan from the origin: an earlier one, if that passes from here too, or a new."""
+        """Find a plan from the origin: a backup's, or else an earlier one that passes from here."""
         self.kept, self._random = None, np.random.default_rng(0)
         best = self._best([]).rollout
         if not best.passes and earlier and earlier.inputs and earlier.backup in self.backups:
-            best = max(
-                best,
-                self._roll(earlier.inputs, earlier.backup, fits=False).rollout,
-                key=lambda x: x.passes,
-            )
+            again = self._roll(earlier.inputs, earlier.backup, fits=False).rollout
+            best = again if again.passes else best
         self.kept = best if best.passes else None
         return best
 
@@ -142,7 +135,7 @@ class Planner:
         """A plan that ends in its basin, taken on to rest. If that fails, basins are dropped."""
         if plan.backup.basin is None:
             return None
-        ending = Arrival(self._evidence_for(plan.backup), len(plan.inputs), is_test=True)
+        ending = Arrival(self._region_of(plan.backup), len(plan.inputs), is_test=True)
         longer = self._roll(plan.inputs, plan.backup, ending).rollout
         if longer.lasts and not ending.is_contradicted:
             return longer._replace(barrier=plan.barrier)
@@ -206,7 +199,7 @@ class Planner:
         simulator, random = self.simulator, self._random
         low, high = np.maximum(simulator.low, -1e3), np.minimum(simulator.high, 1e3)
         for number in range(self._most):
-            is_last_resort = number >= MANOEUVRES
+            is_last_resort = number >= RANDOM_PLANS
             is_urgent = self.kept is not None and len(self.kept.inputs) <= LAST_STEPS
             if self.simulator.steps >= self._limit or (is_last_resort and not is_urgent):
                 break
@@ -225,8 +218,8 @@ class Planner:
                 best = rollout
         return best
 
-    def _evidence_for(self, backup: SimulatedBackup) -> Evidence:
-        return next(one for one in self._evidence if one.backup is backup)
+    def _region_of(self, backup: SimulatedBackup) -> TrustedRegion:
+        return next(one for one in self._regions if one.backup is backup)
 
     def _roll(
         self,
@@ -238,7 +231,7 @@ class Planner:
         """Apply the lead, and then the backup. Unless the lead `fits`, it is made to."""
         simulator, policy = self.simulator, backup.policy
         if ending is None and backup.basin:
-            ending = Arrival(self._evidence_for(backup), len(lead))
+            ending = Arrival(self._region_of(backup), len(lead))
         ending = ending or Horizon(backup, len(lead))
         self.rewind()
         inputs: list[np.ndarray] = []
@@ -264,7 +257,7 @@ class Planner:
             if fate is None and self.simulator.steps >= self._limit:
                 fate = Fate.FAILS
         if lack and isinstance(ending, Arrival) and ending.has_arrived:
-            ending.evidence.is_closed = True
+            ending.trusted.is_closed = True
         if fate is Fate.FAILS and not lack and backup.basin and not ending.has_arrived:
             lack = clearances(backup, simulator, margins)
         if fate is not Fate.FAILS and (

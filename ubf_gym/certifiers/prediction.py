@@ -38,7 +38,7 @@ class Certificate(NamedTuple):
     certified: Array
     plan: Plan
     ease: ArrayLike = 0.0
-    """See `Reading.ease`."""
+    """See `BarrierValue.ease`."""
 
     @classmethod
     def without_plan(cls, barrier: Array, certified: bool) -> "Certificate":

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from ubf_gym.backups.backup import Backup
 from ubf_gym.barriers import tree
-from ubf_gym.barriers.barrier import Barrier, PointBarrier, Reading, is_finite
+from ubf_gym.barriers.barrier import Barrier, BarrierValue, PointBarrier, is_finite
 from ubf_gym.runtime.staging import choose
 from ubf_gym.systems.actuator import Actuator
 from ubf_gym.systems.point import Motion, Point
@@ -38,7 +38,7 @@ class Progress(NamedTuple):
     lowest_step: Array
     safe: Array
     """Whether the exact specification has held so far."""
-    best: Reading
+    best: BarrierValue
     decided: Array
 
 
@@ -91,19 +91,21 @@ class RolloutBarrier(Barrier):
         push: Array | None,
         floor: ArrayLike = -jnp.inf,
         least_ease: ArrayLike = -jnp.inf,
-    ) -> Reading:
+    ) -> BarrierValue:
         return self._read(z, push, *(jnp.asarray(one, z.x.dtype) for one in (floor, least_ease)))
 
     @cached_property
-    def _read(self) -> Callable[[Point, Array | None, Array, Array], Reading]:
+    def _read(self) -> Callable[[Point, Array | None, Array, Array], BarrierValue]:
         return jax.jit(self.evaluate)
 
-    def evaluate(self, z: Point, push: Array | None, floor: Array, least_ease: Array) -> Reading:
+    def evaluate(
+        self, z: Point, push: Array | None, floor: Array, least_ease: Array
+    ) -> BarrierValue:
         return self.roll(z, push, floor)
 
     def roll(
         self, start: Point, push: Array | None, floor: Array, gains: Array | None = None
-    ) -> Reading:
+    ) -> BarrierValue:
         """The reading of one trajectory."""
 
         def visit(before: Progress) -> Progress:
@@ -118,7 +120,7 @@ class RolloutBarrier(Barrier):
 
     def begin(self, start: Point) -> Progress:
         zero, no, real = jnp.asarray(0), jnp.asarray(False), start.x.dtype
-        nothing = Reading(jnp.asarray(-jnp.inf, real), no, zero, Witness(zero, no, zero))
+        nothing = BarrierValue(jnp.asarray(-jnp.inf, real), no, zero, Witness(zero, no, zero))
         ceiling = jnp.asarray(CEILING if self.backup.invariant else jnp.inf, real)
         return Progress(zero, start.motion, ceiling, zero, ~no, nothing, no)
 
@@ -140,7 +142,7 @@ class RolloutBarrier(Barrier):
         lowest = jnp.minimum(before.lowest, smooth)
         lowest_step = jnp.where(smooth < before.lowest, step, before.lowest_step)
 
-        def end_here() -> Reading:
+        def end_here() -> BarrierValue:
             terminal, arrived = self.terminal.exact(z)
             value, is_terminal = jnp.minimum(lowest, terminal), terminal < lowest
             at = jnp.where(is_terminal, step, lowest_step)
@@ -154,7 +156,7 @@ class RolloutBarrier(Barrier):
         # Past the bottom of a dip below the floor, the rest of the trajectory cannot mend it.
         failed = ~settled & (lowest < floor) & (step > lowest_step)
         dip = best.witness._replace(step=lowest_step, is_terminal=~failed)
-        cut_short = Reading(lowest, ~failed, best.steps, dip)
+        cut_short = BarrierValue(lowest, ~failed, best.steps, dip)
         best = choose(failed, cut_short, best)
         decided = settled | failed | (step >= self.last)
         return Progress(step, before.point, lowest, lowest_step, safe, best, decided)

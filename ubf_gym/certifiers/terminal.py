@@ -65,7 +65,7 @@ class Horizon:
         return bool(self._rest.slow < now < 0.999 * before)
 
 
-class Evidence:
+class TrustedRegion:
     """Where a backup's basin is trusted: its region, and what rollouts to rest have added to it.
 
     A rollout that contradicts the basin closes the region, so that it never grows over that place.
@@ -113,26 +113,26 @@ class Arrival:
     """Go on into the basin. Where there is no evidence for that, go on until the system rests.
 
     Args:
-        evidence: The backup's.
+        trusted: The backup's.
         lead: How many inputs come before the backup's own.
         is_test: The lead ends in the basin, which is to be tested and not trusted.
     """
 
-    def __init__(self, evidence: Evidence, lead: int, is_test: bool = False) -> None:
-        self.evidence, self._lead, self._is_test = evidence, lead, is_test
+    def __init__(self, trusted: TrustedRegion, lead: int, is_test: bool = False) -> None:
+        self.trusted, self._lead, self._is_test = trusted, lead, is_test
         self._path: list[np.ndarray] = []
         """The states since the basin was entered."""
         self.has_arrived = self.is_contradicted = self._strayed = False
 
     def __call__(self, simulator: Simulator, seen: list[Margins]) -> Fate | None:
-        steps, evidence = len(seen), self.evidence
-        horizon, basin, rest = evidence.backup.horizon, evidence.backup.basin, evidence.backup.rest
+        steps, trusted = len(seen), self.trusted
+        horizon, basin, rest = trusted.backup.horizon, trusted.backup.basin, trusted.backup.rest
         assert basin is not None
         if steps < self._lead:
             return None
         holds = basin.holds(size := basin.size(vector := simulator.vector()), seen[-1])
         if holds and steps >= FORESEEN and not self._is_test:
-            if evidence.covers(vector, size):
+            if trusted.covers(vector, size):
                 return self._learned([*self._path, vector], seen) if self._strayed else Fate.LASTS
             self._strayed = True
         if not (holds or self.has_arrived or self._is_test):
@@ -150,13 +150,13 @@ class Arrival:
             return self._learned(path, seen)
         if len(path) < FURTHER * max(rest.steps, horizon):
             return None
-        evidence.is_closed = self.is_contradicted = True
+        trusted.is_closed = self.is_contradicted = True
         return Fate.RESTLESS
 
     def _learned(self, path: list[np.ndarray], seen: list[Margins]) -> Fate:
-        if self.evidence.is_contradicted(path, seen[-len(path) :]):
-            self.evidence.is_closed = self.is_contradicted = True
-        self.evidence.add(path)
+        if self.trusted.is_contradicted(path, seen[-len(path) :]):
+            self.trusted.is_closed = self.is_contradicted = True
+        self.trusted.add(path)
         return Fate.LASTS
 
 

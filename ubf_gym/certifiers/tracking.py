@@ -12,7 +12,7 @@ from ubf_gym.barriers import tightening, tree
 from ubf_gym.certifiers.certifier import Condition, Lookahead, Trial
 from ubf_gym.certifiers.design import Design
 from ubf_gym.certifiers.model import ROUNDING, Kept, ModelCertifier
-from ubf_gym.certifiers.nominal import Nominal, nominal
+from ubf_gym.certifiers.nominal import NominalProblem, nominal
 from ubf_gym.certifiers.prediction import Certificate, Plan, Prediction
 from ubf_gym.runtime.staging import choose
 from ubf_gym.systems.actuator import Actuator
@@ -34,7 +34,7 @@ class TubeCertifier(ModelCertifier):
 
     recovers = True
 
-    def __init__(self, design: Design, actuator: Actuator, planned: Nominal) -> None:
+    def __init__(self, design: Design, actuator: Actuator, planned: NominalProblem) -> None:
         super().__init__(design, actuator, (planned.design, planned.actuator))
         self._nominal, self.tube = planned, planned.tube
 

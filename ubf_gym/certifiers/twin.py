@@ -86,7 +86,7 @@ class TwinCertifier(Certifier[tuple[()]]):
         super().__init__(simulator.actuator, example, (), "python")
         self.was_too_cheap, self._slopes = False, Slopes()
         self._plans: dict[bytes, Rollout | None] = {}
-        """By the state that each is for: that after the latest step, or before it if it fails."""
+        """By state: after the latest decision, and before it in case the step is not taken."""
         self._is_retry, self._first_step = False, simulator.steps
         self._next_test = self._probed = 0
         self._notice_randomness()
@@ -136,7 +136,7 @@ class TwinCertifier(Certifier[tuple[()]]):
         self._probe(PROBES_AT_RESET)
         if (plan := planner.replan()).fate is Fate.RESTLESS:
             planner.withdraw(RESTLESS)
-        self._plans = {z.x.tobytes(): planner.kept}
+        self._plans = {_key(z): planner.kept}
         return state, plan.barrier, plan.passes and z.x[-self.twin.size :].min() >= 0
 
     def explain(self, z: Point) -> str:
@@ -157,7 +157,7 @@ class TwinCertifier(Certifier[tuple[()]]):
     # A step
 
     def at(self, state: tuple[()], z: Point, proposed: Array, wanted: Array | None) -> Lookahead:
-        planner, actuator, here = self.planner, self.actuator, z.x.tobytes()
+        planner, actuator, here = self.planner, self.actuator, _key(z)
         self._move_to(z)
         self._recall(here)
         trials, lasted = Trials(planner, self._slopes, z.u, proposed, wanted), self._lasts
@@ -168,8 +168,8 @@ class TwinCertifier(Certifier[tuple[()]]):
                 raise _Reconsider
             before, x = planner.kept, np.concatenate((attempt.vector, attempt.margins))
             planner.commit(attempt)
-            self._plans = {here: before, x.tobytes(): planner.kept}
             after = Motion(x, attempt.u.astype(float), z.t + actuator.dt)
+            self._plans = {here: before, _key(after): planner.kept}
             return state, Forecast(after.u, attempt.rollout.barrier, after), True
 
         return Lookahead(z, Condition(trials.check, trials.slope), trials.fall_back, commit)
@@ -250,7 +250,7 @@ class TwinCertifier(Certifier[tuple[()]]):
 
         def finds_a_plan() -> bool:
             self._move_to(z)
-            self._recall(z.x.tobytes())
+            self._recall(_key(z))
             return self.planner.kept is not None
 
         return has_ended or self.run(finds_a_plan)
@@ -269,6 +269,10 @@ class TwinCertifier(Certifier[tuple[()]]):
         said = {KNOWS_THE_FUTURE: self.twin.is_random, OFF_CHEAP_TWIN: self.was_too_cheap}
         found = [message for message, applies in said.items() if applies]
         return [*found, lowered(doubt)] if doubt not in ("", _WRONG_TWIN) else found
+
+
+def _key(z: Point | Motion) -> bytes:
+    return z.x.tobytes() + z.u.tobytes()
 
 
 def _names(margins: Sequence[float]) -> str:

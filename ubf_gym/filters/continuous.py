@@ -16,7 +16,7 @@ class ContinuousFilter(Filter):
 
     certifier: ModelCertifier
 
-    def choose(self, ahead: Lookahead, proposed: Array, chart: object) -> Choice:
+    def choose(self, ahead: Lookahead, proposed: Array, route: object) -> Choice:
         z, design = ahead.point, self.certifier.design
         system = design.problem.system
 

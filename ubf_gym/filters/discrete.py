@@ -10,7 +10,7 @@ from jax import Array
 
 from ubf_gym.certifiers.certifier import Certifier, Condition, Lookahead, Trial
 from ubf_gym.filters import search
-from ubf_gym.filters.search import Box
+from ubf_gym.filters.search import RateBox
 from ubf_gym.runtime.staging import choose, cond, namespace, while_loop, with_row
 from ubf_gym.systems.actuator import Actuator, clip
 
@@ -36,7 +36,9 @@ def lenient(ahead: Lookahead) -> Lookahead:
     return ahead._replace(condition=ahead.condition._replace(check=check))
 
 
-def correct(certifier: Certifier, ahead: Lookahead, box: Box, first: Trial) -> tuple[Trial, Array]:
+def correct(
+    certifier: Certifier, ahead: Lookahead, box: RateBox, first: Trial
+) -> tuple[Trial, Array]:
     """As `search.correct`. If no near choice serves, the UBF-QP takes all inputs as continuous."""
     actuator, xp, whole = certifier.actuator, namespace(first.rate), certifier.actuator.is_whole
     offsets, ranks, are_all = _offsets(actuator)
@@ -46,7 +48,7 @@ def correct(certifier: Certifier, ahead: Lookahead, box: Box, first: Trial) -> t
         trial = ahead.condition.check(rate)
         if whole.all():
             return trial
-        fixed = Box(xp.where(whole, rate, box.low), xp.where(whole, rate, box.high), box.scale)
+        fixed = RateBox(xp.where(whole, rate, box.low), xp.where(whole, rate, box.high), box.scale)
         alone = ahead._replace(fall_back=None)
         return cond(
             trial.acceptable,
@@ -80,7 +82,7 @@ def correct(certifier: Certifier, ahead: Lookahead, box: Box, first: Trial) -> t
 
 def _nearest(
     check: Callable[[Array], Trial],
-    box: Box,
+    box: RateBox,
     first: Trial,
     whole: np.ndarray,
     offsets: np.ndarray,
@@ -102,12 +104,8 @@ def _nearest(
             counts & trial.acceptable, ranks[index] + ((moved * ~whole) ** 2).sum(), np.inf
         )
         tied = choose(counts & (distance == least), search.better(trial, best), best)
-        return (
-            index + 1,
-            checks + fits,
-            xp.minimum(distance, least),
-            choose(distance < least, trial, tied),
-        )
+        best = choose(distance < least, trial, tied)
+        return index + 1, checks + fits, xp.minimum(distance, least), best
 
     def goes_on(state: _Visiting) -> Array:
         return (state[0] < len(offsets)) & (state[1] < most) & (ranks[state[0]] <= state[2])
@@ -117,7 +115,7 @@ def _nearest(
     ]
 
 
-def _shortened(condition: Condition, box: Box, first: Trial, good: Trial) -> Trial:
+def _shortened(condition: Condition, box: RateBox, first: Trial, good: Trial) -> Trial:
     """Take back what is not needed of a correction, from the inputs that help least."""
     xp = namespace(first.rate)
     help = xp.nan_to_num(abs(condition.slope(first) * box.scale), posinf=0.0)

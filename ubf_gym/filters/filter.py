@@ -11,8 +11,8 @@ from ubf_gym.certifiers.certifier import Certifier, Forecast, Lookahead, Trial
 from ubf_gym.filters import discrete, search
 from ubf_gym.filters.guided import GuidedStep
 from ubf_gym.filters.result import FilterResult, Status
-from ubf_gym.filters.search import Box
-from ubf_gym.filters.stable import Chart, StableStep
+from ubf_gym.filters.search import RateBox
+from ubf_gym.filters.stable import Route, StableStep
 from ubf_gym.runtime.staging import choose, cond, namespace
 from ubf_gym.systems.actuator import clip
 from ubf_gym.systems.point import Motion, Point
@@ -25,7 +25,7 @@ class FilterState(NamedTuple):
 
     kept: Any
     """The certifier's, with its plan."""
-    chart: Chart
+    route: Route
 
 
 class Choice(NamedTuple):
@@ -47,7 +47,7 @@ class Filter:
         self, certifier: Certifier, stability: StableStep | GuidedStep | None = None
     ) -> None:
         self.certifier, self.actuator, self._stability = certifier, certifier.actuator, stability
-        self.blank = FilterState(certifier.blank, stability.blank if stability else Chart())
+        self.blank = FilterState(certifier.blank, stability.blank if stability else Route())
         is_limited = stability is not None or np.isfinite(self.actuator.rate_limit).any()
         self._takes_any_input = certifier.backend == "python" and not is_limited
 
@@ -56,15 +56,13 @@ class Filter:
     ) -> tuple[FilterState, Outcome]:
         """Filter a rate. `wanted` is the input that it stands for, to be passed bit for bit."""
         ahead = self.certifier.at(state.kept, z, proposed, wanted)
-        chart = self._stability.charted(state.chart, z.params) if self._stability else state.chart
+        route = self._stability.routed(state.route, z.params) if self._stability else state.route
         # In NumPy, even finding that nothing limits a wanted input takes as long as its check.
-        is_plain = (
-            wanted is not None and self._takes_any_input and not (ahead.bounds or ahead.override)
-        )
+        is_plain = self._takes_any_input and not (wanted is None or ahead.bounds or ahead.override)
         if is_plain and (first := ahead.condition.check(proposed)).acceptable:
             trial, status, relaxed = Choice(first, PASSED)
         else:
-            trial, status, relaxed = self.choose(ahead, proposed, chart)
+            trial, status, relaxed = self.choose(ahead, proposed, route)
 
         applied = partial(self.actuator.next_input, z.u, trial.rate)
         # u + dt·(wanted − u)/dt can differ from the wanted input in the last bit.
@@ -76,22 +74,22 @@ class Filter:
             kept, after = state.kept, Motion(z.x, u, z.t + self.actuator.dt)
             forecast = Forecast(u, trial.surplus, after)
         result = FilterResult(trial.rate, status, forecast.barrier, relaxed)
-        return FilterState(kept, chart), Outcome(result, forecast)
+        return FilterState(kept, route), Outcome(result, forecast)
 
-    def choose(self, ahead: Lookahead, proposed: Array, chart: Chart) -> Choice:
+    def choose(self, ahead: Lookahead, proposed: Array, route: Route) -> Choice:
         """The acceptable trial that is nearest to the proposed rate, or else the best there is."""
         actuator, xp = self.actuator, namespace(proposed)
         must_wait, waiting = ahead.override or (False, proposed)
         proposed = choose(must_wait, waiting, proposed)
         reach = actuator.rate_box(ahead.point.u)
-        box = Box(*(ahead.bounds or reach), actuator.scale)
+        box = RateBox(*(ahead.bounds or reach), actuator.scale)
         start = clip(proposed, box.low, box.high)
 
         nearest = partial(self._nearest, ahead, box)
         if self._stability is None:
             (trial, is_backup), relaxed = nearest(start), xp.asarray(False)
         else:
-            trial, is_backup, relaxed = self._stability(chart, ahead, start, box, nearest)
+            trial, is_backup, relaxed = self._stability(route, ahead, start, box, nearest)
 
         has_same_effect = trial.rate == (clip(proposed, *reach) if ahead.bounds else start)
         untouched = (has_same_effect & (abs(proposed) <= actuator.rate_limit)).all()
@@ -104,7 +102,7 @@ class Filter:
             lost |= xp.isnan(trial.surplus)
         return Choice(trial._replace(rate=choose(lost, 0 * actuator.scale, rate)), status, relaxed)
 
-    def _nearest(self, ahead: Lookahead, box: Box, start: Array) -> tuple[Trial, Array]:
+    def _nearest(self, ahead: Lookahead, box: RateBox, start: Array) -> tuple[Trial, Array]:
         """The trial to apply in place of a rate, and whether it is the plan's."""
         correct = search.correct
         if self.actuator.is_whole.any():

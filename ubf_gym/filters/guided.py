@@ -12,8 +12,8 @@ from jax import Array
 
 from ubf_gym.certifiers.certifier import Condition, Lookahead, Trial
 from ubf_gym.filters import search
-from ubf_gym.filters.search import Box
-from ubf_gym.filters.stable import Chart, NearestSafe
+from ubf_gym.filters.search import RateBox
+from ubf_gym.filters.stable import NearestSafe, Route
 from ubf_gym.runtime.sharing import Shared
 from ubf_gym.runtime.staging import equal
 from ubf_gym.systems.actuator import Actuator
@@ -55,21 +55,21 @@ class GuidedStep:
     params: np.ndarray
 
     @property
-    def blank(self) -> Chart:
-        return Chart(np.zeros(self.guide.chart_size), 0 * self.params, False)
+    def blank(self) -> Route:
+        return Route(np.zeros(self.guide.chart_size), 0 * self.params, False)
 
-    def charted(self, chart: Chart, params: Array) -> Chart:
+    def routed(self, route: Route, params: Array) -> Route:
         if not self.guide.chart_size:
-            return chart
-        holds = chart.is_set & equal(params, jnp.asarray(chart.params))
-        values = jax.lax.cond(holds, lambda: chart.values, lambda: self.guide.chart(params))
-        return Chart(values, params, True)
+            return route
+        holds = route.is_set & equal(params, jnp.asarray(route.params))
+        values = jax.lax.cond(holds, lambda: route.values, lambda: self.guide.chart(params))
+        return Route(values, params, True)
 
     def __call__(
-        self, chart: Chart, ahead: Lookahead, start: Array, box: Box, nearest_safe: NearestSafe
+        self, route: Route, ahead: Lookahead, start: Array, box: RateBox, nearest_safe: NearestSafe
     ) -> tuple[Trial, Array, Array]:
         """As `StableStep`."""
-        advice = self.guide.advise(ahead.point, jnp.asarray(chart.values))
+        advice = self.guide.advise(ahead.point, jnp.asarray(route.values))
         progress = self._condition(ahead.point, advice)
         found = search.linearise(progress, box, progress.check(start))
         wanted = jnp.where(found.acceptable, found.rate, jnp.clip(advice.rate, box.low, box.high))

@@ -16,7 +16,7 @@ from ubf_gym.runtime.staging import choose, cond, namespace, while_loop, with_ro
 from ubf_gym.systems.actuator import clip
 
 
-class Box(NamedTuple):
+class RateBox(NamedTuple):
     """The rates to choose from. Distances are measured in units of `scale`."""
 
     low: Array
@@ -49,7 +49,9 @@ def better(a: Trial, b: Trial) -> Trial:
     return choose(choose(a.certified == b.certified, wins, a.certified), a, b)
 
 
-def correct(certifier: Certifier, ahead: Lookahead, box: Box, first: Trial) -> tuple[Trial, Array]:
+def correct(
+    certifier: Certifier, ahead: Lookahead, box: RateBox, first: Trial
+) -> tuple[Trial, Array]:
     """The trial to apply in place of a failing one, and whether it is the plan's."""
     condition, effort = ahead.condition, certifier.effort
     best = linearise(condition, box, first, effort)
@@ -67,7 +69,7 @@ def correct(certifier: Certifier, ahead: Lookahead, box: Box, first: Trial) -> t
 
 
 def linearise(
-    condition: Condition, box: Box, first: Trial, effort: Effort = Certifier.effort
+    condition: Condition, box: RateBox, first: Trial, effort: Effort = Certifier.effort
 ) -> Trial:
     """Solve the UBF-QP, again from each result that fails its check. Returns the best trial."""
     low, high = (box.low - first.rate) / box.scale, (box.high - first.rate) / box.scale
@@ -99,7 +101,7 @@ def linearise(
 
 def approach(
     condition: Condition,
-    box: Box,
+    box: RateBox,
     origin: Array,
     bad: Trial,
     good: Trial,

@@ -12,15 +12,15 @@ from jax.typing import ArrayLike
 from ubf_gym.certifiers.certifier import Condition, Lookahead, Trial
 from ubf_gym.certifiers.prediction import Prediction
 from ubf_gym.filters import search
-from ubf_gym.filters.search import Box
+from ubf_gym.filters.search import RateBox
 from ubf_gym.systems.point import Point
 
 NearestSafe = Callable[[Array], tuple[Trial, Array]]
 """From a rate to the safe trial nearest to it, and whether that is the backup's."""
 
 
-class Chart(NamedTuple):
-    """A guide's, and the parameters that it was worked out for, if it `is_set`."""
+class Route(NamedTuple):
+    """A guide's chart, and the parameters that it was worked out for, if it `is_set`."""
 
     values: ArrayLike = np.zeros(0)
     params: ArrayLike = np.zeros(0)
@@ -33,13 +33,13 @@ class StableStep:
 
     stability: Prediction
     gamma: float
-    blank = Chart()
+    blank = Route()
 
-    def charted(self, chart: Chart, params: Array) -> Chart:
-        return chart
+    def routed(self, route: Route, params: Array) -> Route:
+        return route
 
     def __call__(
-        self, chart: Chart, ahead: Lookahead, start: Array, box: Box, nearest_safe: NearestSafe
+        self, route: Route, ahead: Lookahead, start: Array, box: RateBox, nearest_safe: NearestSafe
     ) -> tuple[Trial, Array, Array]:
         """The trial to apply, whether it is the backup's, and whether stability gave way."""
         stable = self._condition(ahead.point)

@@ -7,7 +7,7 @@ import numpy as np
 from ubf_gym.backups.backup import MOST_STEPS
 from ubf_gym.backups.policies import Chart, Policy
 from ubf_gym.backups.simulated import WINDOW, Region, Rest, SimulatedBackup
-from ubf_gym.certifiers.terminal import Arrival, Evidence
+from ubf_gym.certifiers.terminal import Arrival, TrustedRegion
 from ubf_gym.synthesis.sampler import HUGE, STILL, Run, Sample, Sampler
 from ubf_gym.synthesis.structure import Structure
 from ubf_gym.systems.simulator import Margins
@@ -152,7 +152,7 @@ def try_far_away(sampler: Sampler, backup: SimulatedBackup) -> None:
 
 
 def _comes_to_rest(sampler: Sampler, backup: SimulatedBackup, start: Sample) -> bool:
-    arrival = Arrival(Evidence(backup.but(horizon=1)), 1, is_test=True)
+    arrival = Arrival(TrustedRegion(backup.but(horizon=1)), 1, is_test=True)
     run = sampler.rollout(
         backup.policy, start, MOST_STEPS, lambda _, seen: bool(arrival(sampler.simulator, seen))
     )

@@ -40,10 +40,8 @@ class Actions:
             self.dtypes = (np.dtype(space.dtype),) * len(self.low)
         self.is_whole = np.array([dtype.kind != "f" for dtype in self.dtypes])
         self.dtype = np.result_type(*{t if t.kind == "f" else np.int64 for t in self.dtypes})
-        self.is_continuous, self.is_discrete = (
-            not self.is_whole.any(),
-            isinstance(space, spaces.Discrete),
-        )
+        self.is_continuous = not self.is_whole.any()
+        self.is_discrete = isinstance(space, spaces.Discrete)
         self._is_mixed = len(set(self.dtypes)) > 1
         self._counts = (self.high - self.low + 1)[self.is_whole]
         self._is_vector = len(self._shape) == 1
@@ -85,11 +83,9 @@ class Actions:
             return u.astype(self.dtypes[0]).reshape(u.shape[:-1] + self._shape)
         ends = np.cumsum([len(part.low) for part in self._parts[:-1]], dtype=int)
         each = map(Actions.action, self._parts, np.split(u, ends, axis=-1))
-        return (
-            tuple(each)
-            if isinstance(self.space, spaces.Tuple)
-            else dict(zip(self._keys, each, strict=True))
-        )
+        if isinstance(self.space, spaces.Tuple):
+            return tuple(each)
+        return dict(zip(self._keys, each, strict=True))
 
     def rounded(self, u: np.ndarray) -> np.ndarray:
         """The nearest vector that the environment can be given exactly."""

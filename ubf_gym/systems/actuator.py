@@ -54,11 +54,8 @@ class Actuator:
         wanted = u + self.dt * rate
         clipped = self.clipped(wanted)
         received = self.rounded(clipped)
-        return (
-            _with_slope_of(wanted if transparent else clipped, received)
-            if is_staged(wanted)
-            else received
-        )
+        smooth = wanted if transparent else clipped
+        return _with_slope_of(smooth, received) if is_staged(wanted) else received
 
     def clipped(self, u: Array) -> Array:
         return u if self.low is None or self.high is None else clip(u, self.low, self.high)
