@@ -2,8 +2,8 @@
 
 import math
 import warnings
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -105,12 +105,8 @@ def _printed_filter(
         ALPHA,
     )
     top = from_tree(tree.Leaf("the paper's barrier", chain[-1], degree=0))
-    settings: dict[str, Any] = {
-        "gamma": ALPHA * task.dt,
-        "mode": "continuous",
-        "params": task.default_params,
-    }
-    return SafetyFilter(model, top, task.rate_limit, **settings)
+    gamma, params = ALPHA * task.dt, task.default_params
+    return SafetyFilter(model, top, task.rate_limit, params=params, gamma=gamma, mode="continuous")
 
 
 def _simulate(
@@ -168,24 +164,17 @@ def run(experiment: Experiment) -> list[Run]:
     ours = NewtonRaphsonFlow.for_task(task, **gains)
     # γ is a share per step. This keeps its meaning per second at the paper's shorter steps.
     gamma = 1 - math.pow(0.7, task.dt / type(task).dt)
-    setups: list[tuple[str, Callable[[], SafetyFilter], NewtonRaphsonFlow]] = [
-        ("as printed", lambda: _printed_filter(experiment, task, printed, True), printed),
-        ("our filter", lambda: task_filter(task, gamma=gamma), ours),
-    ]
-    if task.name == "Quadrotor":
-        setups += [
-            (
-                "as printed, no input bound",
-                lambda: _printed_filter(experiment, task, printed, False),
-                printed,
-            ),
-            ("our filter, no input bound", lambda: _without_input_bound(task), ours),
-        ]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SafetyWarning)
-        return [
-            _simulate(name, task, build(), flow, experiment.seconds) for name, build, flow in setups
-        ]
+        setups = {
+            "as printed": (_printed_filter(experiment, task, printed, True), printed),
+            "our filter": (task_filter(task, gamma=gamma), ours),
+        }
+        if task.name == "Quadrotor":
+            unbounded = _printed_filter(experiment, task, printed, False)
+            setups["as printed, no input bound"] = unbounded, printed
+            setups["our filter, no input bound"] = _without_input_bound(task), ours
+        return [_simulate(name, task, *setup, experiment.seconds) for name, setup in setups.items()]
 
 
 def errors(run: Run) -> np.ndarray:

@@ -29,14 +29,14 @@ def test_a_race_finds_the_best_of_its_manoeuvres_rolled_out_alone():
         return (
             found,
             jnp.array([one.certified for one in alone]),
-            jnp.array([one.value for one in alone]),
+            jnp.array([one.barrier for one in alone]),
         )
 
     found, certified, values = map_rows(read, z=Point.at(*STATES))
     inside = found.certified
     assert (inside == certified.any(axis=1)).all()
     assert inside.sum() > 1.2 * certified[:, 0].sum()
-    assert certified[inside, found.plan.manoeuvre[inside]].all()
+    assert certified[inside, found.manoeuvre[inside]].all()
     assert found.barrier[inside] == pytest.approx(values[inside].max(axis=1), rel=0.05)
 
 

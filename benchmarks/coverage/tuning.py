@@ -63,9 +63,8 @@ class _Judge:
     def __init__(self, task: Task) -> None:
         z = task.model.system.example(task.default_params)
         safety = task_filter(task, backup=task_backup(task, [task.gains]))
-        (barrier,) = safety.design.prediction(
-            safety.certifier.actuator, safety.design.backups
-        ).rollouts
+        design, actuator = safety.design, safety.certifier.actuator
+        (barrier,) = design.prediction(actuator, design.backups).rollouts
 
         def worth(row: _Row) -> _Row:
             found = side_by_side(

@@ -13,7 +13,9 @@ from ubf_gym.barriers import tree
 from ubf_gym.barriers.constraint import Constraint
 from ubf_gym.barriers.problem import Problem
 from ubf_gym.runtime.sharing import Shared
+from ubf_gym.systems.actuator import Actuator
 from ubf_gym.systems.point import Bound, Function, Point
+from ubf_gym.systems.system import System
 
 MOST_STEPS = 100_000
 """The longest horizon. Compiled code cannot be interrupted, and one step rolls out many times."""
@@ -106,6 +108,13 @@ class Backup(Shared):
         own = self.manoeuvres
         others = own and own._replace(policy=lambda z, gains: scale * own.policy(seen(z), gains))
         return self.but(law=lambda z: scale * self.law(seen(z)), manoeuvres=others)
+
+
+def backup_step(
+    system: System, actuator: Actuator, z: Point, rate: Array, push: Array | None = None
+) -> Point:
+    """One step under a backup whose policy asks for this rate."""
+    return system.advance(z, actuator.next_input(z.u, actuator.limit(rate)), push)
 
 
 def evidence_of(backups: Iterable[Backup]) -> str:

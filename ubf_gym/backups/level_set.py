@@ -1,6 +1,5 @@
 """A terminal set that is a level set of a norm, sized by sampling the system as it is driven."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -10,9 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ubf_gym.backups.backup import backup_step
 from ubf_gym.barriers import tree
+from ubf_gym.barriers.problem import Problem
 from ubf_gym.barriers.shapes import length
-from ubf_gym.systems.point import Motion, Point
+from ubf_gym.systems.actuator import Actuator
+from ubf_gym.systems.point import Function, Motion, Point
 from ubf_gym.systems.system import wrapped
 
 SAMPLES = 2000
@@ -103,25 +105,30 @@ class LevelSet(tree.Leaf):
     """As designed. It only ever shrinks from here."""
 
 
+def level_sets(terminal: tree.Tree, example: Point) -> list[LevelSet]:
+    return [
+        one for one in dict.fromkeys(tree.leaves(terminal, example)) if isinstance(one, LevelSet)
+    ]
+
+
 class Conditions(NamedTuple):
     """What a terminal set has to hold under."""
 
-    spec: tree.Tree
+    problem: Problem
+    actuator: Actuator
+    law: Function
     margin: float
-    follow: Callable[[Point], Point]
-    """One step under the backup."""
     patience: int
     """For how many steps the norm may grow before it shrinks."""
-    params: Array
-    state_dim: int
 
 
 def _examine(norm: Norm, extent: Extent, under: Conditions, start: Point) -> _Verdict:
     """Whether the backup brings a point further in, safely, and the slope which that needs."""
-    size, resting = norm.size(start), tree.exact(under.spec, norm.at_rest(start))
+    system, spec = under.problem.system, under.problem.spec
+    size, resting = norm.size(start), tree.exact(spec, norm.at_rest(start))
 
     def gains(z: Point) -> tuple[Array, Array]:
-        return size - norm.size(z), resting - tree.exact(under.spec, norm.at_rest(z))
+        return size - norm.size(z), resting - tree.exact(spec, norm.at_rest(z))
 
     def is_back(z: Point) -> Array:
         if not norm.anywhere:
@@ -131,7 +138,8 @@ def _examine(norm: Norm, extent: Extent, under: Conditions, start: Point) -> _Ve
 
     def step(before: _Excursion) -> _Excursion:
         z = start.moved(before.point)
-        after, lowest = under.follow(z), jnp.minimum(before.lowest, tree.exact(under.spec, z))
+        after = backup_step(system, under.actuator, z, under.law(z))
+        lowest = jnp.minimum(before.lowest, tree.exact(spec, z))
         return _Excursion(before.steps + 1, after.motion, lowest, is_back(after))
 
     first = _Excursion(jnp.asarray(0), start.motion, jnp.asarray(jnp.inf), jnp.asarray(False))
@@ -150,7 +158,7 @@ class _Excursion(NamedTuple):
     is_back: Array
 
 
-def confirmed(norm: Norm, start: Extent, under: Conditions) -> Extent:
+def confirmed(norm: Norm, start: Extent, under: Conditions, params: Array) -> Extent:
     """The largest extent, up to `start`, that holds on all samples.
 
     It is pure JAX, so a compiled filter runs it by itself when its parameters change.
@@ -158,8 +166,8 @@ def confirmed(norm: Norm, start: Extent, under: Conditions) -> Extent:
 
     def examine(level: Array, sample: Array | np.ndarray) -> _Verdict:
         point = wrapped(sample[0] + level * sample[1], norm.angles)
-        x, u = jnp.split(point, [under.state_dim])
-        z = Point.at(x, u, jnp.zeros(()), under.params)
+        x, u = jnp.split(point, [under.problem.system.state_dim])
+        z = Point.at(x, u, jnp.zeros(()), params)
         return _examine(norm, start._replace(level=level), under, z)
 
     def attempt(before: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

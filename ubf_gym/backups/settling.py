@@ -1,4 +1,4 @@
-"""How far a stable linear system can still drift: the core of an invariant terminal set."""
+"""The gain that settles a linear system, and how far it can then still drift."""
 
 import numpy as np
 
@@ -7,12 +7,26 @@ _SAFETY_FACTOR = 1.1
 """Room for the terms that a linearisation leaves out."""
 
 
+def lqr_gain(
+    plain: np.ndarray, driven: np.ndarray, weights: np.ndarray, effort: np.ndarray
+) -> np.ndarray | None:
+    """For x⁺ = plain·x + driven·u. It is None if Riccati's equation has no solution."""
+    from scipy.linalg import solve_discrete_are  # slow to import
+
+    try:
+        cost = solve_discrete_are(plain, driven, weights, effort)
+        return np.linalg.solve(effort + driven.T @ cost @ driven, driven.T @ cost @ plain)
+    except (np.linalg.LinAlgError, ValueError):
+        return None
+
+
 def travel_norm(
     closed_loop: np.ndarray, drift: np.ndarray, limited: np.ndarray
 ) -> tuple[np.ndarray, float]:
     """A matrix L such that ‖Le‖ falls by at least ‖drift·e‖ in each step of e⁺ = closed_loop·e.
 
     So ‖Le‖ bounds the whole distance still to be travelled, and `clearance − ‖Le‖` never falls.
+    That is the core of an invariant terminal set.
     With P = Σₖ (A/ρ)ᵏᵀ·CᵀC·(A/ρ)ᵏ, Cauchy-Schwarz gives ‖e‖_P − ‖Ae‖_P ≥ √(1−ρ²)·‖Ce‖.
 
     Also returns the largest level c such that ‖Le‖ ≤ c keeps each row of `limited·e` in [−1, 1].

@@ -9,12 +9,11 @@ import numpy as np
 from jax import Array
 
 from ubf_gym.backups.backup import Backup
-from ubf_gym.backups.level_set import Conditions, Extent, LevelSet, confirmed
+from ubf_gym.backups.level_set import Conditions, Extent, LevelSet, confirmed, level_sets
 from ubf_gym.barriers import tree
 from ubf_gym.barriers.problem import Problem
 from ubf_gym.runtime.program import call
 from ubf_gym.systems.actuator import Actuator
-from ubf_gym.systems.point import Point
 from ubf_gym.validation import SafetyWarning
 
 
@@ -24,9 +23,9 @@ class Sizing:
     def __init__(
         self, problem: Problem, backup: Backup, actuator: Actuator, margin: float, backend: str
     ) -> None:
-        self._problem, self.backup, self._actuator, self._margin = problem, backup, actuator, margin
-        leaves = dict.fromkeys(tree.leaves(backup.terminal_set, problem.example))
-        self._sets = [leaf for leaf in leaves if isinstance(leaf, LevelSet)]
+        self._problem, self.backup = problem, backup
+        self._under = Conditions(problem, actuator, backup.law, margin, backup.horizon)
+        self._sets = level_sets(backup.terminal_set, problem.example)
         self.follows_params = False
         self.initial = np.zeros((0, 2))
         """The extents for the filter's initial parameters."""
@@ -34,6 +33,7 @@ class Sizing:
             return
         for one in self._sets:
             one.norm.require_fit(problem.example)
+        leaves = tree.leaves(backup.terminal_set, problem.example)
         reads = problem.reads([backup.law, *(f.function for f in leaves if not f.is_derived)])
         self.follows_params = reads.params
         self.initial = np.asarray(call(self._sample, problem.example.params, backend))
@@ -58,28 +58,21 @@ class Sizing:
         return not self.follows_params and not self.initial[:, 0].all()
 
     def extents(self, params: Array) -> Array:
-        if not self.follows_params:
-            return jnp.asarray(self.initial)
         params = jax.lax.stop_gradient(params)
         is_initial = (params == self._problem.example.params).all()
         return jax.lax.cond(is_initial, lambda: self.initial, lambda: self._sample(params))
 
     def sized(self, extents: Array | np.ndarray) -> Backup:
+        """The extents count only if they follow the parameters."""
+        rows = extents if self.follows_params else self.initial
+
         def size(leaf: tree.Leaf) -> tree.Leaf:
             if not isinstance(leaf, LevelSet):
                 return leaf
-            extent = Extent(*extents[self._sets.index(leaf)])
+            extent = Extent(*rows[self._sets.index(leaf)])
             return tree.Leaf(leaf.name, partial(leaf.norm.clearance, self._problem.spec, extent))
 
         return self.backup.but(terminal_set=tree.transform(self.backup.terminal_set, size))
 
     def _sample(self, params: Array) -> Array:
-        problem, actuator = self._problem, self._actuator
-
-        def follow(z: Point) -> Point:
-            rate = actuator.limit(self.backup.law(z))
-            return problem.system.advance(z, actuator.next_input(z.u, rate))
-
-        horizon, size = self.backup.horizon, problem.system.state_dim
-        under = Conditions(problem.spec, self._margin, follow, horizon, params, size)
-        return jnp.array([confirmed(one.norm, one.extent, under) for one in self._sets])
+        return jnp.array([confirmed(s.norm, s.extent, self._under, params) for s in self._sets])

@@ -1,57 +1,13 @@
-"""What a filter needs from a barrier, and the simplest one: a specification at a single point."""
+"""The paper's UBF at a single point, and how two readings of a barrier rank."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from ubf_gym.barriers import tree
 from ubf_gym.runtime.staging import choose
 from ubf_gym.systems.point import Point
-
-
-class BarrierValue(NamedTuple):
-    """A barrier at one point."""
-
-    value: Array
-    certified: Array
-    """From exact min and max alone, so it depends on neither the smoothing nor a solver."""
-    steps: Array
-    """For how many steps from the point the specification was seen to hold."""
-    witness: Any
-    """Whatever identifies the term that decided the value."""
-    manoeuvre: ArrayLike = 0
-    ease: ArrayLike = 0.0
-    """With manoeuvres, the margin that the gentlest of them would keep."""
-
-
-class Barrier(ABC):
-    def gradient(self, function: Callable[[Array], Array], at: Array) -> Array:
-        """That of a function which calls `retrace`, in the way that suits this barrier's code."""
-        return jax.jacfwd(function)(at)
-
-    @abstractmethod
-    def read(
-        self,
-        z: Point,
-        push: Array | None,
-        floor: ArrayLike = -jnp.inf,
-        least_ease: ArrayLike = -jnp.inf,
-    ) -> BarrierValue:
-        """The barrier at `z`, under the constant disturbance `push`.
-
-        Once the value is known to lie below `floor`, or the ease below `least_ease`, the reading
-        may stop short.
-        """
-
-    @abstractmethod
-    def retrace(self, z: Point, push: Array | None, witness: Any) -> Array:
-        """The value again, as a differentiable function of `z` that skips all other terms."""
 
 
 def outranks(new: tuple[Array | bool, Array], old: tuple[Array | bool, Array]) -> Array:
@@ -66,32 +22,24 @@ def is_finite(z: Point) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class PointBarrier(Barrier):
-    """The paper's UBF: the smooth value of `spec` at the point itself.
+class PointBarrier:
+    """The smooth value of `spec` at the point itself.
 
-    `certificate` is the specification that decides what is certified. It contains `spec`.
+    `admitted` is the specification that decides what is certified. It contains `spec`.
     """
 
     spec: tree.Tree
-    certificate: tree.Tree
+    admitted: tree.Tree
     beta: float
     smoothing: str
 
-    def read(
-        self,
-        z: Point,
-        push: Array | None,
-        floor: ArrayLike = -jnp.inf,
-        least_ease: ArrayLike = -jnp.inf,
-    ) -> BarrierValue:
-        certified = self.exact(z)[1] & is_finite(z)
-        return BarrierValue(self.retrace(z, push, ()), certified, jnp.asarray(0), ())
+    def smooth(self, z: Point) -> Array:
+        return tree.smooth(self.spec, z, self.beta, self.smoothing)
 
     def exact(self, z: Point) -> tuple[Array, Array]:
-        """The value of `spec` with exact min and max, and whether the certificate holds."""
+        """The value of `spec` with exact min and max, and whether the point is admitted."""
         value = tree.exact(self.spec, z)
-        same = self.certificate is self.spec
-        return value, (value if same else tree.exact(self.certificate, z)) >= 0
+        return value, (value if self.admitted is self.spec else tree.exact(self.admitted, z)) >= 0
 
-    def retrace(self, z: Point, push: Array | None, witness: object) -> Array:
-        return tree.smooth(self.spec, z, self.beta, self.smoothing)
+    def certifies(self, z: Point) -> Array:
+        return self.exact(z)[1] & is_finite(z)

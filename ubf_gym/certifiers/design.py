@@ -168,15 +168,15 @@ class Design(Shared):
         opposite directions.
         """
         noise = self.options.noise
-        certificate = tightened(noise)
-        spec = tightened(3 * noise) if noise.any() else certificate
-        return PointBarrier(spec, certificate, self.options.beta, self.options.smoothing)
+        admitted = tightened(noise)
+        spec = tightened(3 * noise) if noise.any() else admitted
+        return PointBarrier(spec, admitted, self.options.beta, self.options.smoothing)
 
     def prediction(self, actuator: Actuator, backups: Sequence[Backup]) -> Prediction:
         """The barrier, for backups whose terminal sets have been sized."""
-        barriers = [self._rollout(actuator, one) for one in backups] or (self.enforced,)
-        uncertain = self.options.uncertain
-        return Prediction(self.problem.system, actuator, barriers, self.pushes, uncertain)
+        rollouts = [self._rollout(actuator, backup) for backup in backups]
+        errors = self.pushes, self.options.uncertain
+        return Prediction(self.problem.system, actuator, self.enforced, rollouts, *errors)
 
     def _rollout(self, actuator: Actuator, backup: Backup) -> RolloutBarrier:
         # Only an invariant terminal set stands in for the specification, and needs its margins.
@@ -194,4 +194,4 @@ class Design(Shared):
         if (clf := self.parts.stability) is None:
             return None
         barrier = PointBarrier(clf, clf, self.options.beta, self.options.smoothing)
-        return Prediction(self.problem.system, actuator, [barrier])
+        return Prediction(self.problem.system, actuator, barrier)

@@ -8,11 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ubf_gym.barriers.barrier import is_finite
 from ubf_gym.barriers.blame import violated
 from ubf_gym.certifiers.design import Design
-from ubf_gym.certifiers.prediction import Prediction, Push
-from ubf_gym.certifiers.rollout import RolloutBarrier
+from ubf_gym.certifiers.prediction import Prediction
+from ubf_gym.certifiers.rollout import Push, RolloutBarrier
 from ubf_gym.runtime.program import call
 from ubf_gym.runtime.staging import choose
 from ubf_gym.systems.point import Motion, Point
@@ -33,7 +32,7 @@ class Fate(NamedTuple):
 def fate(rollout: RolloutBarrier, z: Point, push: Push) -> Fate:
     def visit(step: Array, motion: Motion) -> Fate:
         here = z.moved(motion)
-        broke = ~(rollout.spec.exact(here)[1] & is_finite(here))
+        broke = ~rollout.spec.certifies(here)
         arrived = ~broke & rollout.terminal.exact(here)[1] & (step >= rollout.earliest)
         return Fate(step, motion, broke, arrived)
 
@@ -64,16 +63,14 @@ def explain(
 
     `planned` is the design, or under model error the one that is smaller by the tube.
     """
-    backend, enforced = design.options.backend, planned.enforced.certificate
+    backend, enforced = design.options.backend, planned.enforced.admitted
     if names := violated(enforced, z, backend, as_seen):
         reason = "or heads there too fast" if planned is design else "for the declared model error"
         return f"It is too close to {names}, {reason}. Start further inside."
-    horizons: list[tuple[int, int]] = []
 
-    def fates(z: Point) -> list[Fate]:
+    def fates(z: Point) -> list[tuple[Fate, int, int]]:
         future, start = locate(z)
-        horizons[:] = [(one.last, one.pushed_steps) for one in future.rollouts]
-        return [worst_fate(future, rollout, start) for rollout in future.rollouts]
+        return [(worst_fate(future, r, start), r.last, r.pushed_steps) for r in future.rollouts]
 
     def tell(name: str, end: Fate, last: int, pushed: int) -> str:
         if end.broke and not np.isfinite(end.motion.x.sum() + end.motion.u.sum()):
@@ -93,4 +90,4 @@ def explain(
 
     ends = call(fates, z, backend)
     labels = [f"Backup {i}" for i in range(1, len(ends) + 1)] if ends[1:] else ["The backup"]
-    return " ".join(tell(n, end, *h) for n, end, h in zip(labels, ends, horizons, strict=False))
+    return " ".join(tell(label, *end) for label, end in zip(labels, ends, strict=False))

@@ -12,8 +12,16 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ubf_gym.backups.backup import Manoeuvres
-from ubf_gym.barriers.barrier import BarrierValue, outranks
-from ubf_gym.certifiers.rollout import SETTLED, Progress, RolloutBarrier, Witness
+from ubf_gym.barriers.barrier import outranks
+from ubf_gym.certifiers.rollout import (
+    SETTLED,
+    Certificate,
+    Progress,
+    Push,
+    RolloutBarrier,
+    Witness,
+    traced_once,
+)
 from ubf_gym.runtime.lanes import any_lane, gradient, highest, side_by_side
 from ubf_gym.runtime.staging import choose
 from ubf_gym.systems.point import Point
@@ -41,10 +49,8 @@ class ManoeuvreBarrier(RolloutBarrier):
     def gains(self, manoeuvre: ArrayLike) -> Array:
         return jnp.asarray(self.manoeuvres.gains)[manoeuvre]
 
-    def backup_rate(self, z: Point, gains: Array | None = None) -> Array:
-        if gains is None:
-            return super().backup_rate(z)
-        return self.actuator.limit(self.manoeuvres.policy(z, gains))
+    def policy(self, z: Point, gains: Array | None) -> Array:
+        return self.backup.law(z) if gains is None else self.manoeuvres.policy(z, gains)
 
     def value(self, z: Point, exact: Array, lowest: Array) -> Array:
         return exact
@@ -53,34 +59,27 @@ class ManoeuvreBarrier(RolloutBarrier):
         is_worth_a_look = self.manoeuvres.is_slow(z) | (before.step >= self.last)
         return super().may_end(z, before) & ~before.decided & is_worth_a_look
 
-    def evaluate(
-        self, z: Point, push: Array | None, floor: Array, least_ease: Array
-    ) -> BarrierValue:
+    @traced_once
+    def read(self, z: Point, push: Push, floor: Array, least_ease: Array) -> Certificate:
         """Further groups are run only while no manoeuvre is good enough."""
 
-        def group(number: Array) -> BarrierValue:
-            return self._group(jnp.asarray(self._groups)[number], z, push, floor, least_ease)
-
-        def is_open(state: tuple[Array, BarrierValue]) -> Array:
+        def is_open(state: tuple[Array, Certificate]) -> Array:
             number, best = state
-            falls_short = ~best.certified | (best.value < floor)
+            falls_short = ~best.certified | (best.barrier < floor)
             return (number < len(self._groups)) & falls_short & (best.ease >= least_ease)
 
-        def run(state: tuple[Array, BarrierValue]) -> tuple[Array, BarrierValue]:
+        def run(state: tuple[Array, Certificate]) -> tuple[Array, Certificate]:
             number, old = state
-            new = group(number)
-            wins = outranks((new.certified, new.value), (old.certified, old.value))
+            new = self._group(jnp.asarray(self._groups)[number], z, push, floor, least_ease)
+            wins = outranks((new.certified, new.barrier), (old.certified, old.barrier))
             return number + 1, choose(wins | (number == 0) | (new.ease < least_ease), new, old)
 
-        nothing = self.begin(z).best._replace(manoeuvre=jnp.asarray(0), ease=jnp.inf + 0 * z.t)
+        nothing = self.begin(z).best._replace(ease=jnp.inf + 0 * z.t)
         return jax.lax.while_loop(is_open, run, (jnp.asarray(0), nothing))[1]
 
-    def gradient(self, function: Callable[[Array], Array], at: Array) -> Array:
+    def slope(self, after: Callable[[Array], Point], rate: Array, witness: Witness) -> Array:
         """Lanes suit a task's scalar code. They would only slow a user's dense layers down."""
-        return gradient(function, at)
-
-    def retrace(self, z: Point, push: Array | None, witness: Witness) -> Array:
-        return RolloutBarrier.retrace(self._rough, z, push, witness)
+        return gradient(lambda rate: self._rough.retrace(after(rate), witness), rate)
 
     @cached_property
     def _rough(self) -> "ManoeuvreBarrier":
@@ -96,8 +95,8 @@ class ManoeuvreBarrier(RolloutBarrier):
         return np.pad(rows, ((0, 0), (1, 0)))
 
     def _group(
-        self, numbers: Array, z: Point, push: Array | None, floor: Array, least_ease: Array
-    ) -> BarrierValue:
+        self, numbers: Array, z: Point, push: Push, floor: Array, least_ease: Array
+    ) -> Certificate:
         def run(row: tuple[Array, Array]) -> Progress:
             def visit(lane: _Lane) -> _Lane:
                 return self._visit(lane.progress, z, push, (floor, least_ease), *row)
@@ -107,24 +106,24 @@ class ManoeuvreBarrier(RolloutBarrier):
 
         ends = side_by_side(run, (self.gains(numbers), np.arange(len(numbers)) == 0))
         each, ease = ends.best, ends.lowest[0]
-        is_rival = (each.certified | ~each.certified.any()) & ~jnp.isnan(each.value)
+        is_rival = (each.certified | ~each.certified.any()) & ~jnp.isnan(each.barrier)
         # Not argmax, which JAX cannot compile in float64 inside a program that runs in float32.
-        is_best = is_rival & (each.value >= jnp.where(is_rival, each.value, -jnp.inf).max())
+        is_best = is_rival & (each.barrier >= jnp.where(is_rival, each.barrier, -jnp.inf).max())
         winner = jnp.where(is_best, np.arange(len(numbers)), len(numbers)).min() % len(numbers)
         # Only the backup is sure to stay in the terminal set, where a negative value may lie.
-        winner = jnp.where(each.certified[0] & (each.value[winner] < 0), 0, winner)
+        winner = jnp.where(each.certified[0] & (each.barrier[winner] < 0), 0, winner)
         best = jax.tree.map(lambda column: column[winner], each)
-        value = jnp.where(ease < least_ease, jnp.maximum(best.value, floor), best.value)
-        easing = Witness(ends.lowest_step[0], jnp.asarray(False), jnp.asarray(0))
-        own = best.witness._replace(manoeuvre=numbers[winner])
-        witness = choose(ease - least_ease < value - floor, easing, own)
-        return BarrierValue(value, best.certified, best.steps, witness, numbers[winner], ease)
+        value = jnp.where(ease < least_ease, jnp.maximum(best.barrier, floor), best.barrier)
+        best = best._replace(barrier=value, manoeuvre=numbers[winner], ease=ease)
+        own = best.witness._replace(manoeuvre=best.manoeuvre)
+        is_ease_nearer = ease - least_ease < value - floor
+        return best._replace(witness=choose(is_ease_nearer, Witness(ends.lowest_step[0]), own))
 
     def _visit(
         self,
         before: Progress,
         start: Point,
-        push: Array | None,
+        push: Push,
         floors: tuple[Array, Array],
         gains: Array,
         is_backup: Array,
@@ -133,7 +132,7 @@ class ManoeuvreBarrier(RolloutBarrier):
         z = start.moved(before.point)
         now = self.score(before, z, floors[0])
         best = choose(before.decided, before.best, now.best)
-        lead = highest(jnp.where(best.certified, best.value, -jnp.inf))
+        lead = highest(jnp.where(best.certified, best.barrier, -jnp.inf))
         decided = before.decided | now.decided | (now.lowest * (1 - SETTLED) <= lead) & (lead >= 0)
         is_falling = is_backup & (now.lowest_step == now.step) & (now.step < self.last)
         is_uneasy = is_backup & ~is_falling & (now.lowest < floors[1])

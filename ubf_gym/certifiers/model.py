@@ -18,7 +18,8 @@ from ubf_gym.barriers.blame import violated
 from ubf_gym.certifiers import diagnosis
 from ubf_gym.certifiers.certifier import Certifier, Condition, Effort, Forecast, Lookahead, Trial
 from ubf_gym.certifiers.design import Design
-from ubf_gym.certifiers.prediction import Certificate, Plan, Prediction, Push
+from ubf_gym.certifiers.prediction import Prediction
+from ubf_gym.certifiers.rollout import Certificate, Push, Witness
 from ubf_gym.certifiers.terminal import FORESEEN
 from ubf_gym.runtime.sharing import Shared
 from ubf_gym.runtime.staging import choose, equal
@@ -72,7 +73,7 @@ class ModelCertifier(Shared, Certifier[Kept]):
                 "the margin, with an input inside the action space. Derive the backup for those."
             )
         _ = self.planned.pushes  # too many of them are a fault of the constructor
-        z, nothing = design.problem.example, Certificate(0.0, False, Plan(0, 0))  # type: ignore[arg-type]
+        z, nothing = design.problem.example, Certificate(0.0, False)  # type: ignore[arg-type]
         extents = tuple(np.zeros_like(sizing.initial) for sizing in self.sizings)
         pending = np.zeros((design.problem.system.delay, len(z.u)))
         blank = Kept(z.motion, nothing, 0 * z.params, extents, False, pending, z.motion)
@@ -104,9 +105,8 @@ class ModelCertifier(Shared, Certifier[Kept]):
         is_whole = np.array([x.is_sampled and not x.backup.invariant for x in self.sizings])
         if guarantee_of(self.backups) != "forever" or not is_whole.any():
             return False
-        certificate = state.certificate
-        is_short = certificate.certified & (certificate.plan.steps < FORESEEN)
-        return is_short & jnp.asarray(is_whole)[certificate.plan.backup]
+        plan = state.certificate
+        return plan.certified & (plan.steps < FORESEEN) & jnp.asarray(is_whole)[plan.backup]
 
     # The step
 
@@ -128,7 +128,7 @@ class ModelCertifier(Shared, Certifier[Kept]):
             expected, queue = system.advance(ahead, u), jnp.vstack([state.pending, u])
             predicted = system.advance(z, queue[0]) if system.delay else expected
             allowance = self._allowance(z._replace(u=predicted.u), predicted.x)
-            found = trial.detail.certificate
+            found = trial.detail._replace(witness=Witness())
             kept = state._replace(certificate=found, pending=queue[1:])
             kept, is_sure = self.moved_on(kept, ahead, trial.rate, expected.motion)
             forecast = Forecast(u, found.barrier, predicted.motion, allowance)
@@ -155,27 +155,25 @@ class ModelCertifier(Shared, Certifier[Kept]):
     def fall_back(
         self,
         condition: Condition,
-        follow: Callable[[Plan], Array],
+        follow: Callable[[Certificate], Array],
         now: Certificate,
         bounds: tuple[Array, Array],
     ) -> Trial:
         """The trial of a plan's own rate. If no new plan passes after it, the rest of this does."""
 
         def planned() -> Trial:
-            trial = condition.check(jnp.clip(follow(now.plan), *bounds), True)
+            trial = condition.check(jnp.clip(follow(now), *bounds), True)
             if self.is_uncertain:
                 return trial
-            rest = now._replace(plan=now.plan._replace(steps=now.plan.steps - 1))
-            detail = trial.detail._replace(certificate=rest)
-            kept = trial._replace(
-                surplus=jnp.zeros_like(trial.surplus), certified=now.certified, detail=detail
-            )
-            return choose(~trial.certified & now.certified & (now.plan.steps > 0), kept, trial)
+            rest = now._replace(steps=now.steps - 1, witness=trial.detail.witness)
+            surplus = jnp.zeros_like(trial.surplus)
+            kept = trial._replace(surplus=surplus, certified=now.certified, detail=rest)
+            return choose(~trial.certified & now.certified & (now.steps > 0), kept, trial)
 
         if not self._has_manoeuvres:
             return planned()
         # The plan may be a harsh one, so the backup itself is tried before it.
-        gentle = condition.check(jnp.clip(follow(now.plan._replace(manoeuvre=0)), *bounds), False)
+        gentle = condition.check(jnp.clip(follow(now._replace(manoeuvre=0)), *bounds), False)
         return jax.lax.cond(gentle.acceptable, lambda: gentle, planned)
 
     def moved_on(
@@ -233,11 +231,10 @@ class ModelCertifier(Shared, Certifier[Kept]):
 
             def checked_again() -> Certificate:
                 """After a mere rounding, the rest of the plan counts if it is as safe as it was."""
-                new, steps = future.read(z), state.certificate.plan.steps
+                new, steps = future.read(z), state.certificate.steps
                 is_near = (jnp.abs(here - there) <= ROUNDING * (1 + jnp.abs(there))).all()
-                stands = holds & is_near & (new.plan.steps >= steps) & (steps > 0) & ~new.certified
-                rest = new._replace(certified=stands, plan=new.plan._replace(steps=steps))
-                return choose(stands, rest, new)
+                stands = holds & is_near & (new.steps >= steps) & (steps > 0) & ~new.certified
+                return choose(stands, new._replace(certified=stands, steps=steps), new)
 
             now = jax.lax.cond(
                 holds & (here == there).all(), lambda: state.certificate, checked_again
@@ -255,8 +252,7 @@ class ModelCertifier(Shared, Certifier[Kept]):
     def _future(self, extents: tuple[Array | np.ndarray, ...]) -> Prediction:
         if not any(sizing.follows_params for sizing in self.sizings):
             return self._initial_future
-        pairs = zip(self.sizings, extents, strict=True)
-        backups = [s.sized(own if s.follows_params else s.initial) for s, own in pairs]
+        backups = [sizing.sized(own) for sizing, own in zip(self.sizings, extents, strict=True)]
         return self.planned.prediction(self._steered, backups)
 
     # The model
@@ -298,9 +294,9 @@ class ModelCertifier(Shared, Certifier[Kept]):
         """Whether a real point violates, and whether it only would with its angles as read."""
         problem = self.design.problem
         holds = tree.exact(problem.spec, self.as_seen(z)) >= 0
-        return ~holds, holds & ~(
-            tree.exact(problem.spec, z) >= 0
-        ) if problem.system.angles else False
+        if not problem.system.angles:
+            return ~holds, False
+        return ~holds, holds & ~(tree.exact(problem.spec, z) >= 0)
 
     def culprits(self, z: Point) -> str:
         return violated(self.design.problem.spec, z, self.backend, self.as_seen)

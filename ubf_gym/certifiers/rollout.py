@@ -2,21 +2,27 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple
+from functools import cached_property, partial
+from typing import Concatenate, NamedTuple, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ubf_gym.backups.backup import Backup
+from ubf_gym.backups.backup import Backup, backup_step
 from ubf_gym.barriers import tree
-from ubf_gym.barriers.barrier import Barrier, BarrierValue, PointBarrier, is_finite
+from ubf_gym.barriers.barrier import PointBarrier, is_finite
 from ubf_gym.runtime.staging import choose
 from ubf_gym.systems.actuator import Actuator
 from ubf_gym.systems.point import Motion, Point
 from ubf_gym.systems.system import System
+
+P = ParamSpec("P")
+S = TypeVar("S")
+T = TypeVar("T")
+Push = Array | None
+"""A constant disturbance."""
 
 CEILING = 0.3
 """A rollout that can end early counts no value above this, so far from danger it ends soon."""
@@ -25,9 +31,28 @@ SETTLED = 0.02
 
 
 class Witness(NamedTuple):
-    step: Array
-    is_terminal: Array
-    manoeuvre: Array
+    """The term that decided a barrier's value, which alone gives its slope."""
+
+    step: ArrayLike = 0
+    is_terminal: ArrayLike = False
+    manoeuvre: ArrayLike = 0
+    push: Push = None
+
+
+class Certificate(NamedTuple):
+    """What is known of a point: its barrier, and the best plan from it."""
+
+    barrier: Array
+    certified: Array
+    """From exact min and max alone, so it depends on neither the smoothing nor a solver."""
+    steps: Array | int = 0
+    """For how many steps the plan was seen to be safe."""
+    backup: Array | int = 0
+    manoeuvre: ArrayLike = 0
+    ease: ArrayLike = 0.0
+    """With manoeuvres, the margin that the gentlest of them would keep."""
+    witness: Witness = Witness()
+    """Only a trial needs one, so a kept certificate has the blank."""
 
 
 class Progress(NamedTuple):
@@ -38,12 +63,17 @@ class Progress(NamedTuple):
     lowest_step: Array
     safe: Array
     """Whether the exact specification has held so far."""
-    best: BarrierValue
+    best: Certificate
     decided: Array
 
 
+def traced_once(method: Callable[Concatenate[S, P], T]) -> cached_property[Callable[P, T]]:
+    """`jax.jit` for a method. Its traces last only as long as the object."""
+    return cached_property(lambda self: jax.jit(partial(method, self)))
+
+
 @dataclass(frozen=True, eq=False)
-class RolloutBarrier(Barrier):
+class RolloutBarrier:
     """h(z) = max over k of min(S(z₀), …, S(z_k), T(z_k)), along the backup's trajectory from z.
 
     S is the specification's UBF, T the terminal condition, and k runs from `earliest` to `last`.
@@ -69,43 +99,24 @@ class RolloutBarrier(Barrier):
         """Those of a manoeuvre, for a backup that has some."""
         return None
 
-    def backup_rate(self, z: Point, gains: Array | None = None) -> Array:
-        return self.actuator.limit(self.backup.law(z))
+    def policy(self, z: Point, gains: Array | None) -> Array:
+        return self.backup.law(z)
 
-    @cached_property
-    def follow(self) -> Callable[..., Motion]:
+    @traced_once
+    def follow(self, step: Array, z: Point, push: Push, gains: Array | None = None) -> Motion:
         """The given step of the backup's trajectory."""
+        if push is not None:
+            push = jnp.where(step < self.pushed_steps, push, 0.0)
+        return backup_step(self.system, self.actuator, z, self.policy(z, gains), push).motion
 
-        @jax.jit  # traced once, however often it is used
-        def follow(step: Array, z: Point, push: Array | None, gains: Array | None = None) -> Motion:
-            if push is not None:
-                push = jnp.where(step < self.pushed_steps, push, 0.0)
-            u = self.actuator.next_input(z.u, self.backup_rate(z, gains))
-            return self.system.advance(z, u, push).motion
-
-        return follow
-
-    def read(
-        self,
-        z: Point,
-        push: Array | None,
-        floor: ArrayLike = -jnp.inf,
-        least_ease: ArrayLike = -jnp.inf,
-    ) -> BarrierValue:
-        return self._read(z, push, *(jnp.asarray(one, z.x.dtype) for one in (floor, least_ease)))
-
-    @cached_property
-    def _read(self) -> Callable[[Point, Array | None, Array, Array], BarrierValue]:
-        return jax.jit(self.evaluate)
-
-    def evaluate(
-        self, z: Point, push: Array | None, floor: Array, least_ease: Array
-    ) -> BarrierValue:
+    @traced_once
+    def read(self, z: Point, push: Push, floor: Array, least_ease: Array) -> Certificate:
+        """It may stop short once the value is below `floor`, or the ease below `least_ease`."""
         return self.roll(z, push, floor)
 
     def roll(
-        self, start: Point, push: Array | None, floor: Array, gains: Array | None = None
-    ) -> BarrierValue:
+        self, start: Point, push: Push, floor: Array, gains: Array | None = None
+    ) -> Certificate:
         """The reading of one trajectory."""
 
         def visit(before: Progress) -> Progress:
@@ -120,7 +131,7 @@ class RolloutBarrier(Barrier):
 
     def begin(self, start: Point) -> Progress:
         zero, no, real = jnp.asarray(0), jnp.asarray(False), start.x.dtype
-        nothing = BarrierValue(jnp.asarray(-jnp.inf, real), no, zero, Witness(zero, no, zero))
+        nothing = Certificate(jnp.asarray(-jnp.inf, real), no)
         ceiling = jnp.asarray(CEILING if self.backup.invariant else jnp.inf, real)
         return Progress(zero, start.motion, ceiling, zero, ~no, nothing, no)
 
@@ -128,7 +139,7 @@ class RolloutBarrier(Barrier):
         """S(z). The exponentials are needed only where it could be a new low."""
         spec = self.spec
         is_clear = exact - tree.gap(spec.spec, z, spec.beta, spec.smoothing) >= lowest
-        return jax.lax.cond(is_clear, lambda: lowest, lambda: spec.retrace(z, None, ()))
+        return jax.lax.cond(is_clear, lambda: lowest, lambda: spec.smooth(z))
 
     def may_end(self, z: Point, before: Progress) -> Array:
         return before.step >= self.earliest
@@ -142,27 +153,29 @@ class RolloutBarrier(Barrier):
         lowest = jnp.minimum(before.lowest, smooth)
         lowest_step = jnp.where(smooth < before.lowest, step, before.lowest_step)
 
-        def end_here() -> BarrierValue:
+        def end_here() -> Certificate:
             terminal, arrived = self.terminal.exact(z)
             value, is_terminal = jnp.minimum(lowest, terminal), terminal < lowest
-            at = jnp.where(is_terminal, step, lowest_step)
-            witness = best.witness._replace(step=at, is_terminal=is_terminal)
-            certified = best.certified | (safe & arrived & is_finite(z))
-            seen = best._replace(certified=certified)
-            return choose(value > best.value, seen._replace(value=value, witness=witness), seen)
+            witness = Witness(jnp.where(is_terminal, step, lowest_step), is_terminal)
+            seen = best._replace(certified=best.certified | (safe & arrived & is_finite(z)))
+            return choose(value > best.barrier, seen._replace(barrier=value, witness=witness), seen)
 
         best = jax.lax.cond(self.may_end(z, before), end_here, lambda: best)
-        settled = (best.value >= lowest - SETTLED * jnp.abs(lowest)) & (best.certified | ~safe)
+        settled = (best.barrier >= lowest - SETTLED * jnp.abs(lowest)) & (best.certified | ~safe)
         # Past the bottom of a dip below the floor, the rest of the trajectory cannot mend it.
         failed = ~settled & (lowest < floor) & (step > lowest_step)
-        dip = best.witness._replace(step=lowest_step, is_terminal=~failed)
-        cut_short = BarrierValue(lowest, ~failed, best.steps, dip)
+        cut_short = Certificate(lowest, ~failed, best.steps, witness=Witness(lowest_step, ~failed))
         best = choose(failed, cut_short, best)
         decided = settled | failed | (step >= self.last)
         return Progress(step, before.point, lowest, lowest_step, safe, best, decided)
 
-    def retrace(self, z: Point, push: Array | None, witness: Witness) -> Array:
-        gains = self.gains(witness.manoeuvre)
+    def slope(self, after: Callable[[Array], Point], rate: Array, witness: Witness) -> Array:
+        """The gradient of the barrier at `after(rate)`."""
+        return jax.jacfwd(lambda rate: self.retrace(after(rate), witness))(rate)
+
+    def retrace(self, z: Point, witness: Witness) -> Array:
+        """The value again, as a differentiable function of `z` that skips all other terms."""
+        push, gains = witness.push, self.gains(witness.manoeuvre)
         point = jax.lax.fori_loop(
             0, witness.step, lambda k, point: self.follow(k, z.moved(point), push, gains), z.motion
         )
@@ -170,5 +183,5 @@ class RolloutBarrier(Barrier):
         return jax.lax.cond(
             witness.is_terminal,
             lambda: self.terminal.exact(end)[0].astype(z.x.dtype),
-            lambda: self.spec.retrace(end, None, ()).astype(z.x.dtype),
+            lambda: self.spec.smooth(end).astype(z.x.dtype),
         )

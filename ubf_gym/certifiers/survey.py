@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ubf_gym.backups.backup import Backup
-from ubf_gym.backups.level_set import LevelSet
+from ubf_gym.backups.backup import Backup, backup_step
+from ubf_gym.backups.level_set import level_sets
 from ubf_gym.barriers import tree
 from ubf_gym.barriers.problem import Problem
 from ubf_gym.certifiers.tube import Linear, Tube, tubes
@@ -99,8 +99,8 @@ def _sample(problem: Problem, backups: list[Backup], actuator: Actuator, backend
 
     def slopes(z: Point, number: Array, steps: Array) -> _Slopes:
         def follow(_: Array, motion: Motion) -> Motion:
-            rate = actuator.limit(policies(z.moved(motion))[number.astype(int)])
-            return system.advance(z.moved(motion), actuator.next_input(motion.u, rate)).motion
+            at = z.moved(motion)
+            return backup_step(system, actuator, at, policies(at)[number.astype(int)]).motion
 
         z = z.moved(jax.lax.fori_loop(0, steps.astype(int), follow, z.motion))
 
@@ -123,9 +123,7 @@ def _sample(problem: Problem, backups: list[Backup], actuator: Actuator, backend
         return _Slopes(z.motion, drift(z), *found, drift(origin), turn)
 
     def equilibrium(backup: Backup) -> np.ndarray:
-        sets = [
-            one for one in tree.leaves(backup.terminal_set, example) if isinstance(one, LevelSet)
-        ]
+        sets = level_sets(backup.terminal_set, example)
         return sets[0].norm.center if sets else np.zeros(n + len(example.u))
 
     random = np.random.default_rng(0)

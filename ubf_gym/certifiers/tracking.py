@@ -13,7 +13,8 @@ from ubf_gym.certifiers.certifier import Condition, Lookahead, Trial
 from ubf_gym.certifiers.design import Design
 from ubf_gym.certifiers.model import ROUNDING, Kept, ModelCertifier
 from ubf_gym.certifiers.nominal import NominalProblem, nominal
-from ubf_gym.certifiers.prediction import Certificate, Plan, Prediction
+from ubf_gym.certifiers.prediction import Prediction
+from ubf_gym.certifiers.rollout import Certificate
 from ubf_gym.runtime.staging import choose
 from ubf_gym.systems.actuator import Actuator
 from ubf_gym.systems.point import Motion, Point
@@ -82,7 +83,7 @@ class TubeCertifier(ModelCertifier):
                 return trial
             return trial._replace(certified=trial.certified & self.is_harmless(z, rate))
 
-        def follow(plan: Plan) -> Array:
+        def follow(plan: Certificate) -> Array:
             return future.follow(planned, plan) + feedback
 
         condition = Condition(
@@ -94,7 +95,7 @@ class TubeCertifier(ModelCertifier):
         low, high = (jnp.clip(end + feedback, *real) for end in unhurried.rate_box(planned.u))
         # What has drifted out of the tube waits for the feedback, which is at its best near rest.
         drift = np.where(self._nominal.found.is_neutral, self.tube.error, np.inf)
-        waiting = ~self._is_within(z, state.expected, drift), follow(now.plan._replace(manoeuvre=0))
+        waiting = ~self._is_within(z, state.expected, drift), follow(now._replace(manoeuvre=0))
         fall_back = partial(self.fall_back, condition, follow, now, (low, high))
         return Lookahead(z, condition, fall_back, bounds=(low, high), override=waiting)
 

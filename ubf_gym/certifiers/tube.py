@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ubf_gym.backups.settling import lqr_gain
+
 MOST_ROOM = 0.5
 """The largest share of the rate limit, and of the input's range, that tracking may take."""
 SLACK = 1.05
@@ -82,8 +84,6 @@ def best_tube(
 
 def _gains(model: Linear, rate_limit: np.ndarray) -> Iterator[np.ndarray]:
     """From stiff to soft, the least effort that makes every mode that can be steered decay so."""
-    from scipy.linalg import solve_discrete_are  # slow to import
-
     m = len(rate_limit)
     unit = np.where(np.isfinite(rate_limit), rate_limit, 1 / model.dt)
     driven = model.dt * model.slope[:, -m:] * unit
@@ -91,11 +91,8 @@ def _gains(model: Linear, rate_limit: np.ndarray) -> Iterator[np.ndarray]:
     plain, driven = basis.T @ model.slope @ basis, basis.T @ driven
     for speed in SPEEDS:
         a, b = plain * np.exp(speed / 2), driven * np.exp(speed / 2)
-        try:
-            cost = solve_discrete_are(a, b, NEGLIGIBLE * np.eye(len(a)), np.eye(m))
-        except (np.linalg.LinAlgError, ValueError):
-            continue
-        yield -unit[:, None] * np.linalg.solve(np.eye(m) + b.T @ cost @ b, b.T @ cost @ a) @ basis.T
+        if (gain := lqr_gain(a, b, NEGLIGIBLE * np.eye(len(a)), np.eye(m))) is not None:
+            yield -unit[:, None] * gain @ basis.T
 
 
 def _steerable(change: np.ndarray, driven: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ from jax import Array
 
 from ubf_gym.certifiers.certifier import Lookahead, Trial
 from ubf_gym.certifiers.model import ModelCertifier
-from ubf_gym.certifiers.prediction import Certificate, Finding
+from ubf_gym.certifiers.rollout import Certificate
 from ubf_gym.filters import qp
 from ubf_gym.filters.filter import CORRECTED, PASSED, UNCERTIFIED, Choice, Filter
 
@@ -21,7 +21,7 @@ class ContinuousFilter(Filter):
         system = design.problem.system
 
         def h(x: Array, u: Array, t: Array) -> Array:
-            return design.enforced.retrace(z.moved((x, u, t)), None, ())
+            return design.enforced.smooth(z.moved((x, u, t)))
 
         p = jax.jacfwd(h, argnums=1)(*z.motion)
         motion = system.velocity(z), proposed, jnp.ones_like(z.t)
@@ -33,5 +33,5 @@ class ContinuousFilter(Filter):
         status = jnp.where(solved, status, UNCERTIFIED)
         rate = jnp.where(solved, rate, 0.0)
         after = system.advance(z, self.actuator.next_input(z.u, rate))
-        found = Certificate.without_plan(h(*after.motion), False)
-        return Choice(Trial(rate, found.barrier, found.certified, Finding(found)), status)
+        found = Certificate(h(*after.motion), jnp.asarray(False))
+        return Choice(Trial(rate, found.barrier, found.certified, found), status)

@@ -13,7 +13,7 @@ from ubf_gym.systems.point import Point
 from ubf_gym.validation import Numbers
 
 
-def differentiable(filter: Filter) -> Callable[[Point, Numbers, Numbers], FilterResult]:
+def differentiable(filter: Filter) -> Callable[[Point, Numbers, Numbers | None], FilterResult]:
     n, m = len(filter.certifier.example.x), len(filter.certifier.example.u)
 
     def packed(z: Point, rate: Array, pending: Array) -> Array:
@@ -24,14 +24,13 @@ def differentiable(filter: Filter) -> Callable[[Point, Numbers, Numbers], Filter
 
     compiled = jax.jit(in_float64(packed))
 
-    def call(z: Point, rate: Numbers, pending: Numbers) -> FilterResult:
+    def call(z: Point, rate: Numbers, pending: Numbers | None) -> FilterResult:
         z, rate = Point(*(jnp.asarray(part, float) for part in z)), jnp.asarray(rate, float)
         for name, part, size in (("x", z.x, n), ("u", z.u, m), ("rate", rate, m)):
             if part.shape != (size,):
                 raise ValueError(f"{name} must have shape ({size},), not {part.shape}: use vmap.")
-        values = compiled(
-            z, rate, jnp.asarray(pending, float).reshape(filter.blank.kept.pending.shape)
-        )
+        queue = jnp.asarray(() if pending is None else pending, float)
+        values = compiled(z, rate, queue.reshape(filter.blank.kept.pending.shape))
         return FilterResult(values[:m], values[m].astype(int), values[m + 1], values[m + 2] > 0)
 
     return call

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from ubf_gym import validation
 from ubf_gym.backups.backup import Backup
+from ubf_gym.backups.level_set import level_sets
 from ubf_gym.barriers import tightening
 from ubf_gym.barriers.constraint import Constraint
 from ubf_gym.barriers.smoothing import SMOOTHINGS
@@ -133,9 +134,16 @@ class SafetyFilter(Shared):
             validation.instance("stability", stability, Constraint, "use Stability(model, V)")
         self.stability, clf = stability, None if isinstance(stability, Guide) else stability
         self.design = Design(partial(bound, model, spec, backups, clf, self.params), options)
-        self.certifier = certifier_for(self.design, Actuator(model.dt, self.rate_limit))
-        """That of an ideal actuator, which takes any input."""
         self._warned = False
+        # A wrapper builds its own certifier, so this one is built now only if it could refuse.
+        design, z = self.design, self.design.problem.example
+        is_sampled = any(level_sets(one.terminal_set, z) for one in design.backups)
+        _ = self.certifier if is_sampled or not options.has_few_corners else design.survey
+
+    @cached_property
+    def certifier(self) -> ModelCertifier:
+        """For the library: that of an ideal actuator, which takes any input."""
+        return certifier_for(self.design, Actuator(self.model.dt, self.rate_limit))
 
     def on(self, certifier: ModelCertifier) -> Filter:
         """For the library: the pure filter on a certifier of its design."""
@@ -180,49 +188,33 @@ class SafetyFilter(Shared):
             pending = self._pending(u, pending)
         plain = type(x) is type(u) is type(rate) is type(params) is np.ndarray and type(t) is float
         if not plain and is_traced(x, u, rate, t, params, pending):
-            return self._traceable(
-                Point.at(x, u, t, params), rate, () if pending is None else pending
-            )
+            return self._traceable(Point.at(x, u, t, params), rate, pending)
         try:
-            memory = self._idle.pop()
+            table, report = self._idle.pop()
         except IndexError:
-            memory = (table := Table(self._example)), table.block(lambda row: row.report)
+            table = Table(self._example)
+            report = table.block(lambda row: row.report)
         try:
-            return self._call(*memory, x, u, rate, t, params, pending, plain)
+            row, z = table.view, table.view.point
+            if not (plain and x.shape == z.x.shape and u.shape == rate.shape == z.u.shape):  # type: ignore[union-attr]
+                x, u, rate = self._checked(x, u, rate)
+            if params is not initial:
+                params = validation.array("params", params, initial.shape)
+            z.x[...], z.u[...], z.t[()], z.params[...], row.rate[...] = x, u, t, params, rate
+            if pending is not None:
+                queue = row.state.kept.pending
+                queue[...] = validation.array("pending", pending, queue.shape)
+            table.run(self._filtering)
+            filtered, (code, barrier, relaxed, is_finite) = row.rate.copy(), report.tolist()
         finally:
-            self._idle.append(memory)
-
-    def _call(
-        self,
-        table: Table[_Call],
-        report: np.ndarray,
-        x: Numbers,
-        u: Numbers,
-        rate: Numbers,
-        t: Numbers,
-        params: Numbers,
-        pending: Numbers | None,
-        plain: bool,
-    ) -> FilterResult:
-        row, initial = table.view, self.params
-        z = row.point
-        if not (plain and x.shape == z.x.shape and u.shape == rate.shape == z.u.shape):  # type: ignore[union-attr]
-            x, u, rate = self._checked(x, u, rate)
-        if params is not initial:
-            params = validation.array("params", params, initial.shape)
-        z.x[...], z.u[...], z.t[()], z.params[...], row.rate[...] = x, u, t, params, rate
-        if pending is not None:
-            queue = row.state.kept.pending
-            queue[...] = validation.array("pending", pending, queue.shape)
-        table.run(self._filtering)
-        code, barrier, relaxed, is_finite = report.tolist()
+            self._idle.append((table, report))
         if not is_finite:
             self._checked(x, u, rate)
         status = STATUSES[int(code)]
         if status is Status.UNCERTIFIED and not self._warned:
             self._warned = True
             warnings.warn(self.certifier.advice, SafetyWarning, stacklevel=2)
-        return FilterResult(row.rate.copy(), status, barrier, relaxed > 0)
+        return FilterResult(filtered, status, barrier, relaxed > 0)
 
     def certifies(
         self, x: Numbers, u: Numbers, t: float = 0.0, params: Numbers | None = None
@@ -232,16 +224,13 @@ class SafetyFilter(Shared):
         Under a delay, it takes every pending input to be `u`.
         """
         x, u = validation.array("x", x), validation.array("u", u)
-        table = Table(self._example, len(x) if x.ndim == 2 else None)
-        z, initial = table.view.point, self.params
+        table = Table((self.certifier.example, False), len(x) if x.ndim == 2 else None)
+        (z, certified), params = table.view, self.params if params is None else params
         z.x[...] = validation.array("x", x, z.x.shape)
         z.u[...], z.t[...] = validation.array("u", u, z.u.shape[-max(u.ndim, 1) :]), t
-        z.params[...] = validation.array(
-            "params", initial if params is None else params, initial.shape
-        )
+        z.params[...] = validation.array("params", params, self.params.shape)
         table.run(self._certifying)
-        certified = table.view.state.kept.certificate.certified > 0
-        return certified if x.ndim == 2 else bool(certified)
+        return certified > 0 if x.ndim == 2 else bool(certified)
 
     def _checked(self, x: Numbers, u: Numbers, rate: Numbers) -> list[np.ndarray]:
         n, m = (self.model.state_dim,), (self.model.input_dim,)
@@ -280,12 +269,11 @@ class SafetyFilter(Shared):
         return Program(run, self._example, self.certifier.backend)
 
     @cached_property
-    def _certifying(self) -> Program[_Call]:
-        def run(row: _Call) -> _Call:
-            kept = row.state.kept._replace(certificate=self.certifier.afresh(row.point)[2])
-            return row._replace(state=row.state._replace(kept=kept))
-
-        return Program(run, self._example, self.certifier.backend)
+    def _certifying(self) -> Program[tuple[Point, Field]]:
+        z, afresh = self.certifier.example, self.certifier.afresh
+        return Program(
+            lambda row: (row[0], afresh(row[0])[2].certified), (z, False), self.certifier.backend
+        )
 
     @cached_property
     def _idle(self) -> list[tuple[Table[_Call], np.ndarray]]:
@@ -293,7 +281,7 @@ class SafetyFilter(Shared):
         return []
 
     @cached_property
-    def _traceable(self) -> Callable[[Point, Numbers, Numbers], FilterResult]:
+    def _traceable(self) -> Callable[[Point, Numbers, Numbers | None], FilterResult]:
         """Without a memory no plan can be tracked, so the disturbance's corners serve better."""
         if self.design.options.has_few_corners:
             return differentiable(self.on(ModelCertifier(self.design, self.certifier.actuator)))

@@ -11,11 +11,12 @@ from jax import Array
 from ubf_gym import validation
 from ubf_gym.backups.backup import MOST_STEPS, Backup
 from ubf_gym.backups.level_set import SAMPLES, SHRINK, Conditions, Extent, LevelSet, Norm, confirmed
-from ubf_gym.backups.settling import travel_norm
+from ubf_gym.backups.settling import lqr_gain, travel_norm
 from ubf_gym.barriers import tree
 from ubf_gym.barriers.constraint import Constraint, from_tree
 from ubf_gym.barriers.problem import Problem
 from ubf_gym.runtime.program import call
+from ubf_gym.systems.actuator import Actuator
 from ubf_gym.systems.model import Model
 from ubf_gym.systems.point import Point
 from ubf_gym.validation import Numbers
@@ -81,19 +82,6 @@ def lqr_backup(
     if horizon is None:
         horizon = min(int(np.ceil(-6 / np.log(max(law.radius, 0.5)))), MOST_STEPS)
     return Backup(law.rate, horizon, from_tree(terminal), invariant=True).but(evidence="sampled")
-
-
-def lqr_gain(
-    plain: np.ndarray, driven: np.ndarray, weights: np.ndarray, effort: np.ndarray
-) -> np.ndarray | None:
-    """For x⁺ = plain·x + driven·u. It is None if Riccati's equation has no solution."""
-    from scipy.linalg import solve_discrete_are  # slow to import
-
-    try:
-        cost = solve_discrete_are(plain, driven, weights, effort)
-        return np.linalg.solve(effort + driven.T @ cost @ driven, driven.T @ cost @ plain)
-    except (np.linalg.LinAlgError, ValueError):
-        return None
 
 
 class _Regulator:
@@ -184,14 +172,9 @@ def _settled(problem: Problem, given: Point) -> Point:
 
 def _first_extent(problem: Problem, law: _Regulator) -> Extent:
     """The terminal set under an ideal actuator."""
-
-    def follow(z: Point) -> Point:
-        return problem.system.advance(z, z.u + law.dt * law.rate(z.x, z.u))
-
-    def sample(params: Array) -> Extent:
-        under = Conditions(problem.spec, 0.0, follow, 1, params, problem.system.state_dim)
-        return confirmed(law.norm, Extent(OPTIMISM * SHRINK * law.level, 0.0), under)
-
+    ideal = Actuator(law.dt, np.inf * law.rate_limit)
+    under = Conditions(problem, ideal, lambda z: law.rate(z.x, z.u), margin=0.0, patience=1)
+    sample = partial(confirmed, law.norm, Extent(OPTIMISM * SHRINK * law.level, 0.0), under)
     if not (found := call(sample, problem.example.params)).level:
         raise ValueError(
             "The LQR backup does not settle at every sampled equilibrium. The components in "
