@@ -89,9 +89,9 @@ def _printed_filter(
         def h(z: Point) -> Field:
             return jnp.square(z.x[: task.dims] - np.array(row[:-1])).sum() - row[-1] ** 2
 
-        return (
-            high_order.next_level(h, model.system, lambda h: ALPHA * h) if experiment.degree else h
-        )
+        if not experiment.degree:
+            return h
+        return high_order.next_level(h, model.system, lambda h: ALPHA * h)
 
     functions = [obstacle(*row) for row in task.obstacles]
     if limit_input:

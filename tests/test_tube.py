@@ -11,6 +11,7 @@ from scipy.optimize import linprog
 
 from ubf_gym import Backup, Ball, Box, InputNorm, Model, SafetyFilter, lqr_backup
 from ubf_gym.backups.backup import guarantee_of
+from ubf_gym.certifiers import tracking
 from ubf_gym.certifiers.tube import SLACK, Linear, best_tube, tubes
 from ubf_gym.wrappers import UBFSafetyFilter
 
@@ -163,3 +164,15 @@ def test_a_call_under_jit_withstands_a_steady_push_without_a_memory():
             x = (STEP @ np.append(x, u - 0.5))[:2]
             assert x[0] > -2
     assert x[0] < -1.6
+
+
+def test_a_filter_plans_its_own_tube_only_once_it_is_called(monkeypatch):
+    """A wrapper plans another, for its actuator, and a JAX transform needs none."""
+    actuators = []
+    monkeypatch.setattr(tracking, "nominal", lambda _, actuator: actuators.append(actuator))
+    safety = point_masses(1, disturbance=[0, 0.5])
+    point = np.zeros(2), np.zeros(1), np.zeros(1)
+    jax.eval_shape(safety, *point)
+    assert not actuators
+    assert [safety(*point).status for _ in range(2)] == ["passed", "passed"]
+    assert len(actuators) == 1

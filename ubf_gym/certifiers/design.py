@@ -138,8 +138,8 @@ class Design(Shared):
     @cached_property
     def reads_time(self) -> bool:
         problem, backups, stability = self.parts
-        trees = [backup.terminal_set for backup in backups] + [stability] * (stability is not None)
-        leaves = [leaf for one in trees if one for leaf in tree.leaves(one, problem.example)]
+        trees = filter(None, [*(backup.terminal_set for backup in backups), stability])
+        leaves = [leaf for one in trees for leaf in tree.leaves(one, problem.example)]
         functions = [leaf.function for leaf in leaves if not leaf.is_derived]
         return problem.reads([*functions, *(backup.law for backup in backups)]).t
 
@@ -175,8 +175,8 @@ class Design(Shared):
     def prediction(self, actuator: Actuator, backups: Sequence[Backup]) -> Prediction:
         """The barrier, for backups whose terminal sets have been sized."""
         rollouts = [self._rollout(actuator, backup) for backup in backups]
-        errors = self.pushes, self.options.uncertain
-        return Prediction(self.problem.system, actuator, self.enforced, rollouts, *errors)
+        system, uncertain = self.problem.system, self.options.uncertain
+        return Prediction(system, actuator, self.enforced, rollouts, self.pushes, uncertain)
 
     def _rollout(self, actuator: Actuator, backup: Backup) -> RolloutBarrier:
         # Only an invariant terminal set stands in for the specification, and needs its margins.

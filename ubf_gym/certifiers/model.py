@@ -66,7 +66,7 @@ class ModelCertifier(Shared, Certifier[Kept]):
         self, design: Design, actuator: Actuator, planned: tuple[Design, Actuator] | None = None
     ) -> None:
         self.design, (self.planned, self._steered) = design, planned or (design, actuator)
-        if all(sizing.is_empty for sizing in self.sizings) and self.sizings:
+        if self.sizings and all(sizing.is_empty for sizing in self.sizings):
             raise ValueError(
                 "The backup's terminal set does not hold here, however small it is made. Its "
                 "equilibrium must be one of this model, inside this specification by more than "
@@ -220,7 +220,8 @@ class ModelCertifier(Shared, Certifier[Kept]):
             else old
             for sizing, old in zip(self.sizings, state.extents, strict=True)
         )
-        future = self._future(extents)
+        is_fixed = not any(sizing.follows_params for sizing in self.sizings)
+        future = self._fixed_future if is_fixed else self._future(extents)
         future = replace(future, pushed=pushed) if pushed else future
         # Under a disturbance the certificate belongs to the worst case, not to the prediction.
         if anew or design.pushes is not None or design.problem.looks_ahead_of_params:
@@ -246,12 +247,11 @@ class ModelCertifier(Shared, Certifier[Kept]):
         return state._replace(expected=z.motion, certificate=now, **known), future
 
     @cached_property
-    def _initial_future(self) -> Prediction:
-        return self.planned.prediction(self._steered, [s.sized(s.initial) for s in self.sizings])
+    def _fixed_future(self) -> Prediction:
+        """One object serves every stage, so that its rollouts are traced once."""
+        return self._future(self.blank.extents)
 
     def _future(self, extents: tuple[Array | np.ndarray, ...]) -> Prediction:
-        if not any(sizing.follows_params for sizing in self.sizings):
-            return self._initial_future
         backups = [sizing.sized(own) for sizing, own in zip(self.sizings, extents, strict=True)]
         return self.planned.prediction(self._steered, backups)
 

@@ -35,22 +35,20 @@ def nominal(real: Design, actuator: Actuator) -> NominalProblem | None:
     """None unless a feedback holds the model in a tube that leaves room for plans."""
     if actuator.is_whole.any() or not (found := real.survey):
         return None
-    span = np.inf if actuator.low is None or actuator.high is None else actuator.high - actuator.low
+    low, high = actuator.low, actuator.high
+    span = np.inf if low is None or high is None else high - low
     if not (tube := best_tube(copy.copy(found.tubes), actuator.rate_limit, span, found.weights)):
         return None
     found = found._replace(tubes=iter(()))
     if not all(scales := _scales(real, actuator, found, tube)):
         return None
     n = real.problem.system.state_dim
-    smaller = Actuator(actuator.dt, actuator.rate_limit - tube.room)
-    if actuator.low is not None and actuator.high is not None:
-        smaller = replace(
-            smaller, low=actuator.low + tube.radius[n:], high=actuator.high - tube.radius[n:]
-        )
+    if low is not None and high is not None:
+        low, high = low + tube.radius[n:], high - tube.radius[n:]
     exact = real.options._replace(disturbance=np.zeros(n), noise=np.zeros(n))
-    return NominalProblem(
-        Design(partial(_parts, real, found, tube, scales), exact), smaller, tube, found
-    )
+    design = Design(partial(_parts, real, found, tube, scales), exact)
+    smaller = Actuator(actuator.dt, actuator.rate_limit - tube.room, low, high)
+    return NominalProblem(design, smaller, tube, found)
 
 
 def _parts(real: Design, found: Survey, tube: Tube, scales: list[float]) -> Parts:

@@ -37,7 +37,7 @@ class TubeCertifier(ModelCertifier):
 
     def __init__(self, design: Design, actuator: Actuator, planned: NominalProblem) -> None:
         super().__init__(design, actuator, (planned.design, planned.actuator))
-        self._nominal, self.tube = planned, planned.tube
+        self._survey, self.tube = planned.found, planned.tube
 
     def covers_the_error(self) -> bool:
         """Only if the tube and the constraints' tightening are exact."""
@@ -90,11 +90,11 @@ class TubeCertifier(ModelCertifier):
             check, lambda trial: inner.slope(trial._replace(rate=trial.rate - feedback))
         )
         # Only a backup has to leave room for the feedback: this rate is known with it.
-        unhurried = replace(self._nominal.actuator, rate_limit=np.inf * self.actuator.scale)
+        unhurried = replace(self._steered, rate_limit=np.inf * self.actuator.scale)
         real = self.actuator.rate_box(z.u)
         low, high = (jnp.clip(end + feedback, *real) for end in unhurried.rate_box(planned.u))
         # What has drifted out of the tube waits for the feedback, which is at its best near rest.
-        drift = np.where(self._nominal.found.is_neutral, self.tube.error, np.inf)
+        drift = np.where(self._survey.is_neutral, self.tube.error, np.inf)
         waiting = ~self._is_within(z, state.expected, drift), follow(now._replace(manoeuvre=0))
         fall_back = partial(self.fall_back, condition, follow, now, (low, high))
         return Lookahead(z, condition, fall_back, bounds=(low, high), override=waiting)
@@ -106,7 +106,7 @@ class TubeCertifier(ModelCertifier):
         if self.tube.is_exact:
             is_sure &= self._is_within(z, state.expected, self.tube.error)
         planned, own = z.moved(state.expected), rate - self._feedback(z, state.expected)
-        u = self._nominal.actuator.next_input(planned.u, own)
+        u = self._steered.next_input(planned.u, own)
         expected = self.design.problem.system.advance(planned, u).motion
         return state._replace(expected=expected, predicted=after), is_sure
 
@@ -126,7 +126,7 @@ class TubeCertifier(ModelCertifier):
         """A constrained input stops at the tube's edge, which only a nonlinear model reaches."""
         tube, error, n = self.tube, self._error(z, planned), len(z.x)
         rate = tube.gain @ self.design.backups[0].aligned(z, error)
-        room = np.where(self._nominal.found.weights[n:] > 0, tube.radius[n:], np.inf)
+        room = np.where(self._survey.weights[n:] > 0, tube.radius[n:], np.inf)
         ends = ((side * room - error[n:]) / self.actuator.dt for side in (-1, 1))
         return jnp.clip(rate, *ends)
 

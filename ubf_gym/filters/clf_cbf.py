@@ -1,9 +1,7 @@
 """The paper's baseline, the CLF-CBF-QP with slacks."""
 
-import threading
 from collections.abc import Callable
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -14,15 +12,13 @@ from ubf_gym.barriers import high_order, tree
 from ubf_gym.certifiers.certifier import Forecast
 from ubf_gym.certifiers.permissive import Permissive
 from ubf_gym.filters.filter import Filter, FilterState, Outcome
+from ubf_gym.filters.least_norm import LeastNorm
 from ubf_gym.filters.result import FilterResult, Status
 from ubf_gym.runtime.host import on_host
 from ubf_gym.runtime.program import map_rows
 from ubf_gym.runtime.sharing import Shared
 from ubf_gym.systems.point import Motion, Point
 from ubf_gym.systems.system import System
-
-if TYPE_CHECKING:
-    from ubf_gym.filters.least_norm import LeastNorm
 
 FALLBACK_WEIGHT = 100.0
 """Where the QP fails, it is solved again with slacks of at most this weight everywhere."""
@@ -78,22 +74,19 @@ class CLFCBFQP(Shared, Filter):
         return state, Outcome(result, Forecast(u, 0.0, Motion(z.x, u, z.t + dt)), slack)
 
     @cached_property
-    def _solver(self) -> tuple["LeastNorm", list[np.ndarray], threading.Lock]:
+    def _solver(self) -> tuple[LeastNorm, list[np.ndarray]]:
         """A slack's variable is √weight·δ, which makes the cost a plain squared norm."""
-        from ubf_gym.filters.least_norm import LeastNorm  # OSQP and SciPy are slow to import
-
         slacks = np.eye(len(self.weights) + len(self.polytope[1]), len(self.weights))
         pattern = np.hstack([np.ones((len(slacks), len(self.rest_input))), slacks]) > 0
         attempts = self.weights, np.minimum(self.weights, FALLBACK_WEIGHT)
-        return LeastNorm(pattern), [slacks / np.sqrt(w) for w in attempts], threading.Lock()
+        return LeastNorm(pattern), [slacks / np.sqrt(w) for w in attempts]
 
     def _solve(
         self, matrix: np.ndarray, bound: np.ndarray, proposed: np.ndarray, u: np.ndarray
     ) -> tuple[np.ndarray, int, float]:
-        (solve, attempts, lock), size, status = self._solver, len(u), Status.CORRECTED.code
+        (solve, attempts), size, status = self._solver, len(u), Status.CORRECTED.code
         for slacks in attempts:
-            with lock:
-                solution = solve(np.hstack([matrix.reshape(-1, size), slacks]), bound)
+            solution = solve(np.hstack([matrix.reshape(-1, size), slacks]), bound)
             if solution is not None:
                 slack = max((slacks[: self.barriers] @ solution[size:]).max(), 0.0)
                 return proposed + self.actuator.rate_limit * solution[:size], status, slack
@@ -114,9 +107,8 @@ def conditions(
     everything = tops if clf is None else tree.Node(False, (tops, clf))
 
     def linear(z: Point) -> tuple[Array, Array]:
-        return jax.jacfwd(lambda u: (tree.values(everything, z._replace(u=u)),) * 2, has_aux=True)(
-            z.u
-        )
+        both = jax.jacfwd(lambda u: (tree.values(everything, z._replace(u=u)),) * 2, has_aux=True)
+        return both(z.u)
 
     return linear
 

@@ -1,8 +1,8 @@
 """The shortest vector that meets many linear constraints, by OSQP."""
 
+import threading
+
 import numpy as np
-import osqp
-from scipy import sparse
 
 TOLERANCE = 1e-5
 _RHO = 2.0
@@ -16,9 +16,12 @@ class LeastNorm:
     """
 
     def __init__(self, pattern: np.ndarray) -> None:
+        import osqp  # both are slow to import
+        from scipy import sparse
+
         self._entries = np.flatnonzero(pattern.T)  # the order of compressed columns
         rows, size = pattern.shape
-        self._solver = osqp.OSQP()
+        self._solver, self._lock = osqp.OSQP(), threading.Lock()
         self._solver.setup(
             sparse.csc_matrix(np.eye(size)),
             np.zeros(size),
@@ -45,9 +48,11 @@ class LeastNorm:
         if not np.isfinite(bound.sum() + norms.sum()) or bound.max() > 1e12:
             return None  # OSQP would ignore the update and solve the previous problem
         # Far-off bounds cannot be active; beyond 1e26 OSQP would treat their rows differently.
-        self._solver.update(Ax=matrix.T.ravel()[self._entries], l=np.maximum(bound, -1e12))
-        result = self._solver.solve(raise_error=False)
-        if result.info.rho_updates:
-            self._solver.update_settings(rho=_RHO)
+        bounded = np.maximum(bound, -1e12)
+        with self._lock:
+            self._solver.update(Ax=matrix.T.ravel()[self._entries], l=bounded)
+            result = self._solver.solve(raise_error=False)
+            if result.info.rho_updates:
+                self._solver.update_settings(rho=_RHO)
         solved = result.info.status.startswith("solved")
         return result.x if solved and (matrix @ result.x - bound).min() >= -10 * TOLERANCE else None

@@ -134,16 +134,20 @@ class SafetyFilter(Shared):
             validation.instance("stability", stability, Constraint, "use Stability(model, V)")
         self.stability, clf = stability, None if isinstance(stability, Guide) else stability
         self.design = Design(partial(bound, model, spec, backups, clf, self.params), options)
-        self._warned = False
+        self._ideal, self._warned = Actuator(model.dt, self.rate_limit), False
+        self._certifier: ModelCertifier | None = None  # no cached property: pickle is to keep it
         # A wrapper builds its own certifier, so this one is built now only if it could refuse.
-        design, z = self.design, self.design.problem.example
-        is_sampled = any(level_sets(one.terminal_set, z) for one in design.backups)
-        _ = self.certifier if is_sampled or not options.has_few_corners else design.survey
+        example = self.design.problem.example
+        is_sampled = any(level_sets(one.terminal_set, example) for one in self.design.backups)
+        if is_sampled or not options.has_few_corners:
+            _ = self.certifier
+        _ = self.design.survey  # its faults belong to the constructor too
 
-    @cached_property
+    @property
     def certifier(self) -> ModelCertifier:
         """For the library: that of an ideal actuator, which takes any input."""
-        return certifier_for(self.design, Actuator(self.model.dt, self.rate_limit))
+        self._certifier = self._certifier or certifier_for(self.design, self._ideal)
+        return self._certifier
 
     def on(self, certifier: ModelCertifier) -> Filter:
         """For the library: the pure filter on a certifier of its design."""
@@ -284,5 +288,5 @@ class SafetyFilter(Shared):
     def _traceable(self) -> Callable[[Point, Numbers, Numbers | None], FilterResult]:
         """Without a memory no plan can be tracked, so the disturbance's corners serve better."""
         if self.design.options.has_few_corners:
-            return differentiable(self.on(ModelCertifier(self.design, self.certifier.actuator)))
+            return differentiable(self.on(ModelCertifier(self.design, self._ideal)))
         return differentiable(self._filter)
