@@ -12,8 +12,7 @@ from ubf_gym.systems.point import Point
 from ubf_gym.wrappers import alarms
 from ubf_gym.wrappers.checker.verdict import Verdict
 from ubf_gym.wrappers.inner.measured import MeasuredPlant
-from ubf_gym.wrappers.inner.protocol import Info
-from ubf_gym.wrappers.single import RateWrapper, UBFSafetyFilter
+from ubf_gym.wrappers.single import RateWrapper
 
 EPISODE_STEPS = 500
 
@@ -40,12 +39,23 @@ class Counterexample:
 
 
 class Hunt:
-    """Episodes of random actions, each held for a while: full-scale ones find violations best."""
+    """Episodes of random actions, each held for a while: full-scale ones find violations best.
+
+    Attributes:
+        visited: The point before each step. It and the next two are recorded only for a model.
+        lost: The points that uncertified steps led to.
+        moves: For each step: how far the state was to move, the error of that, and its allowance.
+    """
 
     def __init__(
         self, env: RateWrapper, steps: int, seed: int, random: np.random.Generator
     ) -> None:
         self._env, self._random, self._actions = env, random, Actions(env.action_space)
+        self._supervisor = env.supervisor
+        self.visited: list[Point] = []
+        self.lost: list[Point] = []
+        self.moves: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+        self._advances: list[float] = []
         self.steps = self.uncertified = 0
         self.counterexample: Counterexample | None = None
         while self.steps < steps and self.counterexample is None:
@@ -68,21 +78,35 @@ class Hunt:
         random, actions = self._random, []
         hold, full_scale = random.choice([3, 15, 60]), random.random() < 0.7
         self._env.reset(seed=seed)
-        before = self.uncertified
         for step in range(steps):
             if not step or random.random() < 1 / hold:
                 action = self._action(full_scale)
             actions.append(action)
-            ended, info = self._step(action)
-            self.steps, self.uncertified = self.steps + 1, before + int(info["episode_uncertified"])
+            before = self._supervisor.point()
+            _, _, terminated, truncated, info = self._env.step(action)
+            self._record(before, ended := terminated or truncated)
             if info["cost"]:
                 self.counterexample = Counterexample(seed, actions)
             if info["cost"] or ended:
                 return
 
-    def _step(self, action: Action) -> tuple[bool, Info]:
-        _, _, terminated, truncated, info = self._env.step(action)
-        return terminated or truncated, info
+    def _record(self, before: Point, ended: bool) -> None:
+        episode, dt = self._supervisor.episodes.view, self._supervisor.certifier.actuator.dt
+        is_lost = bool(episode.report.filter_status == Status.UNCERTIFIED.code)
+        self.steps, self.uncertified = self.steps + 1, self.uncertified + is_lost
+        if not isinstance(self._supervisor.plant, MeasuredPlant):
+            return
+        self.visited.append(before)
+        if is_lost:
+            self.lost.append(self._supervisor.point())
+        advance, forecast = float(episode.point.t - before.t), episode.outcome.forecast
+        # An action repeat stops early at an episode's end, short of what was predicted.
+        if ended and advance < (1 - alarms.CLOCK_TOLERANCE) * dt and self._advances:
+            return
+        self._advances.append(advance)
+        self.moves.append(
+            (forecast.predicted.x - before.x, episode.error.copy(), np.array(forecast.allowance))
+        )
 
     def status_verdict(self, ruled_out: bool, advice: str = "") -> Verdict:
         """`ruled_out`: whether the guarantee says that there are no such steps."""
@@ -98,41 +122,6 @@ class Hunt:
             return Verdict("ok", f"None in {self.steps} steps of random and held actions.")
         length = len(self.counterexample.actions)
         return Verdict("fault", f"The specification broke in step {length} of an episode.")
-
-
-class ModelHunt(Hunt):
-    """It also records what the filter expected on the way."""
-
-    def __init__(
-        self, env: UBFSafetyFilter, steps: int, seed: int, random: np.random.Generator
-    ) -> None:
-        self._supervisor = env.supervisor
-        self.visited: list[Point] = []
-        self.lost: list[Point] = []
-        """The points that uncertified steps led to."""
-        self.moves: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
-        """For each step: how far the state was to move, the error of that, and its allowance."""
-        self._advances: list[float] = []
-        super().__init__(env, steps, seed, random)
-
-    def _step(self, action: Action) -> tuple[bool, Info]:
-        self.visited.append(before := self._supervisor.point())
-        ended, info = super()._step(action)
-        self._record(before, ended)
-        return ended, info
-
-    def _record(self, before: Point, ended: bool) -> None:
-        episode, dt = self._supervisor.episodes.view, self._supervisor.certifier.actuator.dt
-        if episode.report.filter_status == Status.UNCERTIFIED.code:
-            self.lost.append(self._supervisor.point())
-        advance, forecast = float(episode.point.t - before.t), episode.outcome.forecast
-        # An action repeat stops early at an episode's end, short of what was predicted.
-        if ended and advance < (1 - alarms.CLOCK_TOLERANCE) * dt and self._advances:
-            return
-        self._advances.append(advance)
-        self.moves.append(
-            (forecast.predicted.x - before.x, episode.error.copy(), np.array(forecast.allowance))
-        )
 
     def time_verdicts(self) -> dict[str, Verdict]:
         """Empty if time plays no part."""

@@ -7,14 +7,14 @@ from ubf_gym.certifiers.model import ROUNDING, ModelCertifier
 from ubf_gym.runtime.program import call
 from ubf_gym.systems.point import Point
 from ubf_gym.wrappers import alarms
-from ubf_gym.wrappers.checker.hunt import ModelHunt
+from ubf_gym.wrappers.checker.hunt import Hunt
 from ubf_gym.wrappers.checker.verdict import Verdict
 
 RESERVE = 1.25
 """A suggested bound exceeds the largest error that was seen by this factor."""
 
 
-def model_verdict(certifier: ModelCertifier, hunt: ModelHunt, suspects: str) -> Verdict:
+def model_verdict(certifier: ModelCertifier, hunt: Hunt, suspects: str) -> Verdict:
     predicted, error, allowed = map(np.array, zip(*hunt.moves, strict=True))
     size = np.abs(error)
     if not (wrong := np.flatnonzero(~(size <= allowed).all(axis=0))).size:
@@ -41,7 +41,7 @@ def _mistake(predicted: np.ndarray, error: np.ndarray, allowed: np.ndarray) -> s
     return ""
 
 
-def _disturbance(certifier: ModelCertifier, hunt: ModelHunt, errors: np.ndarray) -> str:
+def _disturbance(certifier: ModelCertifier, hunt: Hunt, errors: np.ndarray) -> str:
     """Bounds on few components: a push on a velocity explains some error in its position too."""
     system, bounds = certifier.design.problem.system, np.zeros(len(errors))
 

@@ -11,14 +11,12 @@ import numpy as np
 
 from ubf_gym import validation
 from ubf_gym.backups.backup import guarantee_of
-from ubf_gym.certifiers.model import ModelCertifier
 from ubf_gym.certifiers.twin import KNOWS_THE_FUTURE, OFF_CHEAP_TWIN, TwinCertifier, lowered
 from ubf_gym.filters.result import SafetyWarning
-from ubf_gym.systems.point import Point
 from ubf_gym.validation import Numbers
 from ubf_gym.wrappers import alarms
 from ubf_gym.wrappers.checker.back_ends import back_end_verdicts
-from ubf_gym.wrappers.checker.hunt import Counterexample, Hunt, ModelHunt
+from ubf_gym.wrappers.checker.hunt import Counterexample, Hunt
 from ubf_gym.wrappers.checker.model_error import model_verdict
 from ubf_gym.wrappers.checker.samples import Samples
 from ubf_gym.wrappers.checker.terminal_sets import backup_verdicts
@@ -83,74 +81,59 @@ def check_filter(env: gym.Env, *, steps: int = 20_000, seed: int = 0) -> CheckRe
             f"The outermost wrapper must be UBFSafetyFilter or a shield, not {type(env).__name__}."
         )
     steps, random = validation.count("steps", steps), np.random.default_rng(seed)
-    if isinstance(env, Shield):
-        return _check_shield(env, steps, seed, random)
-    supervisor, certifier = env.supervisor, env.supervisor.certifier
-    assert isinstance(certifier, ModelCertifier)
+    supervisor, has_model = env.supervisor, isinstance(env, UBFSafetyFilter)
     try:
         with _quiet(supervisor):
-            env.reset(seed=seed)
-            hunt = ModelHunt(env, steps, seed, random)
+            if has_model:
+                env.reset(seed=seed)
+            hunt = Hunt(env, steps, seed, random)
     except UncertifiedStart as error:
-        samples = _samples(supervisor, certifier, [supervisor.point()], random)
+        start = {"start": Verdict("fault", str(error))}
+        samples = Samples(supervisor, [supervisor.point()], random) if has_model else None
         return CheckReport(
-            {"start": Verdict("fault", str(error))} | backup_verdicts(certifier, samples, random),
-            None,
-            samples,
+            start | (backup_verdicts(samples, random) if samples else {}), None, samples
         )
-    samples = _samples(supervisor, certifier, hunt.visited, random)
+    if isinstance(env, Shield):
+        samples, verdicts = None, _twin_verdicts(env, hunt)
+    else:
+        samples = Samples(supervisor, hunt.visited, random)
+        verdicts = _model_verdicts(supervisor, hunt, samples, random)
+    return CheckReport(
+        verdicts | {"violation": hunt.safety_verdict()}, hunt.counterexample, samples
+    )
+
+
+def _model_verdicts(
+    supervisor: Supervisor, hunt: Hunt, samples: Samples, random: np.random.Generator
+) -> dict[str, Verdict]:
+    certifier = samples.certifier
     share = f"{samples.certified_share():.0%} of the safe points in the explored box are certified."
     ruled_out = guarantee_of(certifier.backups) == "forever"
     stale = certifier.design.problem.changed(thorough=True)
-    verdicts = {
+    return {
         "model": model_verdict(certifier, hunt, supervisor.stack.suspects),
         **({"values": Verdict("fault", alarms.stale(stale))} if stale else {}),
         **hunt.time_verdicts(),
         **back_end_verdicts(certifier, samples.around),
-        **backup_verdicts(certifier, samples, random),
+        **backup_verdicts(samples, random),
         "coverage": Verdict("ok", share),
         "uncertified": hunt.status_verdict(ruled_out, samples.horizon_advice(hunt.lost)),
-        "violation": hunt.safety_verdict(),
     }
-    return CheckReport(verdicts, hunt.counterexample, samples)
 
 
-def _check_shield(env: Shield, steps: int, seed: int, random: np.random.Generator) -> CheckReport:
-    supervisor, certifier = env.supervisor, env.supervisor.certifier
+def _twin_verdicts(env: Shield, hunt: Hunt) -> dict[str, Verdict]:
+    surprise, certifier = env.supervisor.surprise, env.supervisor.certifier
     assert isinstance(certifier, TwinCertifier)
-    try:
-        with _quiet(supervisor):
-            hunt = Hunt(env, steps, seed, random)
-    except UncertifiedStart as error:
-        return CheckReport({"start": Verdict("fault", str(error))}, None, None)
     twin = Verdict("ok", f"It is {certifier.twin.kind}, and foresaw every step.")
-    if supervisor.surprise or certifier.was_too_cheap:
-        twin = Verdict("fault", supervisor.surprise or OFF_CHEAP_TWIN)
+    if surprise or certifier.was_too_cheap:
+        twin = Verdict("fault", surprise or OFF_CHEAP_TWIN)
     elif certifier.twin.is_random:
         twin = Verdict("warning", KNOWS_THE_FUTURE)
     lasts = env.backup.guarantee == "forever"
     backup = Verdict("ok" if lasts else "warning", f"It follows {env.backup}.")
-    verdicts = {
-        "twin": twin,
-        "backup": Verdict("fault", lowered(doubt))
-        if (doubt := certifier.planner.doubt)
-        else backup,
-        "uncertified": hunt.status_verdict(lasts),
-        "violation": hunt.safety_verdict(),
-    }
-    return CheckReport(verdicts, hunt.counterexample, None)
-
-
-def _samples(
-    supervisor: Supervisor,
-    certifier: ModelCertifier,
-    visited: list[Point],
-    random: np.random.Generator,
-) -> Samples:
-    exact, task = certifier.design.problem.spec, supervisor.stack.task
-    if task is not None and not supervisor.episodes.loop.judge:
-        exact = (task.state_spec(guarded=False) & task.input_spec(guarded=False)).tree
-    return Samples(certifier, exact, visited, random)
+    if doubt := certifier.planner.doubt:
+        backup = Verdict("fault", lowered(doubt))
+    return {"twin": twin, "backup": backup, "uncertified": hunt.status_verdict(lasts)}
 
 
 @contextmanager

@@ -16,6 +16,7 @@ from ubf_gym.certifiers.model import ModelCertifier
 from ubf_gym.runtime.program import map_rows
 from ubf_gym.systems.point import Point
 from ubf_gym.validation import Numbers
+from ubf_gym.wrappers.supervisor import Supervisor
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -28,19 +29,17 @@ def stacked(points: Sequence[Point]) -> Point:
 
 
 class Samples:
-    """Points that were `visited`, and points drawn from the box `around` them.
-
-    `exact` is the safe set. A built-in task's filter enforces a slightly smaller one.
-    """
+    """Points that were `visited`, and points drawn from the box `around` them."""
 
     def __init__(
-        self,
-        certifier: ModelCertifier,
-        exact: tree.Tree,
-        visited: Sequence[Point],
-        random: np.random.Generator,
+        self, supervisor: Supervisor, visited: Sequence[Point], random: np.random.Generator
     ) -> None:
-        self._certifier, self._exact = certifier, exact
+        certifier, task = supervisor.certifier, supervisor.stack.task
+        assert isinstance(certifier, ModelCertifier)
+        self.certifier, self._exact = certifier, certifier.design.problem.spec
+        if task is not None and not supervisor.episodes.loop.judge:
+            # A built-in task's filter enforces a set slightly smaller than the safe one.
+            self._exact = (task.state_spec(guarded=False) & task.input_spec(guarded=False)).tree
         self.backend = "xla" if certifier.backend == "xla" else "auto"
         self.visited = z = stacked(
             [visited[i] for i in random.integers(len(visited), size=SAMPLES)]
@@ -56,7 +55,7 @@ class Samples:
         """Whether each point is safe, and whether it is certified."""
 
         def classify(z: Point) -> tuple[Array, Array]:
-            return tree.exact(self._exact, z) >= 0, self._certifier.afresh(z)[2].certified
+            return tree.exact(self._exact, z) >= 0, self.certifier.afresh(z)[2].certified
 
         return map_rows(classify, backend=self.backend, z=points)  # type: ignore[return-value]
 
@@ -66,11 +65,11 @@ class Samples:
 
     def horizon_advice(self, lost: Sequence[Point]) -> str:
         """For points without a certificate: a horizon in which a backup gets there from most."""
-        if not lost or not self._certifier.sizings:
+        if not lost or not self.certifier.sizings:
             return ""
 
         def needed(z: Point) -> Array:
-            state, future, _ = self._certifier.afresh(z)
+            state, future, _ = self.certifier.afresh(z)
             ends = [
                 (diagnosis.worst_fate(future, r, z.moved(state.expected)), r)
                 for r in future.rollouts

@@ -30,10 +30,9 @@ class _Excursion(NamedTuple):
     returned: Field
 
 
-def backup_verdicts(
-    certifier: ModelCertifier, samples: Samples, random: np.random.Generator
-) -> dict[str, Verdict]:
+def backup_verdicts(samples: Samples, random: np.random.Generator) -> dict[str, Verdict]:
     """With several backups, each name carries the backup's number."""
+    certifier = samples.certifier
     if not certifier.sizings:
         text = "There is none, so nothing guarantees that a safe step will exist."
         return {"backup": Verdict("warning", text)}
