@@ -16,7 +16,6 @@ from ubf_gym.wrappers.inner.measured import MeasuredPlant
 from ubf_gym.wrappers.inner.sensors import Sensors
 from ubf_gym.wrappers.inner.stack import Stack
 from ubf_gym.wrappers.loop import ControlLoop
-from ubf_gym.wrappers.rewards import Penalties
 from ubf_gym.wrappers.single import RateWrapper
 from ubf_gym.wrappers.supervisor import Supervisor
 
@@ -62,10 +61,10 @@ class Wall(Certifier):
 
 def supervised(env, certifier):
     stack = Stack(env)
-    sensors = Sensors(stack, 3, np.zeros(0), (0,), {})
-    shown = build.interface(stack, True, None, Penalties(0.0, 0.0), False)
+    sensors = Sensors(stack, {}, 3, np.zeros(0), (0,))
+    shown = build.interface(stack, "input")
     episodes = episodes_of(ControlLoop(Filter(certifier), takes_input=True))
-    return Supervisor(episodes, MeasuredPlant(stack, sensors, certifier), shown)
+    return Supervisor(episodes, MeasuredPlant(sensors, certifier), shown)
 
 
 @pytest.mark.parametrize("xp", [np, jnp], ids=["NumPy", "JAX"])

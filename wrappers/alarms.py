@@ -6,9 +6,9 @@ import numpy as np
 
 from ubf_gym.filters.result import SafetyWarning
 
-UNCERTIFIED, OFF_MODEL, OFF_CLOCK, VIOLATION, AMBIGUOUS_ANGLE = (1 << bit for bit in range(5))
-OWN_CLOCK, ALTERED_INPUT, NO_MODE, NO_CORRECTION, REFUTED = (1 << bit for bit in range(5, 10))
-OF_A_STEP = UNCERTIFIED, OFF_CLOCK, OFF_MODEL, VIOLATION, AMBIGUOUS_ANGLE, REFUTED
+TOPICS = tuple(1 << bit for bit in range(6))
+"""What a step can show. They are the bits of one number, so that a quiet step costs one test."""
+UNCERTIFIED, OFF_CLOCK, OFF_MODEL, VIOLATION, AMBIGUOUS_ANGLE, REFUTED = TOPICS
 Flags = bool | np.ndarray
 """One for a single environment, or one for each copy."""
 
@@ -32,19 +32,14 @@ class Alarms:
         self.spent, self.said = 0, frozenset[str]()
 
     def say(self, message: str) -> None:
-        """Warn of what has no topic."""
+        """Warn, unless the same has been said before."""
         if message not in self.said:
             self.said |= {message}
-            self.repeat(message)
+            warn(message)
 
-    def warn(self, topic: int, message: str) -> None:
-        if not self.spent & topic:
-            self.spent |= topic
-            self.repeat(message)
 
-    def repeat(self, message: str) -> None:
-        """Warn, whatever was said before."""
-        warnings.warn(message, SafetyWarning, stacklevel=5)
+def warn(message: str) -> None:
+    warnings.warn(message, SafetyWarning, stacklevel=5)
 
 
 def violation(names: str, where: str) -> str:

@@ -11,11 +11,9 @@ from ubf_gym import validation
 from ubf_gym.envs.env import TaskEnv
 from ubf_gym.envs.settings import Options
 from ubf_gym.envs.vector import TaskVectorEnv
-from ubf_gym.wrappers import build
 from ubf_gym.wrappers.naming import canonical, load, task_name
 from ubf_gym.wrappers.options import check_filter_options, plain
-from ubf_gym.wrappers.single import CLFCBFFilter, InputRate, UBFSafetyFilter
-from ubf_gym.wrappers.supervisor import Supervisor
+from ubf_gym.wrappers.single import CLFCBFFilter, InputRate, UBFSafetyFilter, supervise
 from ubf_gym.wrappers.vector import VectorRateWrapper
 
 if TYPE_CHECKING:
@@ -41,11 +39,6 @@ FILTERS = {
     "ubf-high-order": Preset(UBFSafetyFilter, {"backup": None}, "High-order UBF, checked"),
     "ubf": Preset(UBFSafetyFilter, {}, "Rollout UBF"),
     "ubf-stable": Preset(UBFSafetyFilter, {"stability": True}, "Rollout UBF with stability"),
-}
-_BUILDERS: dict[object, Callable[..., Supervisor]] = {
-    InputRate: build.unfiltered,
-    CLFCBFFilter: build.baseline,
-    UBFSafetyFilter: build.filtered,
 }
 
 
@@ -106,7 +99,7 @@ def make_native_vector_env(
     if is_own(filter):
         raise ValueError(f"{filter} wraps one environment: pass vectorization_mode='sync'.")
     wrapper, options, _ = preset(filter, filter_options)
-    return VectorRateWrapper(env, _BUILDERS[wrapper](env, **options))
+    return VectorRateWrapper(env, supervise(wrapper, env, **options))
 
 
 def make_vector_env(

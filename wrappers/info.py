@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ubf_gym.runtime.staging import namespace
 from ubf_gym.systems.point import Field
+from ubf_gym.wrappers.inner import batches
 from ubf_gym.wrappers.inner.protocol import Info
 
 
@@ -64,11 +66,7 @@ class Reporter:
         }
         if not self._has_barrier and "state_margin" in inner and "input_margin" in inner:
             state, input = inner["state_margin"], inner["input_margin"]
-            least = (
-                min
-                if type(state) is float
-                else getattr(state, "__array_namespace__", lambda: np)().minimum
-            )
+            least = min if type(state) is float else namespace(state).minimum
             info["barrier"] = least(state, input)
         return info
 
@@ -105,8 +103,7 @@ def is_costly(cost: Any) -> bool:
 def are_costly(costs: Any) -> Any:
     """The same for each environment of a batch."""
     if isinstance(costs, Mapping):
-        masks = {f"_{name}" for name in costs}
-        return np.any([are_costly(costs[name]) for name in costs if name not in masks], axis=0)
+        return np.any([are_costly(costs[name]) for name in batches.keys(costs)], axis=0)
     if isinstance(costs, np.ndarray) and costs.ndim == 1 and costs.dtype != object:
         return costs > 0
     return np.array([is_costly(cost) for cost in costs]) if np.iterable(costs) else is_costly(costs)

@@ -118,7 +118,6 @@ class ControlLoop:
             alarms.AMBIGUOUS_ANGLE: ambiguous,
             alarms.REFUTED: self.certifier.is_running_out(episode.state.kept),
         }
-        # As the bits of one number, so that a quiet step costs one test.
         trouble = sum(choose(happened, topic, 0) for topic, happened in topics.items())
         point = z._replace(u=forecast.u)
         return episode._replace(point=point, error=error, report=report, trouble=trouble)

@@ -100,11 +100,11 @@ def baseline(
     task: Task,
     nominal: Nominal | None,
     *,
-    clf: bool = True,
-    alpha: Alpha = 3.0,
-    clf_decay: float | None = None,
-    clf_weight: float | None = 0.1,
-    barrier_weight: float | None = 1e3,
+    clf: bool,
+    alpha: Alpha,
+    clf_decay: float | None,
+    clf_weight: float | None,
+    barrier_weight: float | None,
 ) -> Compiled:
     weights = [
         math.inf if weight is None else validation.number(name, weight)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ubf_gym import validation
 from ubf_gym.systems.point import Field
-from ubf_gym.wrappers.alarms import NO_CORRECTION, Alarms
+from ubf_gym.wrappers.alarms import Alarms
 
 
 class Penalties:
@@ -33,11 +33,10 @@ class Penalties:
         correction, cost = _column(info, "correction"), _column(info, "cost")
         if (self._penalty and correction is None) or (self._fine and cost is None):
             option = "penalty" if self._penalty else "violation_penalty"
-            alarms.warn(
-                NO_CORRECTION,
+            alarms.say(
                 "compute_reward was not given the step's info, so its rewards lack the penalty "
                 "that the step's have. Pass copy_info_dict=True to HerReplayBuffer, or "
-                f"{option}=0 to the wrapper.",
+                f"{option}=0 to the wrapper."
             )
         recorded = (0.0 if c is None else np.reshape(c, inner.shape) for c in (correction, cost))
         return self.reward(inner, *recorded)[()]

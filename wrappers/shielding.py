@@ -24,7 +24,6 @@ from ubf_gym.wrappers.inner.plant import CopiedPlant
 from ubf_gym.wrappers.inner.protocol import Transition
 from ubf_gym.wrappers.inner.stack import Stack
 from ubf_gym.wrappers.loop import ControlLoop
-from ubf_gym.wrappers.rewards import Penalties
 from ubf_gym.wrappers.single import RateWrapper, arguments
 from ubf_gym.wrappers.supervisor import Supervisor
 from ubf_gym.wrappers.vector_shielding import EACH_COPY, is_vector, shield_copies
@@ -128,9 +127,7 @@ def _build(
     takes_input = validation.one_of("action", action, ["input", "rate"]) == "input"
     of_twin = {name: rest.pop(name) for name in ("snapshot", "advance", "dt", "initial_input")}
     stack, request = Stack(env), Request.of(**rest)
-    shown = build.interface(
-        stack, takes_input, of_twin["initial_input"], Penalties(penalty, 0.0), status_codes
-    )
+    shown = build.interface(stack, action, of_twin["initial_input"], penalty, 0.0, status_codes)
     if rate_limit is None and not takes_input:
         raise ValueError(
             "action='rate' needs rate_limit=, the rate that an action of 1 stands for."

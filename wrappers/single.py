@@ -1,5 +1,6 @@
 """The three wrappers. They share one action space and one observation, so one policy fits all."""
 
+import inspect
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -7,21 +8,25 @@ from typing import Any
 import gymnasium as gym
 from gymnasium.utils import RecordConstructorArgs
 
+from ubf_gym import validation
 from ubf_gym.barriers.constraint import Constraint
 from ubf_gym.barriers.tree import Alpha
+from ubf_gym.envs.tasks.filtering import task_filter
 from ubf_gym.filters.safety_filter import SafetyFilter
 from ubf_gym.runtime.sharing import Portable
 from ubf_gym.systems.actions import Action
 from ubf_gym.validation import Numbers
 from ubf_gym.wrappers import build
-from ubf_gym.wrappers.build import PENALTY
 from ubf_gym.wrappers.episodes import CompiledEpisodes
 from ubf_gym.wrappers.inner import protocol
 from ubf_gym.wrappers.inner.protocol import Info, Observation, Transition
 from ubf_gym.wrappers.inner.sensors import Reader, recordable
+from ubf_gym.wrappers.inner.stack import AnyEnv
 from ubf_gym.wrappers.loops import Nominal
 from ubf_gym.wrappers.supervised import Supervised
 from ubf_gym.wrappers.supervisor import RESET_ATTEMPTS, Supervisor
+
+PENALTY = 0.01
 
 
 class RateWrapper(Supervised, gym.Wrapper, RecordConstructorArgs):
@@ -34,7 +39,6 @@ class RateWrapper(Supervised, gym.Wrapper, RecordConstructorArgs):
         RecordConstructorArgs.__init__(self, _disable_deepcopy=True, **recordable(env, settings))
         gym.Wrapper.__init__(self, env)
         self.supervisor = supervisor = make(env, **settings)
-        self._running = self._has_ended = False
         self._autoreset = supervisor.stack.autoreset()
         self.action_space = supervisor.action_space
         if supervisor.observer is not None:
@@ -60,39 +64,29 @@ class RateWrapper(Supervised, gym.Wrapper, RecordConstructorArgs):
         self, *, seed: int | None = None, options: Info | None = None
     ) -> tuple[Observation, Info]:
         """Reset the environment, again if a random start is not certified."""
-        supervisor, self._running, self._has_ended = self.supervisor, False, False
+        supervisor = self.supervisor
+        supervisor.is_running = False
         for attempt in range(RESET_ATTEMPTS):
             observation, inner = protocol.reset(self.env, None if attempt else seed, options)
             supervisor.sense(supervisor.plant.read(observation, inner, is_reset=True))
             if not supervisor.begin([...]):
-                self._running = True
                 return supervisor.observation(observation), inner | supervisor.info(inner)
         raise supervisor.refusal()
 
     def step(self, action: Action) -> Transition:
-        if self._running and self._autoreset is not None and self._autoreset.autoreset:
+        if self._autoreset is not None and self._autoreset.autoreset and self.supervisor.is_running:
             observation, info = self.reset()
             return observation, 0.0, False, False, info
-        self._catch_up()
         return self._apply(self.supervisor.decide(action))
 
     def _apply(self, u: Action) -> Transition:
-        supervisor, after_end = self.supervisor, self._has_ended
+        supervisor = self.supervisor
         observation, reward, terminated, truncated, inner = protocol.step(self.env, u)
-        self._has_ended = ended = bool(terminated or truncated)
+        ended = bool(terminated or truncated)
         supervisor.observe(supervisor.plant.read(observation, inner), inner, ended)
-        supervisor.sound_alarms(ended, after_end)
         info = inner | supervisor.info(inner)
         reward = supervisor.penalties.reward(float(reward), info["correction"], info["cost"])
         return supervisor.observation(observation), reward, bool(terminated), bool(truncated), info
-
-    def _catch_up(self) -> None:
-        if not self._running:
-            raise gym.error.ResetNeeded("Call reset first, and let it succeed.")
-        if (refused := self.supervisor.catch_up()) is not None:
-            self._running, self._has_ended = not refused, False
-            if refused:
-                raise self.supervisor.refusal()
 
 
 class UBFSafetyFilter(RateWrapper):
@@ -133,7 +127,7 @@ class UBFSafetyFilter(RateWrapper):
         status_codes: bool = False,
         **options: object,
     ) -> None:
-        super().__init__(env, build.filtered, arguments(locals()))
+        super().__init__(env, partial(supervise, UBFSafetyFilter), arguments(locals()))
 
     @property
     def safety(self) -> SafetyFilter:
@@ -177,9 +171,9 @@ class InputRate(RateWrapper):
         initial_input: Numbers | None = None,
         violation_penalty: float = 0.0,
         status_codes: bool = False,
-        **options: object,
+        **unknown: object,
     ) -> None:
-        super().__init__(env, build.unfiltered, arguments(locals()))
+        super().__init__(env, partial(supervise, InputRate), arguments(locals()))
 
 
 class CLFCBFFilter(RateWrapper):
@@ -211,12 +205,35 @@ class CLFCBFFilter(RateWrapper):
         nominal: Nominal | None = None,
         penalty: float = PENALTY,
         status_codes: bool = False,
-        **options: object,
+        **unknown: object,
     ) -> None:
-        super().__init__(env, build.baseline, arguments(locals()))
+        super().__init__(env, partial(supervise, CLFCBFFilter), arguments(locals()))
+
+
+_BUILDERS: dict[object, build.Builder] = {
+    UBFSafetyFilter: build.filtered,
+    InputRate: build.unfiltered,
+    CLFCBFFilter: build.baseline,
+}
+
+
+def supervise(wrapper: Callable[..., gym.Env], env: AnyEnv, /, **settings: object) -> Supervisor:
+    """That of one of the three wrappers, from its arguments. `env` may also be a vector."""
+    valid = defaults = _defaults(wrapper)
+    if wrapper is UBFSafetyFilter:
+        valid = defaults | _defaults(SafetyFilter) | _defaults(task_filter)
+        del valid["rate_limit"]
+    validation.options(f"option of {wrapper.__name__}", settings, valid)
+    return build.supervisor(_BUILDERS[wrapper], env, defaults | settings)
+
+
+def _defaults(function: Callable[..., object]) -> dict[str, object]:
+    parameters = inspect.signature(function).parameters.values()
+    return {p.name: p.default for p in parameters if p.default is not p.empty}
 
 
 def arguments(names: dict[str, Any]) -> dict[str, Any]:
-    """Of a constructor's locals, its arguments but for the environment, with `**options` opened."""
-    named = {k: x for k, x in names.items() if k not in ("self", "env", "options", "__class__")}
-    return named | names.get("options", {})
+    """Of a constructor's locals, its arguments but for the environment, with any `**` opened."""
+    named = {k: x for k, x in names.items() if k not in ("self", "env", "__class__")}
+    further = named.pop("options", {}) | named.pop("unknown", {})
+    return named | further

@@ -1,6 +1,5 @@
 """What every wrapper shows of its supervisor, for one environment or for many."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 
 import numpy as np
@@ -8,7 +7,7 @@ import numpy as np
 from ubf_gym.wrappers.supervisor import Supervisor
 
 
-class Supervised(ABC):
+class Supervised:
     supervisor: Supervisor
 
     @property
@@ -36,12 +35,4 @@ class Supervised(ABC):
         """Call it for the Discrete actions that would pass now, as MaskablePPO does."""
         if not (actions := self.supervisor.actions).is_discrete:  # tools ask whether it exists
             raise AttributeError(f"Only Discrete actions have masks, not {actions.space}.")
-        return self._masks
-
-    def _masks(self) -> np.ndarray:
-        self._catch_up()
-        return self.supervisor.masks()
-
-    @abstractmethod
-    def _catch_up(self) -> None:
-        """Take in whatever has happened to the environment since it was last read."""
+        return self.supervisor.masks

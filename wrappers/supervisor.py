@@ -4,18 +4,18 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from gymnasium import spaces
+from gymnasium import error, spaces
 
 from ubf_gym.backups.backup import evidence_of, guarantee_of
 from ubf_gym.envs.env import TaskEnv
 from ubf_gym.runtime.program import Row
 from ubf_gym.systems.actions import Action, Actions
-from ubf_gym.systems.point import Point
+from ubf_gym.systems.point import Field, Point
 from ubf_gym.wrappers import alarms, status
 from ubf_gym.wrappers.alarms import Flags
 from ubf_gym.wrappers.episodes import CompiledEpisodes, InterpretedEpisode
 from ubf_gym.wrappers.info import Reporter
-from ubf_gym.wrappers.inner.plant import Plant, Reading, Step
+from ubf_gym.wrappers.inner.plant import Plant, Reading
 from ubf_gym.wrappers.inner.protocol import Info, Observation
 from ubf_gym.wrappers.observer import Observer
 from ubf_gym.wrappers.rewards import Penalties
@@ -41,6 +41,7 @@ class Supervisor:
     """Runs a control loop on a plant, which is one environment or a batch.
 
     Attributes:
+        is_running: Whether every episode has begun, so that a step may be taken.
         is_refuted: The plant has shown that an assumption of the guarantee fails.
         surprise: What was said of the first step that was not as predicted, if any.
     """
@@ -58,7 +59,8 @@ class Supervisor:
         zero = np.zeros(self._batch) if self._batch else 0.0
         has_barrier = self.certifier.has_barrier or plant.stands_in
         self._reporter = Reporter(zero, status.as_code if codes else status.as_text, has_barrier)
-        self.is_refuted = self._is_doubted = False
+        self.is_running = self.is_refuted = self._is_doubted = False
+        self._has_ended = np.zeros(self._batch, bool)
         self.surprise = ""
         self._announce()
 
@@ -81,10 +83,10 @@ class Supervisor:
     def sense(self, reading: Reading, anew: bool = True) -> None:
         """Take a reading in. Unless `anew`, parameters that only a reset changes are skipped."""
         z = self.episodes.view.point
-        if reading.t is not None:
-            z.t[...] = reading.t
+        if reading.time is not None:
+            z.t[...] = reading.time
         if z.x.size:
-            z.x[...] = reading.x
+            z.x[...] = reading.state
             if reading.params is not None and (anew or self.plant.follows_params):
                 z.params[...] = reading.params
 
@@ -92,16 +94,18 @@ class Supervisor:
 
     def begin(self, rows: Sequence[Row]) -> list[Row]:
         """Start episodes in rows whose state has been sensed. Returns those that are refused."""
-        z, index = self.episodes.view.point, rows if self._batch else ...
+        z, index = self.episodes.view.point, np.array(rows, int) if self._batch else ...
+        self.is_running = self._has_ended[index] = False
         z.u[index] = self.interface.initial_input
         if not self.plant.has_clock:
             z.t[index] = 0.0
         self.episodes.run("begin", rows)
         episode = self.episodes.view
-        if (margins := self.plant.begin(z, rows)) is not None:
-            episode.report.barrier[index] = margins[index]  # type: ignore[index]
+        self.plant.begin(episode, rows)
         self._announce()
-        return [row for row in rows if not np.asarray(episode.admitted)[row]]
+        refused = [row for row in rows if not np.asarray(episode.admitted)[row]]
+        self.is_running = not refused
+        return refused
 
     def refusal(self, row: Row = ...) -> UncertifiedStart:
         """The error for a start that is not certified."""
@@ -114,22 +118,24 @@ class Supervisor:
             f"The start{_of(row)}{plant.describe(z)} is not certified safe. {reason}"
         )
 
-    def catch_up(self, rows: Flags = True) -> list[Row] | None:
-        """Read again, and begin anew in those rows that were reset behind the wrapper.
-
-        Returns those of them whose start is refused, or None if none was reset.
-        """
+    def catch_up(self, rows: Flags = True) -> None:
+        """Read again, and begin anew in those of the rows that were reset behind the wrapper."""
+        if not self.is_running:
+            raise error.ResetNeeded("Call reset first, and let it succeed.")
         if (again := self.plant.read_again()) is None:
-            return None
-        self.sense(again[0])
-        if again[1] is False or not (restarted := np.flatnonzero(again[1] & rows).tolist()):
-            return None
-        return self.begin(restarted if self._batch else [...])
+            return
+        reading, was_reset = again
+        self.sense(reading)
+        if was_reset is False or not (restarted := np.flatnonzero(was_reset & rows).tolist()):
+            return
+        if refused := self.begin(restarted if self._batch else [...]):
+            raise self.refusal(refused[0])
 
     # A step
 
     def decide(self, action: Action) -> Action:
         """The input to apply, as the environment takes it."""
+        self.catch_up()
         episodes = self.episodes
         episodes.view.action[...] = self.actions.vector(action, self._batch)
         episodes.run("decide")
@@ -141,45 +147,42 @@ class Supervisor:
 
     def masks(self) -> np.ndarray:
         """The discrete actions that would pass. Where none would, all: an agent must pick one."""
+        self.catch_up()
         self.episodes.run("mask")
         masks = self.episodes.view.masks > 0
         is_lost = ~masks.any(axis=-1, keepdims=True)
         return masks | (is_lost & self.certifier.allowed()) if is_lost.any() else masks
 
     def observe(self, reading: Reading, info: Info, ended: Flags, idle: Flags = False) -> None:
-        """Book the step. Rows that are `idle` were reset, and took none."""
+        """Book the step and warn of what it shows. `idle` rows were reset, and took none."""
         episode = self.episodes.view
-        z, (result, forecast, _) = episode.point, episode.outcome
-        if reading.t is None:
-            z.t[...] = forecast.predicted.t
+        if reading.time is None:
+            episode.point.t[...] = episode.outcome.forecast.predicted.t
         self.sense(reading, anew=False)
-        step = Step(forecast.u, z.u, forecast.predicted.u, ended, idle)
-        episode.costly[...], margins = self.plant.judge(reading, info, z, step)
-        if margins is not None:
-            result.barrier[...] = margins
+        episode.costly[...] = self.plant.judge(reading, info, episode, ended, idle)
         self.episodes.run("observe")
+        self._sound_alarms(ended, idle)
 
-    def sound_alarms(self, ended: Flags, after_end: Flags) -> None:
-        """Warn of what the step just observed shows for the first time."""
-        episode, certifier = self.episodes.view, self.certifier
+    def _sound_alarms(self, ended: Flags, idle: Flags) -> None:
+        """Each topic is warned of once."""
         if self._batch:
-            trouble = episode.trouble.astype(int) & ~self.alarms.spent
+            trouble: Field = np.where(idle, 0, self.episodes.view.trouble.astype(int))
         else:
-            trouble = int(episode.trouble) | alarms.OFF_MODEL * (
-                certifier.expects_the_end() and not ended
-            )
-            trouble &= ~self.alarms.spent
+            outlives_plan = self.certifier.expects_the_end() and not ended
+            trouble = int(self.episodes.view.trouble) | alarms.OFF_MODEL * outlives_plan
+        trouble &= ~self.alarms.spent
         if trouble.any() if self._batch else trouble:
-            self._warn(trouble, ended, after_end)
+            self._warn(trouble, ended)
+        self._has_ended[...] = ended
         self._announce()
 
-    def _warn(self, trouble: np.ndarray, ended: Flags, after_end: Flags) -> None:
+    def _warn(self, trouble: np.ndarray, ended: Flags) -> None:
         episode, certifier = self.episodes.view, self.certifier
         # An action repeat stops early at an episode's end, short of what was predicted.
         due = episode.outcome.forecast.predicted.t - alarms.CLOCK_TOLERANCE * certifier.actuator.dt
         early = ended & (episode.point.t < due)
         trouble = np.where(early, trouble & ~(alarms.OFF_MODEL | alarms.OFF_CLOCK), trouble)
-        for topic in alarms.OF_A_STEP:
+        for topic in alarms.TOPICS:
             if not (rows := np.flatnonzero(trouble & topic).tolist()):
                 continue
             row = rows[0] if self._batch else ...
@@ -187,25 +190,27 @@ class Supervisor:
                 continue
             self.is_refuted |= topic not in (alarms.AMBIGUOUS_ANGLE, alarms.REFUTED)
             self._is_doubted |= topic == alarms.REFUTED
-            self.alarms.warn(topic, self._message(topic, row, bool(np.array(after_end)[row])))
+            self.alarms.spent |= topic
+            alarms.warn(self._message(topic, row))
 
-    def _message(self, topic: int, row: Row, after_end: bool) -> str:
-        episode, z, dt = self.episodes.view, self.point(row), self.certifier.actuator.dt
+    def _message(self, topic: int, row: Row) -> str:
+        episode, certifier, z = self.episodes.view, self.certifier, self.point(row)
         predicted, allowance = episode.outcome.forecast[2:]
-        if topic == alarms.OFF_CLOCK:
-            return alarms.off_clock(float(z.t - predicted.t[row]) + dt, dt)
-        if topic == alarms.OFF_MODEL:
-            self.surprise = self.plant.surprise(
-                episode.error[row], np.asarray(allowance)[row], after_end
-            )
-            return self.surprise
-        if topic == alarms.VIOLATION:
-            names = self.certifier.culprits(z._replace(u=predicted.u[row]))
-            names = names or "the changed specification" * bool(self.plant.stale)
-            return alarms.violation(names, _of(row, "in"))
-        return {alarms.REFUTED: alarms.RAN_OUT, alarms.AMBIGUOUS_ANGLE: alarms.WRAPPED_ANGLE}.get(
-            topic, self.certifier.advice
-        )
+        match topic:
+            case alarms.UNCERTIFIED:
+                return certifier.advice
+            case alarms.OFF_CLOCK:
+                dt = certifier.actuator.dt
+                return alarms.off_clock(float(z.t - predicted.t[row]) + dt, dt)
+            case alarms.OFF_MODEL:
+                allowed, after_end = np.asarray(allowance)[row], bool(self._has_ended[row])
+                self.surprise = self.plant.surprise(episode.error[row], allowed, after_end)
+                return self.surprise
+            case alarms.VIOLATION:
+                names = certifier.culprits(z._replace(u=predicted.u[row]))
+                names = names or "the changed specification" * bool(self.plant.stale)
+                return alarms.violation(names, _of(row, "in"))
+        return alarms.RAN_OUT if topic == alarms.REFUTED else alarms.WRAPPED_ANGLE
 
     def _announce(self) -> None:
         for message in self.certifier.notices():

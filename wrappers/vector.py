@@ -12,13 +12,11 @@ from ubf_gym.envs.vector import with_masks
 from ubf_gym.filters.safety_filter import SafetyFilter
 from ubf_gym.runtime.program import Row
 from ubf_gym.systems.actions import Action
-from ubf_gym.wrappers import build
-from ubf_gym.wrappers.alarms import NO_MODE, Flags
 from ubf_gym.wrappers.inner import batches, protocol, same_step
 from ubf_gym.wrappers.inner.measured import MeasuredPlant
-from ubf_gym.wrappers.inner.plant import Reading
 from ubf_gym.wrappers.inner.protocol import Info, Observation, Transition
 from ubf_gym.wrappers.inner.sensors import Reader
+from ubf_gym.wrappers.single import UBFSafetyFilter, supervise
 from ubf_gym.wrappers.supervised import Supervised
 from ubf_gym.wrappers.supervisor import RESET_ATTEMPTS, Supervisor, UncertifiedStart
 
@@ -42,43 +40,37 @@ class VectorRateWrapper(Supervised, gym.vector.VectorWrapper):
             self.single_observation_space = supervisor.observer.space
             self.observation_space = batch_space(supervisor.observer.space, env.num_envs)
         self._all, self._none = np.ones(env.num_envs, bool), np.zeros(env.num_envs, bool)
-        self._running, self._ended = False, self._none
+        self._ended = self._none
         assert isinstance(supervisor.plant, MeasuredPlant)
         self._plant = supervisor.plant
-        reads_env = self._plant.sensors is not None and bool(self._plant.sensors.given)
+        reads_env = bool(self._plant.sensors.given)
         self._holds_back = reads_env and same_step.can_hold_back(supervisor.stack.base)
 
     def reset(self, *, seed: Any = None, options: Info | None = None) -> tuple[Observation, Info]:
         """Reset all copies or those in `reset_mask`, again where a start is not certified."""
         supervisor, mask = self.supervisor, np.array((options or {}).get("reset_mask", self._all))
-        partial = self._running and mask.shape == self._all.shape and not mask.all()
+        partial = supervisor.is_running and mask.shape == self._all.shape and not mask.all()
         if partial:
-            self._catch_up(mask == 0)
+            supervisor.catch_up(mask == 0)
         before = supervisor.episodes.view.point.x.copy()
         observations, inner = protocol.reset(self.env, seed, options)
-        self._running = False
+        supervisor.is_running = False
         supervisor.sense(self._plant.read(observations, inner))
         if partial:
             self._check_untouched(before, ~mask)
-        if self._mode is AutoresetMode.SAME_STEP and self._plant.sensors and not self._holds_back:
-            same_step.require_observable_state(self.env, self._plant.sensors, observations)
+        if self._mode is AutoresetMode.SAME_STEP and not self._holds_back:
+            same_step.require_observable_state(self._plant.sensors, observations)
         observations, inner = self._begin(mask, observations, inner, options)
         self._ended = self._ended & ~mask
         ours = supervisor.info(inner)
         ours["cost"] = np.zeros(self.num_envs)
         return supervisor.observation(observations), inner | with_masks(ours, mask)
 
-    def _catch_up(self, rows: Flags = True) -> None:
-        """Read again, and start afresh in those of the rows that were reset behind the wrapper."""
-        if refused := self.supervisor.catch_up(rows):
-            self._running = False
-            raise self.supervisor.refusal(refused[0])
-
     def _begin(
         self, mask: np.ndarray, observations: Observation, info: Info, options: Info | None = None
     ) -> tuple[Observation, Info]:
         """Start the episodes of rows that were just reset and sensed, drawing again if need be."""
-        supervisor, self._running = self.supervisor, False
+        supervisor = self.supervisor
         refused = supervisor.begin(np.flatnonzero(mask).tolist())
         for _ in range(RESET_ATTEMPTS - 1):
             if not refused:
@@ -87,7 +79,6 @@ class VectorRateWrapper(Supervised, gym.vector.VectorWrapper):
             refused = supervisor.begin(refused)
         if refused:
             raise supervisor.refusal(refused[0])
-        self._running = True
         return observations, info
 
     def _redraw(
@@ -126,25 +117,19 @@ class VectorRateWrapper(Supervised, gym.vector.VectorWrapper):
             raise UncertifiedStart(_NO_MASKS.format("ignores"))
 
     def step(self, actions: Action) -> Transition:
-        if not self._running:
-            raise gym.error.ResetNeeded("Call reset, and let it succeed, before step.")
         supervisor = self.supervisor
-        self._catch_up()
+        if not supervisor.is_running:
+            raise gym.error.ResetNeeded("Call reset, and let it succeed, before step.")
         u = supervisor.decide(actions)
         if self._holds_back:
-            with same_step.held_back(supervisor.stack.base):
-                observations, rewards, terminated, truncated, inner = protocol.step(self.env, u)
+            transition = same_step.step_held_back(supervisor.stack, u)
         else:
-            observations, rewards, terminated, truncated, inner = protocol.step(self.env, u)
+            transition = protocol.step(self.env, u)
+        observations, rewards, terminated, truncated, inner = transition
         ended = np.logical_or(terminated, truncated)
         if self._mode is None and ended.any():
             self._guess_mode(inner)
-        if self._mode is not AutoresetMode.SAME_STEP or not ended.any():
-            observations, info = self._close(observations, inner, ended)
-        elif self._holds_back:
-            observations, info = self._close_held_back(observations, inner, ended)
-        else:
-            observations, info = self._close_after_reset(observations, inner, ended)
+        observations, info = self._close(observations, inner, ended)
         self._ended = self._none if self._mode is AutoresetMode.SAME_STEP else ended
         rewards = supervisor.penalties.reward(rewards, info["correction"], info["cost"])
         return supervisor.observation(observations), rewards, terminated, truncated, info
@@ -154,36 +139,58 @@ class VectorRateWrapper(Supervised, gym.vector.VectorWrapper):
             self._mode = AutoresetMode.SAME_STEP
             return
         self._mode = AutoresetMode.NEXT_STEP
-        self.supervisor.alarms.warn(
-            NO_MODE,
+        self.supervisor.alarms.say(
             "The vector environment declares no metadata['autoreset_mode'], so the step after an "
             "episode's end is taken as its reset. Declare the mode: under any other, violations "
-            "can be missed.",
+            "can be missed."
         )
 
     def _close(
         self, observations: Observation, inner: Info, ended: np.ndarray
     ) -> tuple[Observation, Info]:
-        """Book a step in which no copy both ended and was reset."""
+        """Book a step, and begin the episodes that the autoreset mode starts in it."""
         supervisor, idle = self.supervisor, self._none
-        gauges = (reading := self._plant.read(observations, inner)).gauges
-        resets = self._mode is AutoresetMode.NEXT_STEP and self._ended.any()
-        if resets:
+        restarts = self._mode is AutoresetMode.SAME_STEP and ended.any()
+        if restarts and not self._holds_back:
+            due = supervisor.episodes.view.outcome.forecast.predicted.t
+            reading = same_step.final_reading(self._plant, observations, inner, ended, due)
+            stepped = batches.merge(inner, batches.select(inner.get("final_info", {}), ended))
+        else:
+            reading, stepped = self._plant.read(observations, inner), inner
+        if resets := self._mode is AutoresetMode.NEXT_STEP and self._ended.any():
             # A task that was reset by hand in the meantime has taken a real step.
-            idle = self._ended if gauges is None else self._ended & (gauges.t == 0)
-        supervisor.observe(reading, inner, ended, idle)
+            idle = self._ended if reading.gauges is None else self._ended & (reading.gauges.t == 0)
+        supervisor.observe(reading, stepped, ended, idle)
         if resets:
             supervisor.sense(reading)
             observations, inner = self._begin(idle, observations, inner)
-        supervisor.sound_alarms(ended, self._ended)
-        return observations, inner | with_masks(supervisor.info(inner), self._all)
+            stepped = inner
+        ours = supervisor.info(stepped)
+        if restarts:
+            observations, inner = self._restart(observations, inner, ours, ended)
+        return observations, inner | with_masks(ours, self._all)
 
-    def _close_held_back(
+    def _restart(
+        self, observations: Observation, inner: Info, ours: Info, ended: np.ndarray
+    ) -> tuple[Observation, Info]:
+        """Complete the final entries of the episodes that ended, and begin the next ones."""
+        supervisor = self.supervisor
+        if self._holds_back:
+            observations, inner = self._reset_held_back(observations, inner, ended)
+        else:
+            supervisor.sense(self._plant.read(observations, inner))
+        finals = inner["final_obs"].copy()
+        if supervisor.observer is not None:
+            for row in np.flatnonzero(ended):
+                finals[row] = supervisor.observer(finals[row], ours["input"][row])
+        observations, inner = self._begin(ended, observations, inner)
+        final_info = inner.get("final_info", {}) | with_masks(ours, ended)
+        return observations, inner | {"final_obs": finals, "final_info": final_info}
+
+    def _reset_held_back(
         self, observations: Observation, inner: Info, ended: np.ndarray
     ) -> tuple[Observation, Info]:
-        """Book the step, and then reset as the inner environment would have."""
-        self._close(observations, inner, ended)
-        ours = self.supervisor.info(inner)
+        """Reset as the inner environment would have."""
         finals = {
             "final_obs": same_step.final_observations(self.env, observations, ended),
             "final_info": batches.select(inner, ended),
@@ -191,42 +198,7 @@ class VectorRateWrapper(Supervised, gym.vector.VectorWrapper):
         # Vector wrappers in between add entries, such as episode statistics, that must stay.
         info = inner if len(self.supervisor.stack.layers) > 1 else batches.select(inner, ~ended)
         observations, info = self._reset_rows(ended, info)
-        return self._restart(observations, info | with_masks(finals, ended), ours, ended)
-
-    def _close_after_reset(
-        self, observations: Observation, inner: Info, ended: np.ndarray
-    ) -> tuple[Observation, Info]:
-        """Book a step whose ended copies are in their next episode already."""
-        supervisor, plant = self.supervisor, self._plant
-        gauges = plant.watch.before_reset(plant.watch.look(), ended) if plant.watch else None
-        last = same_step.last_observations(self.env, observations, inner, ended)
-        reading = Reading(gauges=gauges)
-        if plant.sensors is not None:
-            expected = plant.latest._replace(
-                t=supervisor.episodes.view.outcome.forecast.predicted.t
-            )
-            reading = same_step.final_reading(
-                self.env, plant.sensors, observations, last, gauges, expected, ended
-            )
-        stepped = batches.merge(inner, batches.select(inner.get("final_info", {}), ended))
-        supervisor.observe(reading, stepped, ended, self._none)
-        supervisor.sound_alarms(ended, self._none)
-        ours = supervisor.info(stepped)
-        supervisor.sense(self._plant.read(observations, inner))
-        return self._restart(observations, inner, ours, ended)
-
-    def _restart(
-        self, observations: Observation, inner: Info, ours: Info, ended: np.ndarray
-    ) -> tuple[Observation, Info]:
-        """Complete the final entries of the episodes that ended, and begin the next ones."""
-        supervisor, finals = self.supervisor, inner["final_obs"].copy()
-        if supervisor.observer is not None:
-            for row in np.flatnonzero(ended):
-                finals[row] = supervisor.observer(finals[row], ours["input"][row])
-        observations, inner = self._begin(ended, observations, inner)
-        final_info = inner.get("final_info", {}) | with_masks(ours, ended)
-        info = inner | with_masks(ours, self._all)
-        return observations, info | {"final_obs": finals, "final_info": final_info}
+        return observations, info | with_masks(finals, ended)
 
 
 class VectorUBFSafetyFilter(VectorRateWrapper):
@@ -244,4 +216,5 @@ class VectorUBFSafetyFilter(VectorRateWrapper):
         **settings: Any,
     ) -> None:
         protocol.require_vector(env)
-        super().__init__(env, build.filtered(env, safety, state=state, **settings))
+        supervisor = supervise(UBFSafetyFilter, env, safety=safety, state=state, **settings)
+        super().__init__(env, supervisor)

@@ -1,5 +1,6 @@
 """Take apart and join the `info` of vector environments, where `_key` marks the rows of `key`."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from ubf_gym.wrappers.inner.protocol import Info
 def select(info: Info, rows: np.ndarray) -> Info:
     """The entries of some environments only."""
     kept = {}
-    for key in _keys(info):
+    for key in keys(info):
         if (mask := info.get(f"_{key}", True) & rows).any():
             kept[key], kept[f"_{key}"] = _blank_outside(info[key], mask), mask
     return kept
@@ -19,14 +20,15 @@ def select(info: Info, rows: np.ndarray) -> Info:
 def merge(info: Info, newer: Info) -> Info:
     """The entries of both. Where both have one for an environment, the newer holds."""
     merged = info | newer
-    for key in _keys(newer):
+    for key in keys(newer):
         if key in info and (mask := newer.get(f"_{key}")) is not None:
             merged[key] = _overlay(info[key], newer[key], mask)
             merged[f"_{key}"] = info.get(f"_{key}", True) | mask
     return merged
 
 
-def _keys(info: Info) -> list[str]:
+def keys(info: Mapping[str, object]) -> list[str]:
+    """Those of the entries, without their masks."""
     masks = {f"_{key}" for key in info}
     return [key for key in info if key not in masks]
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,28 +21,28 @@ from ubf_gym.systems.point import Point
 from ubf_gym.systems.system import wrapped
 
 
-class Monitor(Shared):
-    """It runs compiled code only: JAX's eager operations would start XLA, which a fork can hang.
+class _Compiled(NamedTuple):
+    binding: Binding
+    frozen: Frozen
+    program: Program
 
-    The shapes of state and parameters are those of the first point that it is shown.
-    """
+
+class Monitor(Shared):
+    """It runs compiled code only: JAX's eager operations would start XLA, which a fork can hang."""
 
     def __init__(self, spec: Constraint, backend: str, angles: Sequence[int] = ()) -> None:
         self._spec, self._backend, self._angles = spec, backend, angles
 
-    def catch_up(self, z: Point) -> None:
-        """Take in whatever the specification's functions close over now."""
-        self._bound(z).update()
-
-    def uses_time(self, z: Point) -> bool:
-        return Point(*self._bound(z).frozen.reads).t
+    def catch_up(self, z: Point) -> Point:
+        """Take in whatever the specification closes over now. Tells which parts of z it reads."""
+        return Point(*self._compiled(_blank(z), anew=True).frozen.reads)
 
     def margin(self, z: Point) -> np.ndarray:
         """The exact value at a point, or at each of a batch. It is negative on a violation."""
-        bound = self._bound(z)
-        table = Table(bound.example, *z.t.shape)
+        example = _blank(z)
+        table = Table((example, 0.0), *z.t.shape)
         table.write((z, 0.0))
-        table.run(bound.program)
+        table.run(self._compiled(example).program)
         return np.array(table.view[1])
 
     def _value(self, z: Point) -> Array:
@@ -50,28 +51,23 @@ class Monitor(Shared):
         )
 
     @cached_property
-    def _by_shape(self) -> dict[object, "_Compiled"]:
+    def _by_shape(self) -> dict[object, _Compiled]:
         return {}
 
-    def _bound(self, z: Point) -> "_Compiled":
-        if (shapes := tuple(part.shape[z.t.ndim :] for part in z)) not in self._by_shape:
-            example = Point(*map(np.zeros, shapes))
+    def _compiled(self, example: Point, anew: bool = False) -> _Compiled:
+        shapes = tuple(part.shape for part in example)
+        if (known := self._by_shape.get(shapes)) is None:
             with validation.tracing("the specification"):
                 binding = Binding(self._value, example)
-            self._by_shape[shapes] = _Compiled(binding, example, self._backend)
+        elif not anew or (binding := known.binding).latest() is known.frozen:
+            return known
+        frozen = binding.latest()
+        blank: tuple[Point, ArrayLike] = example, 0.0
+        program = Program(lambda row: (row[0], frozen(row[0])), blank, self._backend)
+        self._by_shape[shapes] = _Compiled(binding, frozen, program)
         return self._by_shape[shapes]
 
 
-class _Compiled:
-    def __init__(self, binding: Binding, example: Point, backend: str) -> None:
-        self._binding, self._backend = binding, backend
-        self.example: tuple[Point, ArrayLike] = example, 0.0
-        self._compile(binding.frozen)
-
-    def update(self) -> None:
-        if (latest := self._binding.latest()) is not self.frozen:
-            self._compile(latest)
-
-    def _compile(self, frozen: Frozen) -> None:
-        self.frozen = frozen
-        self.program = Program(lambda row: (row[0], frozen(row[0])), self.example, self._backend)
+def _blank(z: Point) -> Point:
+    """Zeros in the shape of one point."""
+    return Point(*(np.zeros(part.shape[z.t.ndim :]) for part in z))

@@ -14,28 +14,17 @@ from ubf_gym.wrappers.alarms import Alarms, Flags
 from ubf_gym.wrappers.info import are_costly, is_costly
 from ubf_gym.wrappers.inner.protocol import Info, Observation
 from ubf_gym.wrappers.inner.stack import Stack
+from ubf_gym.wrappers.loop import Episode
 
 
 class Reading(NamedTuple):
     """What is true of an environment, or of each copy. A part that nothing reads is None."""
 
-    x: np.ndarray | None = None
+    state: np.ndarray | None = None
     params: np.ndarray | None = None
-    t: np.ndarray | None = None
+    time: np.ndarray | None = None
     gauges: Gauges | None = None
     """Those of a built-in task."""
-
-
-class Step(NamedTuple):
-    """What the plant has just been through. Rows that are `idle` were reset, and took no step."""
-
-    sent: np.ndarray
-    previous: np.ndarray
-    """The input before that."""
-    acting: np.ndarray
-    """The one that moved the system. It is older under a delay."""
-    ended: Flags
-    idle: Flags
 
 
 class Plant(ABC):
@@ -45,7 +34,7 @@ class Plant(ABC):
         judges: Whether it can tell a violation by itself, and not only from `info`.
         has_clock: Whether its readings hold the time. If not, steps are counted.
         follows_params: Whether its parameters can change within an episode.
-        stands_in: Whether its margins stand in for a barrier.
+        stands_in: Whether it writes its margins into the episode, in place of a barrier.
         stale: The filter's functions that had changed at the latest reset.
     """
 
@@ -65,18 +54,17 @@ class Plant(ABC):
         """Before a decision, if anything may have been changed by hand. It also tells where the
         environment was reset behind the wrapper."""
 
-    def begin(self, z: Point, rows: Sequence[Row]) -> np.ndarray | None:
-        """Note new episodes. Returns the margins, if those are to stand in for a barrier."""
-        return None
+    def begin(self, episode: Episode, rows: Sequence[Row]) -> None:  # noqa: B027
+        """Note that episodes have begun in these rows."""
 
     def judge(
-        self, reading: Reading, info: Info, z: Point, step: Step
-    ) -> tuple[Flags, np.ndarray | None]:
-        """Where a step has violated, and the margins as in `begin`."""
+        self, reading: Reading, info: Info, episode: Episode, ended: Flags, idle: Flags
+    ) -> Flags:
+        """Where the step has violated. Rows that are `idle` were reset, and took none."""
         cost = info.get("cost", 0.0)
         if type(cost) is float:
-            return cost > 0, None
-        return is_costly(cost) if self.stack.rows is None else are_costly(cost), None
+            return cost > 0
+        return is_costly(cost) if self.stack.rows is None else are_costly(cost)
 
     def describe(self, z: Point) -> str:
         """A point, to be set into a sentence."""
@@ -104,9 +92,9 @@ class CopiedPlant(Plant):
         return Reading(np.concatenate((self._twin.real_vector(), self._margins))), False
 
     def judge(
-        self, reading: Reading, info: Info, z: Point, step: Step
-    ) -> tuple[Flags, np.ndarray | None]:
-        return min(self._margins) < 0 or super().judge(reading, info, z, step)[0], None
+        self, reading: Reading, info: Info, episode: Episode, ended: Flags, idle: Flags
+    ) -> Flags:
+        return min(self._margins) < 0 or super().judge(reading, info, episode, ended, idle)
 
     def describe(self, z: Point) -> str:
         return ""

@@ -87,61 +87,44 @@ class Sensors:
 
     Args:
         stack: The environment.
-        state_dim: The length of the state, or None for any.
+        readers: Those of `state`, `params` and `time` that the user has given.
+        state_dim: The length of the state, None for any, or 0 if nothing needs reading.
         params: The parameters if nothing reads them, or None for a built-in task's own.
         params_shape: Their shape, or None for any.
-        readers: The user's `state`, `params` and `time`, each of which may be None.
+
+    Attributes:
+        observed: Whether the observation is taken as the state.
     """
 
     def __init__(
         self,
         stack: Stack,
+        readers: dict[str, Reader],
         state_dim: int | None,
-        params: np.ndarray | None,
-        params_shape: tuple[int, ...] | None,
-        readers: dict[str, Reader | None],
+        params: np.ndarray | None = None,
+        params_shape: tuple[int, ...] | None = None,
     ) -> None:
-        self._env, self._batch = stack.env, () if stack.rows is None else (stack.rows,)
+        self.stack, self._batch = stack, () if stack.rows is None else (stack.rows,)
         self._state_shape = None if state_dim is None else (*self._batch, state_dim)
         self._params, self._params_shape = params, params_shape
-        self.given = {
-            name: Sensor(name, reader, stack.env)
-            for name, reader in readers.items()
-            if reader is not None
-        }
-        self.observed = stack.task is None and "state" not in self.given
-        """Whether the observation is taken as the state."""
-        self._observation: Observation = None
+        self.given = {name: Sensor(name, reader, stack.env) for name, reader in readers.items()}
+        self.is_blind = state_dim == 0
+        self.observed = not self.is_blind and stack.task is None and "state" not in readers
 
     def read(self, observation: Observation, gauges: Gauges | None) -> Reading:
-        """After a reset or a step. `gauges` are those of a built-in task."""
-        if not self.given and gauges is not None and self._params is None:
-            return Reading(gauges.measured, gauges.params, gauges.t, gauges)
-        if self.given:
-            # The agent may change the observation that it is handed, before the next reading.
-            is_array = isinstance(observation, np.ndarray)
-            self._observation = observation.copy() if is_array else copy.deepcopy(observation)
-        return self.peek(observation, gauges)
-
-    def read_again(self, gauges: Gauges | None) -> Reading:
-        """Just before a decision, since anything may have been changed by hand."""
-        return self.peek(self._observation, gauges)
-
-    def peek(self, observation: Observation, gauges: Gauges | None) -> Reading:
-        """A reading that is not remembered."""
+        """`gauges` are those of a built-in task."""
         if gauges is None:
-            x, params, t = observation, self._params, None
+            state = self.checked("state", observation) if self.observed else None
+            params, time = self._params, None
         else:
-            x, t = gauges.measured, gauges.t
+            state, time = gauges.measured, gauges.t
             params = gauges.params if self._params is None else self._params
-        if self.observed:
-            x = self.checked("state", x)
         if not self.given:
-            return Reading(x, params, t, gauges)
-        found = {"state": x, "params": params, "time": t}
+            return Reading(state, params, time, gauges)
+        found = {"state": state, "params": params, "time": time}
         for name, sensor in self.given.items():
-            found[name] = self.checked(name, sensor(self._env, observation)).copy()
-        return Reading(found["state"], found["params"], found["time"], gauges)
+            found[name] = self.checked(name, sensor(self.stack.env, observation)).copy()
+        return Reading(**found, gauges=gauges)
 
     def checked(self, name: str, value: object) -> np.ndarray:
         """The "state", "params" or "time" as finite numbers of the right shape."""

@@ -5,9 +5,9 @@ import numpy as np
 from ubf_gym.envs.simulation import Counts
 from ubf_gym.envs.tasks import Task
 from ubf_gym.envs.world import Gauges
-from ubf_gym.wrappers.alarms import ALTERED_INPUT, CLOCK_TOLERANCE, Alarms, Flags
-from ubf_gym.wrappers.inner.plant import Step
+from ubf_gym.wrappers.alarms import CLOCK_TOLERANCE, Alarms, Flags
 from ubf_gym.wrappers.inner.stack import Stack
+from ubf_gym.wrappers.loop import Episode
 
 
 class TaskWatch:
@@ -17,11 +17,12 @@ class TaskWatch:
         stack: The task and its wrappers.
         task: Its definition.
         dt: The seconds that a filter's step must take, or None if there is no filter to mislead.
+        alarms: The wrapper's.
     """
 
-    def __init__(self, stack: Stack, task: Task, dt: float | None) -> None:
+    def __init__(self, stack: Stack, task: Task, dt: float | None, alarms: Alarms) -> None:
         self._base, self._has_copies, self._suspects = stack.base, stack.has_copies, stack.suspects
-        self._task_dt, self._dt = task.dt, dt
+        self._task_dt, self._dt, self._alarms = task.dt, dt, alarms
         self._counts = self._earlier = b""
         steps = (dt or task.dt) / task.dt
         self._usual = np.tile([steps, 0.0, 0.0, 0.0], stack.rows or 1).round(6).tobytes()
@@ -32,8 +33,9 @@ class TaskWatch:
         self._earlier, self._counts = self._counts, gauges.counts.tobytes()
         return gauges
 
-    def before_reset(self, gauges: Gauges, rows: np.ndarray) -> Gauges:
-        """The gauges, with those that ended an episode in rows that have been reset since."""
+    def before_reset(self, rows: np.ndarray) -> Gauges:
+        """A look, with the gauges that ended an episode in rows that have been reset since."""
+        gauges = self.look()
         for now, final in zip(gauges, self._stacked("final_gauges"), strict=True):
             now[rows] = final[rows]
         return gauges
@@ -48,17 +50,15 @@ class TaskWatch:
             return b"".join(counts) != self._counts
         return self._base.gauges.counts.tobytes() != self._counts
 
-    def restarted(self, gauges: Gauges) -> np.ndarray:
+    def restarted(self) -> np.ndarray:
         """Where the task was reset between the last two looks."""
-        return Counts(*self._changes(gauges).T).resets > 0
+        changes = np.frombuffer(self._counts) - np.frombuffer(self._earlier)
+        return Counts(*changes.reshape(-1, len(Counts._fields)).T).resets > 0
 
-    def _changes(self, gauges: Gauges) -> np.ndarray:
-        return gauges.counts - np.ndarray(gauges.counts.shape, float, self._earlier)
-
-    def verify(self, gauges: Gauges, step: Step, alarms: Alarms) -> Flags:
+    def verify(self, gauges: Gauges, episode: Episode, ended: Flags, idle: Flags) -> Flags:
         """Check a step that went through unknown wrappers. Returns where any part violated."""
-        sent, previous, _, ended, idle = step
-        changes = self._changes(gauges)
+        sent, previous = episode.outcome.forecast.u, episode.point.u
+        changes = gauges.counts - np.ndarray(gauges.counts.shape, float, self._earlier)
         if changes.tobytes() == self._usual and gauges.received.tobytes() == sent.tobytes():
             return False
         steps, violations, resets, _ = Counts(*changes.T)
@@ -67,7 +67,7 @@ class TaskWatch:
             self._check_clock(steps * self._task_dt, self._dt, resets > 0, ended, stepped)
             altered = stepped & ~_alike(gauges.received, sent)
             is_first = gauges.t < 1.5 * self._dt
-            self._check_input(altered, _alike(gauges.received, previous) & ~is_first, alarms)
+            self._check_input(altered, _alike(gauges.received, previous) & ~is_first)
         return violations > 0
 
     def _check_clock(
@@ -88,18 +88,17 @@ class TaskWatch:
                 "action repeat outside the filter, or pass a SafetyFilter whose dt matches it."
             )
 
-    def _check_input(self, altered: np.ndarray, is_previous: np.ndarray, alarms: Alarms) -> None:
+    def _check_input(self, altered: np.ndarray, is_previous: np.ndarray) -> None:
         if (altered & is_previous).any():
             raise ValueError(
                 "The task was given the previous input in place of the certified one, by one of: "
                 f"{self._suspects}. Apply sticky or delayed actions outside the filter."
             )
         if altered.any():
-            alarms.warn(
-                ALTERED_INPUT,
-                f"The certified input was altered on its way to the task, by one of: "
+            self._alarms.say(
+                "The certified input was altered on its way to the task, by one of: "
                 f"{self._suspects}. Safety is not guaranteed, unless disturbance= covers the "
-                "change. Apply that wrapper outside the filter.",
+                "change. Apply that wrapper outside the filter."
             )
 
 
