@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from ubf_gym.certifiers.certifier import Forecast
 from ubf_gym.filters.filter import BACKUP, PASSED, UNCERTIFIED, Filter, FilterState, Outcome
@@ -109,16 +108,15 @@ class ControlLoop:
             episode_backups=old.episode_backups + (status == BACKUP),
             episode_uncertified=old.episode_uncertified + (status == UNCERTIFIED),
         )
-        clock_error = abs(z.t - forecast.predicted.t)
-        topics: dict[int, ArrayLike] = {
-            alarms.UNCERTIFIED: status == UNCERTIFIED,
-            alarms.OFF_MODEL: xp.logical_not(is_foreseen),
-            alarms.OFF_CLOCK: clock_error > alarms.CLOCK_TOLERANCE * actuator.dt,
-            alarms.VIOLATION: cost > 0,
-            alarms.AMBIGUOUS_ANGLE: ambiguous,
-            alarms.REFUTED: self.certifier.is_running_out(episode.state.kept),
-        }
-        trouble = sum(choose(happened, topic, 0) for topic, happened in topics.items())
+        is_off_clock = abs(z.t - forecast.predicted.t) > alarms.CLOCK_TOLERANCE * actuator.dt
+        trouble = (
+            choose(status == UNCERTIFIED, alarms.UNCERTIFIED, 0)
+            + choose(is_off_clock, alarms.OFF_CLOCK, 0)
+            + choose(is_foreseen, 0, alarms.OFF_MODEL)
+            + choose(cost > 0, alarms.VIOLATION, 0)
+            + choose(ambiguous, alarms.AMBIGUOUS_ANGLE, 0)
+            + choose(self.certifier.is_running_out(episode.state.kept), alarms.REFUTED, 0)
+        )
         point = z._replace(u=forecast.u)
         return episode._replace(point=point, error=error, report=report, trouble=trouble)
 
