@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ubf_gym.backups.policies import Chart, Law
-from ubf_gym.synthesis.lqr import lqr_gain
+from ubf_gym.backups.settling import lqr_gain
 from ubf_gym.synthesis.sampler import Sampler
 from ubf_gym.synthesis.structure import Slopes, Structure, without
 

@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array
 
 from ubf_gym.barriers import tree
-from ubf_gym.barriers.barrier import choose
 from ubf_gym.barriers.shapes import length
 from ubf_gym.envs.guides.pace import Paced
 from ubf_gym.filters.guided import Advice
+from ubf_gym.runtime.staging import choose
 from ubf_gym.systems.point import Point
 
 LAG = 0.15

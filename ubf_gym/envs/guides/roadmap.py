@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ubf_gym.barriers.barrier import choose
 from ubf_gym.barriers.shapes import length
+from ubf_gym.runtime.staging import choose
 
 BERTH = 0.08
 """The room that a way keeps beyond the filter's own margins, in m."""
