@@ -118,8 +118,6 @@ class VectorRateWrapper(Supervised, gym.vector.VectorWrapper):
 
     def step(self, actions: Action) -> Transition:
         supervisor = self.supervisor
-        if not supervisor.is_running:
-            raise gym.error.ResetNeeded("Call reset, and let it succeed, before step.")
         u = supervisor.decide(actions)
         if self._holds_back:
             transition = same_step.step_held_back(supervisor.stack, u)
