@@ -110,19 +110,18 @@ def _nearest(
     def goes_on(state: _Visiting) -> Array:
         return (state[0] < len(offsets)) & (state[1] < most) & (ranks[state[0]] <= state[2])
 
-    return while_loop(goes_on, visit, (xp.asarray(0), xp.asarray(0), np.inf + 0 * ranks[0], first))[
-        3
-    ]
+    start = xp.asarray(0), xp.asarray(0), np.inf + 0 * ranks[0], first
+    return while_loop(goes_on, visit, start)[3]
 
 
 def _shortened(condition: Condition, box: RateBox, first: Trial, good: Trial) -> Trial:
     """Take back what is not needed of a correction, from the inputs that help least."""
     xp = namespace(first.rate)
-    help = xp.nan_to_num(abs(condition.slope(first) * box.scale), posinf=0.0)
+    effect = xp.nan_to_num(abs(condition.slope(first) * box.scale), posinf=0.0)
 
     def take_back(state: tuple[Array, Trial]) -> tuple[Array, Trial]:
         is_open, good = state
-        index = xp.where(is_open, help, np.inf).argmin()
+        index = xp.where(is_open, effect, np.inf).argmin()
         left = good.rate - first.rate
         left -= clip(left, -box.scale, box.scale)
         trial = condition.check(with_row(good.rate, index, (first.rate + left)[index]))
