@@ -21,7 +21,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecNorm
 
 from ubf_gym import SafetyWarning, find_backup
 from ubf_gym.runtime import deadline
-from ubf_gym.synthesis import simulators
+from ubf_gym.synthesis import memory
 from ubf_gym.wrappers import shield
 
 pytestmark = pytest.mark.filterwarnings("error::ubf_gym.SafetyWarning", "ignore:.*fork")
@@ -265,8 +265,8 @@ def seconds_per_look(monkeypatch):
     def set_pace(pace):
         ticks = itertools.count()
         monkeypatch.setattr(deadline, "monotonic", lambda: pace * next(ticks))
-        monkeypatch.setattr(simulators, "_found", {})
-        monkeypatch.setattr(simulators, "_once", lambda key, run: run())
+        monkeypatch.setattr(memory, "_found", {})
+        monkeypatch.setattr(memory, "_once", lambda key, run, own: run())
 
     return set_pace
 

@@ -380,7 +380,6 @@ def test_advance_stands_in_for_the_step():
         ({"advance": lambda sim, u: (not push(sim, u)[0], {})}, "advance= does not .* ending"),
         ({"advance": lambda sim, u: sim.step(u)}, "advance= does not .*too many values"),
         ({"advance": 3}, "advance must be a function"),
-        ({"advance": push, "observed": True}, "no observation"),
     ],
 )
 def test_an_advance_that_will_not_do_is_refused(options, message):

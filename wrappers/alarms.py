@@ -46,7 +46,7 @@ def violation(names: str, where: str) -> str:
     what = f"The real state violates {names}" if names else "The environment reported a cost"
     return (
         f"{what}{where}, despite the filter. info['cost'] marks each such step, and "
-        "ubf_gym.wrappers.check_filter looks for the cause."
+        "ubf_gym.wrappers.check_filter looks for the cause, or measure_risk for its chance."
     )
 
 

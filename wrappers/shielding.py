@@ -1,26 +1,32 @@
 """`shield`: keep any simulator safe, given only the constraint."""
 
-from collections.abc import Sequence
+import math
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import gymnasium as gym
 
 from ubf_gym import validation
 from ubf_gym.backups.found import FoundBackup
-from ubf_gym.backups.policies import OwnPolicy
 from ubf_gym.certifiers.planner import MOST_STEPS, RESERVE, Planner
+from ubf_gym.certifiers.scenarios.certifier import ScenarioCertifier
 from ubf_gym.certifiers.twin import TwinCertifier
 from ubf_gym.filters.filter import Filter
 from ubf_gym.runtime import interrupts
-from ubf_gym.synthesis import simulators
+from ubf_gym.synthesis import calibration, simulators
+from ubf_gym.synthesis.calibration import Uncertainty
 from ubf_gym.synthesis.request import SECONDS, Request
+from ubf_gym.synthesis.simulators import Backups
 from ubf_gym.systems.actions import Action
+from ubf_gym.systems.scenarios.family import Draws, Model, Sync
 from ubf_gym.systems.twins import Advance, Hooks, Safe
+from ubf_gym.systems.twins.layers import time_limit
 from ubf_gym.validation import Numbers
 from ubf_gym.wrappers import build
 from ubf_gym.wrappers.episodes import episodes_of
-from ubf_gym.wrappers.inner.plant import CopiedPlant
+from ubf_gym.wrappers.inner.drawn import DrawnPlant
+from ubf_gym.wrappers.inner.observed import ObservedPlant
+from ubf_gym.wrappers.inner.plant import CopiedPlant, Plant
 from ubf_gym.wrappers.inner.protocol import Transition
 from ubf_gym.wrappers.inner.stack import Stack
 from ubf_gym.wrappers.loop import ControlLoop
@@ -33,7 +39,10 @@ def shield(
     env: Any,
     safe: Safe,
     *,
-    backup: OwnPolicy | FoundBackup | Sequence[OwnPolicy | FoundBackup] | None = None,
+    model: Model | None = None,
+    sync: Sync | None = None,
+    foresight: bool = True,
+    backup: Backups = None,
     horizon: int | None = None,
     snapshot: Hooks | None = None,
     advance: Advance | None = None,
@@ -61,6 +70,12 @@ def shield(
             MultiDiscrete or MultiBinary, or a Dict or Tuple of those.
         safe: `safe(sim)` in plain Python, on the unwrapped environment or its twin. It gets the
             step's `info` too if it names it. It returns one number or several, all ≥ 0 where safe.
+        model: `model(rng)` draws a simulator that `env` may be, with parameters from the NumPy
+            generator. `env` is then only reset and stepped, and the guarantee is "statistical".
+        sync: With `model`: `sync(sim, observation)` puts the unwrapped simulator into the state
+            that an observation of `env` shows.
+        foresight: Without `model`: whether the twin shares the environment's random numbers, and
+            so foresees its noise. With False it draws its own, and the guarantee is "statistical".
         backup: What `find_backup` or `load_backup` returned, or a policy whose terminal set is to
             be derived: a function of the observation, or an SB3 model. A list gives their union.
             With `advance`, a function gets the twin's simulator. By default it is searched.
@@ -70,8 +85,9 @@ def shield(
             state, and `restore(sim, state)` puts that back.
         advance: `advance(sim, action) -> (terminated, info)`, a quicker stand-in for the twin's
             `step`. It moves the simulator alike, and its `info` needs only what `safe` reads.
-        guarantee, seed, seconds, progress, steps: For the search, as in `find_backup`.
-        max_twin_steps: The most steps that the twin takes for one decision.
+        guarantee, seed, seconds, progress, steps: For the search, as in `find_backup`. A
+            calibration takes 50 times the `steps`, and may take 6 times the `seconds`.
+        max_twin_steps: The most steps that the twins take, all told, for one step of `env`.
         action: "input" keeps the environment's own spaces. "rate" is as for `UBFSafetyFilter`.
         rate_limit: The largest rate of each input, per second. By default there is none.
         dt: The seconds per step, for `rate_limit`. By default `env.unwrapped.dt`, or else 1.
@@ -104,8 +120,34 @@ class Shield(RateWrapper):
         return self._certifier.steps
 
     @property
-    def _certifier(self) -> TwinCertifier:
-        assert isinstance(self.supervisor.certifier, TwinCertifier)
+    def foresight(self) -> bool:
+        """Whether the twin was seen to draw the very noise to come, as no real filter can."""
+        return isinstance(self._certifier, TwinCertifier) and self._certifier.twin.is_random
+
+    @property
+    def has_model(self) -> bool:
+        """For the library: whether its plant is not to be moved in a test."""
+        return vars(self)["_saved_kwargs"].get("model") is not None
+
+    def on_draws(self) -> RateWrapper:
+        """For the library: the same shield round fresh draws of its model, one for each seed."""
+        certifier, supervisor = self._certifier, self.supervisor
+        assert isinstance(certifier, ScenarioCertifier)
+        family = cast(Draws, certifier.ensemble.family)
+        env: gym.Env = DrawnPlant(family)
+        if (limit := min(time_limit(self.env), time_limit(family.lead.env))) < math.inf:
+            env = gym.wrappers.TimeLimit(env, int(limit))
+        fresh = ScenarioCertifier(family, certifier.found, certifier.most)
+        loop = ControlLoop(Filter(fresh), supervisor.episodes.loop.takes_input)
+        made = Supervisor(episodes_of(loop), ObservedPlant(Stack(env), fresh), supervisor.interface)
+        return RateWrapper(env, lambda _: made, {})
+
+    def __str__(self) -> str:
+        return super().__str__() + ", which foresees the noise" * self.foresight
+
+    @property
+    def _certifier(self) -> TwinCertifier | ScenarioCertifier:
+        assert isinstance(self.supervisor.certifier, TwinCertifier | ScenarioCertifier)
         return self.supervisor.certifier
 
     def _apply(self, u: Action) -> Transition:
@@ -116,14 +158,24 @@ class Shield(RateWrapper):
 def _build(
     env: gym.Env,
     safe: Safe,
-    backup: OwnPolicy | FoundBackup | Sequence[OwnPolicy | FoundBackup] | None,
+    backup: Backups,
     action: str,
     rate_limit: Numbers | None,
     penalty: float,
     status_codes: bool,
     max_twin_steps: int = MOST_STEPS,
+    model: Model | None = None,
+    sync: Sync | None = None,
+    foresight: bool = True,
     **rest: Any,
 ) -> Supervisor:
+    if unknown := Uncertainty.of(model, sync, foresight):
+        if rest["guarantee"] not in (None, "statistical"):
+            raise ValueError(
+                f"guarantee={rest['guarantee']!r} needs an exact twin. With model= or "
+                "foresight=False it is 'statistical': leave out guarantee=."
+            )
+        rest["guarantee"] = None
     takes_input = validation.one_of("action", action, ["input", "rate"]) == "input"
     of_twin = {name: rest.pop(name) for name in ("snapshot", "advance", "dt", "initial_input")}
     stack, request = Stack(env), Request.of(**rest)
@@ -133,13 +185,17 @@ def _build(
             "action='rate' needs rate_limit=, the rate that an action of 1 stands for."
         )
     most = validation.count("max_twin_steps", max_twin_steps, 4 * RESERVE)
-    simulator, found = simulators.prepared(env, safe, backup, request, rate_limit, **of_twin)
-    if (longest := max(backup.horizon for backup in found.backups)) > most / 4:
-        raise ValueError(
-            f"max_twin_steps={most} leaves no room for a backup whose horizon is {longest} steps. "
-            f"Give at least {4 * longest}."
+    certifier: TwinCertifier | ScenarioCertifier
+    if unknown:
+        family, found = calibration.prepared(
+            env, safe, backup, request, rate_limit, unknown, most, **of_twin
         )
-    planner = Planner(simulator, found.backups, most, insists=request.guarantee == "forever")
-    certifier = TwinCertifier(planner, found)
-    episodes = episodes_of(ControlLoop(Filter(certifier), takes_input))
-    return Supervisor(episodes, CopiedPlant(stack, certifier.twin), shown)
+        certifier = ScenarioCertifier(family, found, most)
+        plant: Plant = ObservedPlant(stack, certifier)
+    else:
+        simulator, found = simulators.prepared(env, safe, backup, request, rate_limit, **of_twin)
+        simulators.require_work(found, most)
+        planner = Planner(simulator, found.backups, most, insists=request.guarantee == "forever")
+        certifier = TwinCertifier(planner, found)
+        plant = CopiedPlant(stack, certifier.twin)
+    return Supervisor(episodes_of(ControlLoop(Filter(certifier), takes_input)), plant, shown)

@@ -17,12 +17,12 @@ class Supervised:
 
     @property
     def guarantee(self) -> str:
-        """ "forever", "horizon" or "none". `docs/method.md` says what each rests on."""
+        """ "forever", "horizon", "statistical" or "none". See `docs/method.md`."""
         return self.supervisor.guarantee
 
     @property
     def evidence(self) -> str:
-        """What "forever" rests on: "proved", "sampled" or "claimed". Otherwise it is "none"."""
+        """What the guarantee rests on: "proved", "sampled", "claimed", "measured" or "none"."""
         return self.supervisor.evidence
 
     @property

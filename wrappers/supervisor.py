@@ -74,7 +74,8 @@ class Supervisor:
 
     @property
     def evidence(self) -> str:
-        return evidence_of(self.certifier.backups) if self.guarantee == "forever" else "none"
+        is_evidenced = self.guarantee in ("forever", "statistical")
+        return evidence_of(self.certifier.backups) if is_evidenced else "none"
 
     def point(self, row: Row = ...) -> Point:
         x, u, t, params, _ = (part[row].copy() for part in self.episodes.view.point)

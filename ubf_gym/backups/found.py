@@ -12,6 +12,7 @@ from jax import Array
 
 from ubf_gym import storage, validation
 from ubf_gym.backups.backup import Backup, evidence_of, guarantee_of
+from ubf_gym.backups.calibration import Calibration
 from ubf_gym.backups.level_set import Extent, LevelSet, Norm
 from ubf_gym.backups.policies import Chart, Given, Law, OwnPolicy, listed, named
 from ubf_gym.backups.probes import Probes
@@ -48,6 +49,7 @@ class FoundBackup(Shared):
         doubt: Why no terminal set was trusted, if there is a reason beyond their cost.
         probes: How the system moved while the terminal sets were sampled.
         identity: That of the twin on which they were audited.
+        calibration: What a shield on scenarios has measured with them.
     """
 
     backups: list[SimulatedBackup]
@@ -55,6 +57,7 @@ class FoundBackup(Shared):
     doubt: str = ""
     probes: Probes | None = None
     identity: str = ""
+    calibration: Calibration | None = None
 
     @property
     def given(self) -> list[Given]:
@@ -68,16 +71,23 @@ class FoundBackup(Shared):
 
     @property
     def guarantee(self) -> str:
-        """ "forever" if every backup has a terminal set, and else "horizon"."""
-        return guarantee_of(self.backups)
+        """ "forever" if all have a terminal set, "statistical" if calibrated, else "horizon"."""
+        return guarantee_of(self.evidenced)
 
     @property
     def evidence(self) -> str:
-        """For the terminal sets. A search only ever samples them."""
-        return evidence_of(self.backups)
+        """A search only ever samples terminal sets, and a calibration is measured."""
+        return evidence_of(self.evidenced)
+
+    @cached_property
+    def evidenced(self) -> list[SimulatedBackup]:
+        """For the library: the backups, with the calibration among their evidence."""
+        return [x.but(evidence="measured") if self.calibration else x for x in self.backups]
 
     def __str__(self) -> str:
         text = "; ".join(map(str, self.backups))
+        if self.calibration:
+            return f"{text}, {self.calibration}"
         return f"{text}. No terminal set is trusted, because {self.doubt}" if self.doubt else text
 
     def __repr__(self) -> str:
@@ -103,6 +113,7 @@ class FoundBackup(Shared):
             for backup in self.backups
         ]
         audit = {"doubt": self.doubt, "probes": _plain(self.probes), "identity": self.identity}
+        audit |= {"calibration": _plain(self.calibration)} if self.calibration else {}
         storage.write(Path(path), KIND, {"origin": _plain(self.origin), "courses": backups} | audit)
 
 
@@ -126,6 +137,7 @@ def load_backup(
         # The audit's findings are optional. A shield audits a backup that comes without them.
         doubt, identity = str(content.get("doubt", "")), str(content.get("identity", ""))
         probes = _record(Probes, content.get("probes"))
+        calibration = _record(Calibration, content.get("calibration"))
     except (KeyError, IndexError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is damaged ({error!r}). Find the backup again.") from None
     if (needed := laws.count(None)) != len(own):
@@ -138,7 +150,7 @@ def load_backup(
         SimulatedBackup(law or own.pop(0), horizon, *record)
         for law, horizon, record in zip(laws, horizons, records, strict=True)
     ]
-    return FoundBackup(backups, origin, doubt, probes, identity)
+    return FoundBackup(backups, origin, doubt, probes, identity, calibration)
 
 
 def _plain(value: object) -> object:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Protocol, TypeVar, cast
+from typing import Any, NamedTuple, Protocol, TypeVar, cast
 
 import numpy as np
 
@@ -78,7 +78,7 @@ class Unobserved(Simulator):
 
 @dataclass(eq=False)
 class Given(Shared):
-    """A user's policy. A model that lives under `VecNormalize` is shown what it would see there."""
+    """A user's policy."""
 
     policy: OwnPolicy
     name: str
@@ -96,13 +96,9 @@ class Given(Shared):
             ) from None
 
     def _action(self, simulator: Simulator) -> Action:
-        policy, observation = self.policy, simulator.dynamics.observation
-        if hasattr(policy, "predict"):
-            if scaling := getattr(policy, "get_vec_normalize_env", lambda: None)():
-                observation = scaling.normalize_obs(observation)
-            return policy.predict(observation, deterministic=True)[0]
-        if not isinstance(simulator, Unobserved):
-            return policy(observation)
+        policy = self.policy
+        if hasattr(policy, "predict") or not isinstance(simulator, Unobserved):
+            return act(policy, simulator.dynamics.observation)
         sim = cast(Twin, simulator.dynamics).sim
         try:
             return policy(sim)
@@ -112,6 +108,15 @@ class Given(Shared):
                 f"simulator, a {type(sim).__name__}, and failed with {brief(repr(error))}. "
                 "Let it read the state as `safe` does, or leave out advance=."
             ) from error
+
+
+def act(policy: OwnPolicy, observation: Any) -> Action:
+    """A model that lives under `VecNormalize` is shown what it would see there."""
+    if not hasattr(policy, "predict"):
+        return policy(observation)
+    if scaling := getattr(policy, "get_vec_normalize_env", lambda: None)():
+        observation = scaling.normalize_obs(observation)
+    return policy.predict(observation, deterministic=True)[0]
 
 
 def listed(given: T | Sequence[T] | None) -> list[T]:

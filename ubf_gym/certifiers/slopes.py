@@ -46,12 +46,9 @@ def measured(simulator: Simulator, origin: Snapshot, rollout: Rollout, step: int
     for one in inputs[:step]:
         simulator.step(one)
     start = simulator.save() if step else origin
-    span = np.minimum(np.minimum(simulator.high - simulator.low, simulator.stride), 1 + np.abs(u))
-    nudges = np.where(simulator.actions.is_whole, 1.0, NUDGE * span)
-    for i, nudge in enumerate(np.diag(np.where(u + nudges > simulator.high, -nudges, nudges))):
+    for i, nudged in enumerate(nudges(simulator, u)):
         simulator.load(start)
         steps = simulator.rollout(rollout.backup.policy)
-        nudged = simulator.actions.rounded(np.maximum(u + nudge, simulator.low))
         margins, ended = simulator.step(nudged)
         for _ in inputs[step + 1 :]:
             margins, ended = (margins, ended) if ended else next(steps)
@@ -59,6 +56,14 @@ def measured(simulator: Simulator, origin: Snapshot, rollout: Rollout, step: int
         change = np.average((np.array(after) - lack)[broken], weights=weights)
         slope[i] = change / moved if (moved := nudged[i] - u[i]) else 0.0
     return slope
+
+
+def nudges(simulator: Simulator, u: np.ndarray) -> list[np.ndarray]:
+    """For each input, `u` with that one moved by the step of a finite difference."""
+    span = np.minimum(np.minimum(simulator.high - simulator.low, simulator.stride), 1 + np.abs(u))
+    steps = np.where(simulator.actions.is_whole, 1.0, NUDGE * span)
+    moves = np.diag(np.where(u + steps > simulator.high, -steps, steps))
+    return [simulator.actions.rounded(np.maximum(u + move, simulator.low)) for move in moves]
 
 
 def depth(rollout: Rollout) -> tuple[float, int]:

@@ -36,11 +36,12 @@ class Horizon:
 
     has_arrived = False
 
-    def __init__(self, backup: SimulatedBackup, lead: int) -> None:
+    def __init__(self, backup: SimulatedBackup, lead: int, sooner: int | None = None) -> None:
+        """It may end after `sooner` steps, if no margin is then about to run out."""
         self._horizon, self._rest = backup.horizon, backup.rest
-        self._least = backup.horizon + max(lead, 1)
+        self._least = min(sooner or backup.horizon, backup.horizon) + max(lead, 1)
         longest = max(backup.horizon, backup.rest.steps if backup.rest else 0)
-        self._most = self._least - backup.horizon + FURTHER * longest
+        self._most = max(lead, 1) + FURTHER * longest
         self._path: deque[np.ndarray] = deque(maxlen=2 * WINDOW + 1)
 
     def __call__(self, simulator: Simulator, seen: list[Margins]) -> Fate | None:

@@ -38,7 +38,8 @@ PROBES_AT_RESET = 3
 
 KNOWS_THE_FUTURE = (
     "This environment draws random numbers in its steps. The twin shares its generator and so "
-    "knows the future noise: the shield holds in this simulator, but no real filter could."
+    "knows the future noise: the shield holds in this simulator, but no real filter could. "
+    "With foresight=False the twins draw their own."
 )
 OFF_CHEAP_TWIN = (
     "The environment did not do what its twin did, which had left out part of a step to save "
@@ -148,11 +149,11 @@ class TwinCertifier(Certifier[tuple[()]]):
         name, steps = best.backup.policy.name, len(best.inputs)
         fate = f"is still on its way to rest after {steps} steps"
         if best.fatal is not None:
-            fate = f"breaks {_names(best.lack)} in step {steps + 1} of its rollout"
+            fate = f"breaks {broken_names(best.lack)} in step {steps + 1} of its rollout"
         return f"The best backup, {name}, {fate}. Start further inside, or give a better backup=."
 
     def culprits(self, z: Point) -> str:
-        return _names(z.x[-self.twin.size :].tolist())
+        return broken_names(z.x[-self.twin.size :].tolist())
 
     # A step
 
@@ -220,10 +221,8 @@ class TwinCertifier(Certifier[tuple[()]]):
 
     def allowed(self) -> np.ndarray | bool:
         def offered() -> np.ndarray | bool:
-            simulator = self.planner.simulator
             self.twin.load(self.twin.capture())
-            actions = np.arange(simulator.low[0], simulator.high[0] + 1)
-            return np.isin(actions, [simulator.fit(action) for action in actions[:, None]])
+            return self.planner.simulator.offered()
 
         return self.run(offered)
 
@@ -275,7 +274,7 @@ def _key(z: Point | Motion) -> bytes:
     return z.x.tobytes() + z.u.tobytes()
 
 
-def _names(margins: Sequence[float]) -> str:
+def broken_names(margins: Sequence[float]) -> str:
     """The margins that are broken, quoted."""
     broken = [number for number, margin in enumerate(margins) if margin < 0]
     return ", ".join(f"'safe[{i}]'" if len(margins) > 1 else "'safe'" for i in broken)[:200]

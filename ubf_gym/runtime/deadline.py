@@ -22,7 +22,7 @@ class Deadline:
 
     def __init__(self, seconds: float, progress: bool | None = False) -> None:
         self.seconds = self._end = seconds
-        self._began = monotonic()
+        self.progress, self._began = progress, monotonic()
         self._due = {True: 0.0, None: SILENT_SECONDS, False: float("inf")}[progress]
         self._task, self._since, self._is_open = "", 0.0, False
 

@@ -39,6 +39,8 @@ class Budget:
         is_hurried: The clock has ended a stage, so the result is a matter of luck.
     """
 
+    task = "Finding a backup"
+
     def __init__(self, wanted: int, seconds: float, deadline: Deadline, may_grow: bool) -> None:
         self.spent, self.is_hurried, self._deadline = 0, False, deadline
         self._seconds, self._pace = max(deadline.left, 1e-9), seconds + OVERHEAD
@@ -78,4 +80,4 @@ class Budget:
             self.is_hurried = True
             raise Overdue
         done = max(self.spent / self.steps, (1 - left / self._seconds - GRACE) / (1 - GRACE))
-        self._deadline.report("Finding a backup", done)
+        self._deadline.report(self.task, done)

@@ -53,11 +53,14 @@ def laws(sampler: Sampler, structure: Structure, rests: list[Slopes]) -> Iterato
 
 
 def variations(sampler: Sampler, law: Law) -> Iterator[Law]:
-    """The same law with each gain a little off."""
-    random = sampler.random
     for _ in range(sampler.budget.one_per(STEPS_PER_LAW, 0, 12) if law.gain.any() else 0):
-        shared, own = random.normal(0, 0.2), 10 ** random.uniform(-1.5, -0.5)
-        yield replace(law, gain=law.gain * np.exp(random.normal(shared, own, law.gain.shape)))
+        yield varied(law, sampler.random)
+
+
+def varied(law: Law, random: np.random.Generator) -> Law:
+    """The same law with each gain a little off."""
+    shared, own = random.normal(0, 0.2), 10 ** random.uniform(-1.5, -0.5)
+    return replace(law, gain=law.gain * np.exp(random.normal(shared, own, law.gain.shape)))
 
 
 def _constants(sampler: Sampler, structure: Structure, rests: list[Slopes]) -> Iterator[Law]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ubf_gym.backups.policies import Policy
 from ubf_gym.synthesis.budget import Budget
+from ubf_gym.systems.attacker import Attacker
 from ubf_gym.systems.simulator import Margins, Simulator, Snapshot
 
 STILL = 3e-4
@@ -75,10 +76,8 @@ class Sampler:
         self.simulator, self.random, self.budget = simulator, np.random.default_rng(seed), budget
         # So a larger budget buys longer runs and more of them, in equal measure.
         self.length = int(np.clip(budget.steps**0.5, 30, 250))
-        low, high = simulator.low, simulator.high
-        # An unbounded input is explored within ±1 of where it starts.
-        self.low = np.where(low > -1e6, low, np.minimum(high, 0) - 1)
-        self.high = np.where(high < 1e6, high, np.maximum(low, 0) + 1)
+        self._attacker = Attacker(simulator.actions, self.random)
+        self.low, self.high = self._attacker.low, self._attacker.high
         self.starts = [self._draw() for _ in range(budget.one_per(2048, 4, 16))]
         self.samples = list(self.starts)
         self.trials: dict[Policy, dict[int, Run]] = {}
@@ -102,15 +101,10 @@ class Sampler:
         return [items[i] for i in self.random.integers(len(items), size=count)]
 
     def any_input(self, full_scale: bool) -> np.ndarray:
-        share = self.random.random(len(self.low))
-        return self.low + (share.round() if full_scale else share) * (self.high - self.low)
+        return self._attacker.any_input(full_scale)
 
     def random_inputs(self) -> Iterator[np.ndarray]:
-        hold, full_scale = self.random.choice(HOLDS), self.random.random() < 0.5
-        while True:
-            yield (u := self.any_input(full_scale))
-            while self.random.random() >= 1 / hold:
-                yield u
+        yield from self._attacker.held(self.random.choice(HOLDS), self.random.random() < 0.5)
 
     # Rollouts
 

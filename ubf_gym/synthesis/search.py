@@ -9,7 +9,7 @@ import numpy as np
 from ubf_gym.backups.found import FoundBackup, Origin
 from ubf_gym.backups.policies import Given, Law, Policy
 from ubf_gym.backups.probes import Probes
-from ubf_gym.backups.simulated import Basin, SimulatedBackup
+from ubf_gym.backups.simulated import LOOK_AHEAD, Basin, SimulatedBackup
 from ubf_gym.synthesis import basins, candidates, horizons, resting, training
 from ubf_gym.synthesis.audit import Audit, plain_doubt
 from ubf_gym.synthesis.resting import SLACK, SPARE, Doubt
@@ -77,6 +77,8 @@ class Search:
             # No one policy keeps the system safe, but a shield that plans with them may.
             return self._with_horizon(np.inf) or self._fail()
         self.so_far = horizons.until_rest(sampler, self._structure, self._chosen)
+        if self._guarantee == "statistical":
+            return self._contenders()
         self._doubt = plain_doubt(sampler, self._structure)
         may_last = self._guarantee != "horizon" and not self._is_opaque
         return self._decided(self._basins() if may_last else [])
@@ -254,6 +256,14 @@ class Search:
         some = list(sampler.trials[chosen[0]])[-max(sampler.budget.steps // 3600, 8) :]
         own, best = (sum(sampler.trial(x, i).is_safe for i in some) for x in (*brakes, chosen[0]))
         return list(dict.fromkeys([*brakes, *others])) if own >= 0.75 * best > 0 else chosen
+
+    def _contenders(self) -> FoundBackup:
+        """For a calibration, which chooses among them and sets their horizon in closed loop."""
+        kinds = candidates.Homing, candidates.Regulator, candidates.Brake
+        others = [*self._ranked[:FINALISTS], *(x for kind in kinds for x in self._best_of(kind))]
+        policies = self._given or dict.fromkeys([*self._chosen, *others])
+        horizon = min(self.so_far[0].horizon, LOOK_AHEAD[1])
+        return self.found([SimulatedBackup(policy, horizon) for policy in policies], "")
 
     def _until_rest(self, doubt: str) -> FoundBackup:
         policies = list(dict.fromkeys([*self._chosen, *self._best_of(candidates.Homing)]))

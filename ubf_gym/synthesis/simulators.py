@@ -1,67 +1,73 @@
-"""Search on a twin. All copies of an environment share one search, across processes too."""
+"""The backups for a twin: searched, derived for a user's policies, or taken from elsewhere."""
 
-import hashlib
 import math
-import multiprocessing
 import numbers
-import time
 import warnings
 from collections.abc import Callable, Hashable, Sequence
-from contextlib import ExitStack, suppress
 from dataclasses import replace
+from functools import partial
 from itertools import count, groupby
-from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import gymnasium as gym
 import numpy as np
 
 from ubf_gym import validation
-from ubf_gym.backups.found import FoundBackup, Origin, load_backup
+from ubf_gym.backups.found import FoundBackup, Origin
 from ubf_gym.backups.policies import Given, OwnPolicy, Policy, Unobserved, listed, named
 from ubf_gym.backups.simulated import SimulatedBackup
 from ubf_gym.runtime.deadline import Deadline
-from ubf_gym.runtime.native.cache import private_directory
+from ubf_gym.synthesis.memory import remembered
 from ubf_gym.synthesis.request import Request, search
 from ubf_gym.systems.actions import Actions
-from ubf_gym.systems.simulator import Simulator
+from ubf_gym.systems.simulator import Dynamics, Simulator
 from ubf_gym.systems.twins import Advance, Hooks, Safe, Twin, make_twin
 from ubf_gym.validation import Numbers
 
-KEPT_SECONDS = 86_400
-"""For so long a search stays on disk, for the processes that a program starts later."""
-MOST_SHARED = 200_000
-"""Gains with more entries take longer to write than to find."""
-_found: dict[tuple[str, Hashable], FoundBackup] = {}
+Backups = OwnPolicy | FoundBackup | Sequence[OwnPolicy | FoundBackup] | None
 
 
 def prepared(
     env: gym.Env,
     safe: Safe,
-    backup: OwnPolicy | FoundBackup | Sequence[OwnPolicy | FoundBackup] | None,
+    backup: Backups,
     request: Request,
     rate_limit: Numbers | None,
     **details: Any,
 ) -> tuple[Simulator, FoundBackup]:
     """A tested twin and its backups. The arguments are those of `shield`."""
+    advances, (earlier, own) = details.get("advance") is not None, sorted_out(backup)
+    has_own = checked(earlier, own, advances)
+    with request.deadline as deadline:
+        details |= {"deadline": deadline, "backup": next(iter(earlier), None)}
+        simulator = sandbox(env, safe, rate_limit, has_own and not advances, **details)
+        identity = cast(Twin, simulator.dynamics).traits.identity
+        found = Source(simulator, request, identity).of(backup)
+        return simulator, replace(found, calibration=None) if found.calibration else found
+
+
+def sorted_out(backup: Backups) -> tuple[list[FoundBackup], list[Given]]:
+    """The backups that were found before, and the user's own policies."""
     items: list[OwnPolicy | FoundBackup] = listed(backup)
-    advances = details.get("advance") is not None
     earlier = [item for item in items if isinstance(item, FoundBackup)]
-    own = named([item for item in items if not isinstance(item, FoundBackup)])
+    return earlier, named([item for item in items if not isinstance(item, FoundBackup)])
+
+
+def checked(earlier: list[FoundBackup], own: list[Given], advances: bool) -> bool:
+    """Whether any policy is the user's, once it is clear that each can act."""
     everyone = [*own, *(given for found in earlier for given in found.given)]
     for given in everyone:
         _check_model(given.policy, advances)
-    with request.deadline as deadline:
-        details |= {"deadline": deadline, "backup": next(iter(earlier), None)}
-        simulator = sandbox(env, safe, rate_limit, bool(everyone) and not advances, **details)
-        source, parts = _Source(simulator, request), []
-        # Policies that follow one another are searched together, since each may need the others.
-        for is_found, group in groupby(items, lambda item: isinstance(item, FoundBackup)):
-            if is_found:
-                parts += [source.fitted(earlier.pop(0)) for _ in group]
-            else:
-                parts.append(source.derived([own.pop(0) for _ in group]))
-        return simulator, _union(parts or [source.searched()], request)
+    return bool(everyone)
+
+
+def require_work(found: FoundBackup, most: int) -> None:
+    """That `max_twin_steps` is enough for a few rollouts."""
+    if (longest := max(backup.horizon for backup in found.backups)) > most / 4:
+        raise ValueError(
+            f"max_twin_steps={most} leaves no room for a backup whose horizon is {longest} steps. "
+            f"Give at least {4 * longest}."
+        )
 
 
 def _union(parts: list[FoundBackup], request: Request) -> FoundBackup:
@@ -95,26 +101,67 @@ def sandbox(
     backup: FoundBackup | None = None,
 ) -> Simulator:
     """A tested twin behind its actuator, for a `backup` if there is one. See `shield`."""
+    behind = actuated(env, rate_limit, dt, initial_input, advance is not None)
+    size = own_size(backup, rate_limit)
+    return behind(
+        make_twin(
+            env,
+            safe,
+            snapshot,
+            observed=observed,
+            advance=advance,
+            deadline=deadline,
+            state_size=size,
+        )
+    )
+
+
+def own_size(backup: FoundBackup | None, rate_limit: Numbers | None) -> int | None:
+    """The length of the twin's vector that a backup was found on."""
+    origin = backup.origin if backup else None
+    return origin.state_size - len(origin.low) * (rate_limit is not None) if origin else None
+
+
+def actuated(
+    env: gym.Env,
+    rate_limit: Numbers | None,
+    dt: float | None,
+    initial_input: Numbers | None,
+    advances: bool,
+) -> Callable[[Dynamics], Simulator]:
+    """What puts a twin behind the environment's actuator."""
     inputs = Actions(env.action_space)
     if dt is None:
         own = None if rate_limit is None else getattr(env.unwrapped, "dt", None)
         dt = float(own) if isinstance(own, numbers.Real) and 0 < float(own) < math.inf else 1.0
-    actuator = inputs.actuator(dt, validation.rate_limit(rate_limit, len(inputs.low)))
-    initial = inputs.initial(initial_input)
-    size = backup.origin.state_size - len(initial) * (rate_limit is not None) if backup else None
-    twin = make_twin(
-        env, safe, snapshot, observed=observed, advance=advance, deadline=deadline, state_size=size
-    )
-    return (Simulator if advance is None else Unobserved)(twin, inputs, actuator, initial)
+    limit = validation.rate_limit(rate_limit, len(inputs.low))
+    actuator, initial = inputs.actuator(dt, limit), inputs.initial(initial_input)
+    kind = Unobserved if advances else Simulator
+    return partial(kind, actions=inputs, actuator=actuator, initial=initial)
 
 
-class _Source:
-    """Backups for one twin. No search or audit is run twice."""
+class Source:
+    """Backups for one simulator, known by its `identity`. No search or audit is run twice.
 
-    def __init__(self, simulator: Simulator, request: Request) -> None:
-        assert isinstance(simulator.dynamics, Twin)
+    Unless it `is_exact`, a calibration is to come, which tests any backup of the right size.
+    """
+
+    def __init__(
+        self, simulator: Simulator, request: Request, identity: str, is_exact: bool = True
+    ) -> None:
         self._simulator, self._request, self._origin = simulator, request, _origin(simulator)
-        self._identity = simulator.dynamics.traits.identity
+        self._identity, self._is_exact = identity, is_exact
+
+    def of(self, backup: Backups) -> FoundBackup:
+        """The union of what a user gave, or else the result of a search."""
+        (earlier, own), parts = sorted_out(backup), []
+        # Policies that follow one another are searched together, since each may need the others.
+        for is_found, group in groupby(listed(backup), lambda x: isinstance(x, FoundBackup)):
+            if is_found:
+                parts += [self.fitted(earlier.pop(0)) for _ in group]
+            else:
+                parts.append(self.derived([own.pop(0) for _ in group]))
+        return _union(parts or [self.searched()], self._request)
 
     def derived(self, own: list[Given]) -> FoundBackup:
         """For a user's policies. One that cannot act fails here, before any step."""
@@ -131,13 +178,15 @@ class _Source:
         then, now = found.origin, self._origin
         if then.source != now.source:
             raise TypeError("This backup was found on a model: pass it to SafetyFilter.")
-        if not (then[:-1] == now[:-1] and np.allclose(then.signature, now.signature, 1e-4, 1e-6)):
+        if then[:-1] != now[:-1] or (
+            self._is_exact and not np.allclose(then.signature, now.signature, 1e-4, 1e-6)
+        ):
             raise ValueError(
                 "This backup was found for another environment, constraint or rate limit, so its "
                 "terminal set says nothing here. Leave out backup= to search again."
             )
         relies_on_basins = found.guarantee == "forever" and not self._request.horizon
-        if found.identity == self._identity or not relies_on_basins:
+        if found.identity == self._identity or not (relies_on_basins and self._is_exact):
             return found
         return self.searched([x.policy for x in found.backups], found.backups, known_by=found)
 
@@ -155,10 +204,7 @@ class _Source:
             found = search(simulator, origin, request, given, earlier)
             return replace(found, identity=self._identity)
 
-        if (key, known_by) not in _found:
-            is_shared = not given and origin.state_size * len(origin.low) <= MOST_SHARED
-            _found[key, known_by] = _once(key, run) if is_shared else run()
-        return _found[key, known_by]
+        return remembered(key, known_by, run, None if given else origin)
 
 
 def _origin(simulator: Simulator) -> Origin:
@@ -197,31 +243,3 @@ def _check_model(policy: OwnPolicy, advances: bool) -> None:
             validation.SafetyWarning,
             stacklevel=6,
         )
-
-
-def _once(key: str, run: Callable[[], FoundBackup]) -> FoundBackup:
-    """The first process searches while the others wait. Without a cache folder, each searches."""
-    from filelock import FileLock
-
-    # The key that multiprocessing hands down to its children keeps other programs' searches apart.
-    name = hashlib.sha256(multiprocessing.current_process().authkey + key.encode()).hexdigest()
-    with ExitStack() as held:
-        try:
-            folder = private_directory("backups")
-            _sweep(folder)
-            held.enter_context(FileLock(folder / f"{name}.lock"))
-        except OSError:
-            return run()
-        with suppress(ValueError):
-            return load_backup(folder / name)
-        found = run()
-        with suppress(OSError, ValueError):
-            found.save(folder / name)
-        return found
-
-
-def _sweep(folder: Path) -> None:
-    for path in folder.iterdir():
-        with suppress(OSError):
-            if time.time() - path.stat().st_mtime > KEPT_SECONDS:
-                path.unlink()

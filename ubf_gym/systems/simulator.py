@@ -113,6 +113,11 @@ class Simulator:
                 u[index] = allowed[np.abs(allowed - u[index]).argmin()]
         return actions.rounded(u)
 
+    def offered(self) -> np.ndarray:
+        """For each action of a lone Discrete, whether the dynamics' own mask allows it now."""
+        actions = np.arange(self.low[0], self.high[0] + 1)
+        return np.isin(actions, [self.fit(action) for action in actions[:, None]])
+
     def step(self, u: np.ndarray, exact: bool = False) -> tuple[Margins, bool]:
         """Apply an input that fits. Returns the margins, and whether the episode has ended."""
         self.u, self._vector = u, None

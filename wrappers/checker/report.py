@@ -11,6 +11,7 @@ import numpy as np
 
 from ubf_gym import validation
 from ubf_gym.backups.backup import guarantee_of
+from ubf_gym.certifiers.scenarios.certifier import ScenarioCertifier
 from ubf_gym.certifiers.twin import KNOWS_THE_FUTURE, OFF_CHEAP_TWIN, TwinCertifier, lowered
 from ubf_gym.filters.result import SafetyWarning
 from ubf_gym.validation import Numbers
@@ -79,6 +80,11 @@ def check_filter(env: gym.Env, *, steps: int = 20_000, seed: int = 0) -> CheckRe
     if not isinstance(env, UBFSafetyFilter | Shield):
         raise TypeError(
             f"The outermost wrapper must be UBFSafetyFilter or a shield, not {type(env).__name__}."
+        )
+    if isinstance(env.supervisor.certifier, ScenarioCertifier):
+        raise TypeError(
+            "This shield has no exact twin to check, and a hunt would move its plant. Use "
+            "measure_risk(env), which bounds its chance of a violation."
         )
     steps, random = validation.count("steps", steps), np.random.default_rng(seed)
     supervisor, has_model = env.supervisor, isinstance(env, UBFSafetyFilter)

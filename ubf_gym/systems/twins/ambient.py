@@ -17,7 +17,7 @@ import gymnasium as gym
 import numpy as np
 
 from ubf_gym.systems.twins.code import Code, Variable
-from ubf_gym.systems.twins.contents import has_rolled, read_dice, same, set_dice
+from ubf_gym.systems.twins.contents import has_rolled, read_dice, same, seed_dice, set_dice
 from ubf_gym.systems.twins.copying import SHARED, Dice
 from ubf_gym.systems.twins.muffling import SINK, is_outlet
 
@@ -133,10 +133,8 @@ class _Held:
 
     def seed(self, seed: int) -> None:
         for value, _ in self.read()[1]:
-            if isinstance(value, np.random.Generator):
-                set_dice(value, type(value.bit_generator)(seed).state)
-            elif isinstance(value, np.random.RandomState | random.Random):
-                value.seed(seed % 2**32)
+            if isinstance(value, Dice):
+                seed_dice(value, seed)
 
 
 def _items(container: Collection[object]) -> list[object]:

@@ -8,6 +8,7 @@ import weakref
 from collections import deque
 from collections.abc import Callable, Iterable
 from contextlib import suppress
+from functools import lru_cache
 from operator import getitem
 from pathlib import PurePath
 from typing import Any
@@ -165,6 +166,19 @@ def set_dice(dice: Dice, state: Any) -> None:
         dice.setstate(state)
     else:
         dice.set_state(state)
+
+
+def seed_dice(dice: Dice, seed: int) -> None:
+    if isinstance(dice, np.random.Generator):
+        set_dice(dice, _seeded(type(dice.bit_generator), seed))
+    else:
+        dice.seed(seed % 2**32)
+
+
+@lru_cache(4096)
+def _seeded(kind: type[np.random.BitGenerator], seed: int) -> object:
+    """To make a generator takes ten times as long as to set its state."""
+    return kind(seed).state
 
 
 def has_rolled(dice: Dice, state: object) -> bool:

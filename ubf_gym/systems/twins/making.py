@@ -67,8 +67,6 @@ def make_twin(
     asked = Traits(validation.flag("observed", observed), shortcut=advance is not None)
     if advance is not None and not callable(advance):
         raise BadTwin(f"advance must be a function, {_ADVANCE}, not {advance!r}.")
-    if asked.shortcut and asked.observed:
-        raise BadTwin("advance= gives no observation for your backup to act on: leave one out.")
     margins, deadline = Margins(safe), deadline or Deadline(50)
     with Muffler():
         margins.refuse_closure(env.unwrapped)

@@ -122,6 +122,10 @@ class Replica:
         """Whether the generators that a state was saved from have moved on since."""
         return any(has_rolled(dice, then) for dice, _, then in state.dice)
 
+    def dice(self) -> list[Dice]:
+        """The generators that it draws from, once a state has been loaded."""
+        return list(self._dice.values())
+
     def restarted(self) -> None:
         """Note that the real environment was reset."""
 

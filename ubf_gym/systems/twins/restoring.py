@@ -101,6 +101,9 @@ class RestoredReplica(Replica):
         moved = (has_rolled(dice, then) for dice, then in state.dice.values())
         return any(moved) or super().has_drawn(state.wrappers)
 
+    def dice(self) -> list[Dice]:
+        return [*_held(self.sim, Dice).values(), *super().dice()]
+
     def holdings(self) -> list[object]:
         sim = self.sim
         return [self._saved(sim), _held(sim, self._plain), _held(sim, Dice), *self.own[:-1]]

@@ -10,6 +10,8 @@ from gymnasium import spaces
 
 def flat(space: spaces.Space, observation: object) -> np.ndarray:
     """What has no numbers, such as a sentence or a graph, is left out. None gives zeros."""
+    if type(observation) is np.ndarray and type(space) is spaces.Box:
+        return observation.astype(np.float64).ravel()
     return np.concatenate(list(_parts(space, observation)) or [np.zeros(1)], dtype=np.float64)
 
 
@@ -24,3 +26,15 @@ def _parts(space: spaces.Space, observation: Any) -> Iterator[np.ndarray]:
             if observation is not None:
                 part = np.asarray(spaces.flatten(space, observation)).ravel()
         yield part
+
+
+def name_of(space: spaces.Space, index: int, name: str = "observation") -> str:
+    """A component of the floats, as one would write it in Python."""
+    if isinstance(space, spaces.Dict | spaces.Tuple):
+        for key, inner in space.items() if isinstance(space, spaces.Dict) else enumerate(space):
+            if index < (size := sum(map(len, _parts(inner, None)))):
+                return name_of(inner, index, f"{name}[{key!r}]")
+            index -= size
+    if not (isinstance(space, spaces.Box) and space.shape):
+        return name
+    return name + str(list(map(int, np.unravel_index(index, space.shape))))

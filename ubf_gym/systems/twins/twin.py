@@ -14,6 +14,7 @@ from ubf_gym.runtime.sharing import Portable
 from ubf_gym.systems.actions import Action, Actions
 from ubf_gym.systems.twins import layers, masks, sight
 from ubf_gym.systems.twins.ambient import Ambient, Cell, States, moved, read, write
+from ubf_gym.systems.twins.contents import seed_dice
 from ubf_gym.systems.twins.copying import detach
 from ubf_gym.systems.twins.inventory import Inventory
 from ubf_gym.systems.twins.margins import Info, Margins
@@ -34,6 +35,7 @@ class Snapshot(NamedTuple):
     age: int
     """The steps since the reset."""
     mask: masks.Mask
+    has_ended: bool = False
 
 
 class Twin:
@@ -44,6 +46,7 @@ class Twin:
         traits: What is known of the environment. The twin adds to it as it runs.
         observation: If `observed`, what the environment would have returned for this state.
         mask: What the latest `info` had as its "action_mask".
+        info: That of the twin's latest whole step or reset. Snapshots do not hold it.
         by_sight: The state holds no floats, so that the observation must serve as the vector.
         size: How many margins `safe` returns.
         seconds: The rough wall time of a step.
@@ -64,15 +67,17 @@ class Twin:
         self.by_sight, self.size, self.seconds = not traits.fields, traits.margins, traits.seconds
         self.observation: Any = None
         self.mask: masks.Mask = None
+        self.info: Info = {}
         self.is_surprised = False
         self._hooks, self._advance = Portable(hooks), Portable(advance)
-        self._age, self._limit = 0, layers.time_limit(env)
+        self._age, self._has_ended, self._limit = 0, False, layers.time_limit(env)
         self._real = Snapshot(None, {}, None, 0, None)
         self._outside: States | None = None  # while isolated, the real states of the carried cells
 
     def __getstate__(self) -> dict[str, object]:
         lasting = {name: x for name, x in vars(self).items() if name not in ("replica", "ambient")}
-        return lasting | {"_outside": None, "_real": self._real._replace(state=None, ambient={})}
+        real = self._real._replace(state=None, ambient={})
+        return lasting | {"_outside": None, "_real": real, "info": {}}
 
     def sibling(self, env: gym.Env, traits: Traits) -> "Twin":
         """A twin of the same layers, or of a copy of them, whose code needs no second reading."""
@@ -170,7 +175,8 @@ class Twin:
                     replica.follow()
                 ambient.seed(seed)
                 self.observation, info = replica.reset(seed)
-                self._age, self.mask = 0, info.get("action_mask")
+                self._age, self.mask, self.info = 0, info.get("action_mask"), info
+                self._has_ended = False
                 self.carry({cell: x for cell, x in before.items() if not cell.is_random})
                 snapshot = self.save()
             self.load(snapshot)  # which cuts the ties to any constant that the reset has put in
@@ -179,14 +185,24 @@ class Twin:
     def save(self) -> Snapshot:
         """The twin as it is now."""
         state = self.replica.save(self.replica.own)
-        return Snapshot(state, self._carried(), self._keep(self.observation), self._age, self.mask)
+        seen = self._keep(self.observation)
+        return Snapshot(state, self._carried(), seen, self._age, self.mask, self._has_ended)
 
     def load(self, snapshot: Snapshot) -> None:
         """Go to a snapshot, which stays as it is."""
-        state, shared, self.observation, self._age, self.mask = snapshot
+        state, shared, self.observation, self._age, self.mask, self._has_ended = snapshot
         self.replica.load(state)
         if shared:
             write(shared)
+
+    def reseed(self, seed: int) -> None:
+        """Go on from the present state with other random numbers."""
+        cells, dice = self.ambient.cells, self.replica.dice()
+        for number, one in enumerate(dice):
+            seed_dice(one, seed + number)
+        for number, name in enumerate(self.traits.carried, len(dice)):
+            if name in cells and cells[name].is_random:
+                cells[name].seed(seed + number)
 
     def step(self, action: Action, exact: bool = False) -> tuple[list[float], bool]:
         """The margins after a step, and whether the episode has ended.
@@ -201,7 +217,7 @@ class Twin:
                 ended, info = advance(replica.sim, action)
             else:
                 self.observation, _, ended, truncated, info = without_cost(replica.step(action))
-                ended, self.mask = ended or truncated, info.get("action_mask")
+                ended, self.mask, self.info = ended or truncated, info.get("action_mask"), info
             margins = self.margins(replica.sim, info)
         except (OverflowError, FloatingPointError):
             return [-math.inf] * self.size, True
@@ -209,9 +225,10 @@ class Twin:
             # A table as long as an episode runs out at an age that no step has ever outlived.
             is_older = self._age > traits.oldest
             has_run_out = is_older and isinstance(error, LookupError | StopIteration)
-            if has_run_out or self._age > self._limit:
+            if has_run_out or self._has_ended or self._age > self._limit:
                 return [math.inf] * self.size, True
             raise
+        self._has_ended |= bool(ended)
         if self._age > traits.oldest:
             traits.oldest = self._age
         if replica.has_diverged():

@@ -1,0 +1,208 @@
+"""The scenarios' answers within one step: check a rate, give its slope, and fall back."""
+
+import math
+from typing import NamedTuple, TypeVar, cast
+
+import numpy as np
+from jax import Array
+
+from ubf_gym.backups.simulated import SimulatedBackup
+from ubf_gym.certifiers.certifier import Trial
+from ubf_gym.certifiers.scenarios import paths
+from ubf_gym.certifiers.scenarios.paths import Path, Room
+from ubf_gym.certifiers.slopes import Slopes
+from ubf_gym.systems.attacker import Attacker
+from ubf_gym.systems.scenarios.scenario import Scenario
+
+T = TypeVar("T")
+
+SOON = 4
+"""A backup that lacks room only after so many steps is followed as it is, and not improved on."""
+URGENT, RANDOM_INPUTS = 0.15, 60
+"""If that share of the room is to go as soon, so many random inputs are tried."""
+
+
+class Outlook(NamedTuple):
+    """An input and one backup after it. It `is_whole` if it met the bar in every scenario."""
+
+    paths: list[Path]
+    is_whole: bool
+
+    @property
+    def worst(self) -> Path:
+        return min(self.paths, key=lambda path: (path.surplus == path.surplus, path.surplus))
+
+    @property
+    def lowest(self) -> np.ndarray:
+        """The least clearance of each margin."""
+        return np.min([row for path in self.paths for row in path.clearances], axis=0)
+
+    @property
+    def next(self) -> np.ndarray:
+        """The same after the first step."""
+        return np.min([row for path in self.paths for row in path.clearances[:1]], axis=0)
+
+    @property
+    def kept(self) -> np.ndarray:
+        """The least clearances in the scenario that fares best."""
+        return np.min(max(self.paths, key=lambda path: path.surplus).clearances, axis=0)
+
+
+class Order(NamedTuple):
+    """What one decision leaves for the next, to save work: the likeliest to decide come first."""
+
+    scenarios: list[Scenario]
+    backups: list[SimulatedBackup]
+    slopes: Slopes
+
+
+class Trials:
+    """At the scenarios' origins. A trial's `detail` is its `Outlook`.
+
+    Args:
+        order: It is changed as scenarios fail and backups pass.
+        room: What has to be kept.
+        most: The steps that all rollouts may take. Half are kept for falling back.
+        u: The latest input.
+        proposed, wanted: The agent's rate, and the input that it stands for, if it gave one.
+    """
+
+    def __init__(
+        self,
+        order: Order,
+        room: Room,
+        most: int,
+        u: np.ndarray,
+        proposed: Array,
+        wanted: Array | None,
+    ) -> None:
+        self._order, self._room, self._u = order, room, u
+        self._proposed, self._wanted = proposed, wanted
+        self._left, self._reserve = most, most // 2
+        self._simulator = order.scenarios[0].simulator
+        self._paths: dict[tuple[bytes, SimulatedBackup, Scenario], Path] = {}
+        self._tried: dict[bytes, np.ndarray] = {}
+        self._bars = dict.fromkeys(order.scenarios, 0.0)
+        """A trial is given up at the first scenario in which its surplus is below this."""
+        order.slopes.begin_decision()
+
+    def check(self, rate: Array) -> Trial:
+        actions = self._simulator.actions
+        if is_wanted := self._wanted is not None and rate.tobytes() == self._proposed.tobytes():
+            u = actions.rounded(np.asarray(self._wanted))
+        else:
+            u = self._fit(self._u + self._simulator.dt * np.asarray(rate))
+        self._tried[u.tobytes()] = u
+        trial = self._trial(self._best(u), rate if is_wanted or actions.is_continuous else None)
+        # Any certified choice is taken, so one that lacks room must wait for the fallback.
+        return trial if actions.is_continuous else trial._replace(certified=trial.acceptable)
+
+    def slope(self, trial: Trial) -> np.ndarray:
+        path, inputs = trial.detail.worst, len(self._u)
+        is_remote = trial.detail.is_whole and np.min(path.clearances[:SOON]) >= 0
+        if math.isnan(path.surplus) or is_remote:
+            return np.full(inputs, np.nan)
+        if (cost := inputs * (path.step + 1)) > self._left - self._reserve:
+            return np.full(inputs, np.nan)
+
+        def measure() -> np.ndarray:
+            self._left -= cost
+            return paths.slope(path, self._room)
+
+        # One input's slope changes its sign between the two sides of a margin such as 1 − |x|.
+        found = (
+            measure() if inputs == 1 else self._order.slopes.get((path.step, path.margin), measure)
+        )
+        return self._simulator.dt * found
+
+    def fall_back(self) -> Trial:
+        """A backup's own input. If that lacks room, another may serve that is worse nowhere.
+
+        To raise only the worst scenario's surplus could lower the plant's, step after step.
+        """
+        first, outlooks = self._order.scenarios[0], list[Outlook]()
+        self._reserve, self._bars = 0, dict.fromkeys(self._bars, -math.inf)
+        for backup in list(self._order.backups):
+            if min(self._bars.values()) < 0:
+                outlooks.append(self._outlook(first.asks(backup.policy), backup))
+        outlooks += [self._best(u) for u in self._tried.values() if min(self._bars.values()) < 0]
+        return self._trial(self._improvised(max(outlooks, key=_merit)))
+
+    def _improvised(self, best: Outlook) -> Outlook:
+        """When much of the room is about to go, try random inputs: any that is better will do."""
+        if not best.is_whole or best.worst.surplus >= 0:
+            return best
+        attacker = Attacker(self._simulator.actions, np.random.default_rng(0))
+        urgent = -URGENT * np.multiply(*self._room)
+        for number in range(min(RANDOM_INPUTS, 4 ** len(self._u))):
+            if (np.min(best.worst.clearances[:SOON], axis=0) >= urgent).all():
+                break
+            u, corner = best.worst.u, attacker.any_input(full_scale=True)
+            other = self._best(self._fit(u + (corner - u) / (1 + number % 3)))
+            best = other if other.is_whole else best
+        return best
+
+    def _fit(self, wanted: np.ndarray) -> np.ndarray:
+        first = self._order.scenarios[0]
+        if first.simulator.actions.is_continuous:
+            first.simulator.u = first.origin[1]
+        else:
+            first.simulator.load(first.origin)
+        return first.simulator.fit(wanted)
+
+    def _best(self, u: np.ndarray) -> Outlook:
+        """One backup has to serve all scenarios, since nothing tells which of them is true."""
+        outlooks = []
+        for backup in list(self._order.backups):
+            outlooks.append(outlook := self._outlook(u, backup))
+            last = outlook.paths[-1]
+            # No backup can mend the first step.
+            if outlook.is_whole or (not last.step and last.surplus < 0):
+                break
+        return max(outlooks, key=_merit)
+
+    def _outlook(self, u: np.ndarray, backup: SimulatedBackup) -> Outlook:
+        """The first scenario shows when the danger is over, and the others stop soon after that."""
+        order, found, horizon = self._order, list[Path](), None
+        for scenario in order.scenarios:
+            path, bar = (
+                self._paths.get(key := (u.tobytes(), backup, scenario)),
+                self._bars[scenario],
+            )
+            if path is None or (path.is_cut and path.surplus >= bar):
+                path = paths.roll(
+                    scenario, backup, u, self._room, self._left - self._reserve, bar, horizon
+                )
+                self._left -= len(path.clearances)
+            found.append(path)
+            if math.isnan(path.surplus):
+                return Outlook(found, False)
+            self._paths[key] = path
+            if path.surplus < bar:
+                _to_the_front(order.scenarios, scenario)
+                return Outlook(found, False)
+            if horizon is None and backup.horizon > SOON:
+                horizon = paths.last_danger(path.clearances) * 5 // 4 + SOON
+        self._bars = {path.scenario: min(path.surplus, 0.0) for path in found}
+        _to_the_front(order.scenarios, (outlook := Outlook(found, True)).worst.scenario)
+        _to_the_front(order.backups, backup)
+        return outlook
+
+    def _trial(self, outlook: Outlook, rate: Array | None = None) -> Trial:
+        """Uncertified if even the best scenario breaks the constraint by more than the room."""
+        worst = outlook.worst
+        rate = (worst.u - self._u) / self._simulator.dt if rate is None else rate
+        is_covered = outlook.is_whole and (
+            worst.surplus >= 0 or (outlook.kept + 2 * np.multiply(*self._room)).min() >= 0
+        )
+        surplus, is_whole = np.float64(worst.surplus), cast(Array, np.bool_(outlook.is_whole))
+        return Trial(rate, surplus, np.bool_(is_covered), outlook, is_whole)
+
+
+def _to_the_front(items: list[T], item: T) -> None:
+    items.insert(0, items.pop(items.index(item)))
+
+
+def _merit(outlook: Outlook) -> tuple[bool, float]:
+    surplus = outlook.worst.surplus
+    return outlook.is_whole, -math.inf if math.isnan(surplus) else surplus

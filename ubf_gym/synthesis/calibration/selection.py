@@ -1,0 +1,135 @@
+"""On moments at the edge: how far to look ahead, and which few draws are the worst."""
+
+from collections.abc import Sequence
+from itertools import count, cycle
+
+import numpy as np
+
+from ubf_gym.backups.calibration import Calibration
+from ubf_gym.backups.simulated import LOOK_AHEAD, SimulatedBackup
+from ubf_gym.certifiers.scenarios.paths import DEEP, Room, roll
+from ubf_gym.certifiers.terminal import Horizon
+from ubf_gym.synthesis import horizons
+from ubf_gym.synthesis.calibration.closed_loop import ClosedLoop, Correction, too_wide
+from ubf_gym.synthesis.calibration.exploring import Edge
+from ubf_gym.systems.scenarios.scenario import Scenario
+
+LADDER = (2, 3, *horizons.LADDER)
+NEAR = 0.1
+"""A clearance below this, in units of the scale, is at the edge."""
+OVERLOOKED, RARE = 0.02, 0.015
+"""A horizon may overlook so much of the scale, and more in this share of the rollouts."""
+FEWEST_DRAWS, MOST_DRAWS = 24, 256
+FEWEST, MOST = 4, 6
+"""Scenarios. The watch needs a few, even where fewer would cover the margins."""
+WORTHWHILE, COVERED = 0.25, 0.002
+"""A further one has to cover this share of what is uncovered, unless less than so much is."""
+HOPELESS, ATTEMPTS = 0.01, 20
+"""A range is too wide if this share of its draws fails from each of so many starts."""
+
+Clearances = list[list[float]]
+
+
+def shortened(loop: ClosedLoop, edge: Edge) -> list[SimulatedBackup]:
+    """The backups, each with the first horizon that sees what a longer one does."""
+    longer = [x.but(horizon=max(x.horizon * 3 // 2, 13)) for x in loop.found.backups]
+    found, backups = list[Clearances](), list(loop.found.backups)
+    for number, scenario in enumerate(loop.draws(8)):
+        moments = edge.moments
+        if number % 2:  # a correction would find any input whose danger lies beyond the horizon
+            inputs = loop.attacker.agent("random")
+            moments = [one._replace(u=next(inputs)) for one in moments]
+        found += _rollouts(loop, scenario, longer, moments, edge.rough)
+    for number, backup in enumerate(longer):
+        if own := [x for x, one in zip(found, cycle(edge.moments)) if one.backup == number]:
+            ladder = (h for h in LADDER if h < backup.horizon and _suffices(backup, h, own))
+            backups[number] = backup.but(horizon=min(next(ladder, backup.horizon), LOOK_AHEAD[1]))
+    return backups
+
+
+def _suffices(backup: SimulatedBackup, horizon: int, found: list[Clearances]) -> bool:
+    """Whether the rollouts that pass with this horizon seldom come nearer later."""
+
+    def seen(path: Clearances) -> np.ndarray:
+        ending = Horizon(backup.but(horizon=horizon), 1)
+        ends = (n for n in range(horizon, len(path)) if ending(None, path[:n]))  # type: ignore[arg-type]
+        return np.min(path[: next(ends, len(path))], axis=0)
+
+    cut, whole = np.array([*map(seen, found)]), np.array([np.min(x, axis=0) for x in found])
+    is_open = cut.min(axis=1) > -OVERLOOKED
+    is_missed = (np.minimum(cut, NEAR / 2) - whole > OVERLOOKED).any(axis=1)
+    return bool((is_open & is_missed).sum() <= RARE * is_open.sum())
+
+
+def selected(loop: ClosedLoop, edge: Edge, until: float) -> Calibration:
+    """With the scenarios whose rollouts reach lowest, of all that are drawn within the budget."""
+    table, hopeless, backups = dict[int, np.ndarray](), list[int](), loop.found.backups
+    for draws in count():
+        if draws >= MOST_DRAWS or (draws >= FEWEST_DRAWS and loop.budget.used > until):
+            break
+        (scenario,) = loop.draws(1)
+        # Noise that no backup survives would stop the shield for good, so it is left to the risk.
+        if not (failures := _failures(loop, scenario, edge.rough.scale)):
+            found = _rollouts(loop, scenario, backups, edge.moments, edge.rough)
+            table[scenario.seed] = np.clip([np.min(x, axis=0) for x in found], -DEEP, 1).ravel()
+        elif failures == ATTEMPTS:
+            hopeless.append(scenario.seed)
+    if len(hopeless) > HOPELESS * draws or not table:
+        example = f", such as model(np.random.default_rng({hopeless[0]}))" if hopeless else ""
+        too_wide(f"it fails from the start in {draws - len(table)} of {draws} draws{example}")
+    affordable = max(loop.most // (4 * max(backup.horizon for backup in backups) + 4), 1)
+    rows = worst_few(np.array(list(table.values())), min(MOST, affordable))
+    return edge.rough._replace(seeds=[list(table)[row] for row in rows], draws=draws)
+
+
+def _failures(loop: ClosedLoop, scenario: Scenario, scale: np.ndarray) -> int:
+    """From how many starts in a row, each with other noise, no backup keeps a draw safe."""
+    simulator, room = scenario.simulator, Room.of(0 * scale, scale)
+    with loop.isolated():
+        for attempt in range(ATTEMPTS):
+            scenario.origin = simulator.draw(scenario.seed + attempt, anew=False)
+            for backup in loop.found.backups:
+                if roll(scenario, backup, scenario.asks(backup.policy), room).surplus >= 0:
+                    return attempt
+    return ATTEMPTS
+
+
+def _rollouts(
+    loop: ClosedLoop,
+    scenario: Scenario,
+    backups: Sequence[SimulatedBackup],
+    moments: list[Correction],
+    rough: Calibration,
+) -> list[Clearances]:
+    found, room = [], Room.of(rough.room, rough.scale)
+    with loop.isolated():
+        for one in moments:
+            scenario.enter(one.moment)
+            found.append(roll(scenario, backups[one.backup], one.u, room).clearances)
+    loop.budget.spend(scenario.simulator.steps)
+    return found
+
+
+def worst_few(table: np.ndarray, most: int) -> list[int]:
+    """Rows whose minimum lies below nearly all others, picked greedily and then exchanged."""
+    distinct = (
+        np.sort(np.unique(table, axis=0, return_index=True)[1]) if table.size else range(len(table))
+    )
+    table = np.minimum(table, NEAR + table.min(axis=0))[:, table.min(axis=0) < 3 * NEAR]
+
+    def uncovered(rows: list[int]) -> float:
+        gaps = np.maximum(table[rows].min(axis=0) - table, 0.0)
+        return float(np.sqrt((gaps**2).sum() / max(gaps.size, 1)))
+
+    def joined(rows: list[int]) -> list[int]:
+        return min(([*rows, row] for row in range(len(table))), key=uncovered)
+
+    chosen = joined([])
+    while len(chosen) < most and (left := uncovered(chosen)) > COVERED / 10:
+        more = joined(chosen)
+        for _ in chosen:
+            more = joined(more[1:])
+        if len(chosen) >= FEWEST and (left < COVERED or uncovered(more) > (1 - WORTHWHILE) * left):
+            break
+        chosen = more
+    return list(dict.fromkeys([*chosen, *distinct]))[: max(len(set(chosen)), min(FEWEST, most))]
