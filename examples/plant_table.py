@@ -175,7 +175,8 @@ def watch(backup: Any, count: int) -> None:
     broke = [one for one in runs if one.used > 1]
     print(
         f"Outside the range: {sum(x.alarm < np.inf for x in runs)} of {count} episodes are "
-        f"reported. {len(broke)} violate, {sum(x.alarm < x.steps for x in broke)} of them after the report."
+        f"reported. {len(broke)} violate, {sum(x.alarm < x.steps for x in broke)} of them after "
+        "the report."
     )
 
 

@@ -12,6 +12,7 @@ from ubf_gym.systems.attacker import AGENTS
 FEWEST_EPISODES, MOST_EPISODES = 12, 160
 RISK, FALSE_ALARM = 2e-4, 3e-5
 """The chances aimed at for an episode: that the room is used up, and that one statistic fires."""
+BORROWED = 0.5
 LEAST_ROOM = 0.002
 """Of the scale. It covers rounding, and the gap between the worst draw and a hard bound."""
 LENGTHENINGS = 2
@@ -60,6 +61,8 @@ def measured(
         too_wide(f"{sum(later)} of {len(later)} episodes violate, however the room is set")
     extent = np.vstack([one.extent for one in held])
     rounding = 2e-4 * np.ptp(extent, axis=0) + 1e-6 * np.abs(extent).max(axis=0) + 1e-12
-    thresholds = beyond([one.peaks for one in held], FALSE_ALARM, 1.25) + rounding
+    own = beyond([one.peaks for one in held], FALSE_ALARM, 1.5)
+    # A statistic that hardly stirred has shown no tail, so it borrows from those of its component.
+    thresholds = np.maximum(own, BORROWED * own.max(axis=1, keepdims=True)) + rounding
     counts = {"episodes": len(episodes), "violations": sum(later)}
     return chosen._replace(room=room, widest=widest, thresholds=thresholds, **counts)  # type: ignore[arg-type]

@@ -26,7 +26,10 @@ STEPS = 45
 RECOVERY, LATENESS = 0.2, 0.5
 """Beside its lowest clearance, a run's worth gains by its mean one, and loses by the share of it
 in which a margin still closes in: a backup that is soon done needs little room and work."""
-WORTHWHILE = 0.1
+HOMING = 0.2
+"""What it is worth to return to the middle. A backup that only stops leaves the plant at the edge,
+where noise carries it on, and the cases favour the one under which they were met."""
+WORTHWHILE = 0.25
 """What a second backup has to add to the mean worth, since it doubles the work of a correction."""
 
 
@@ -78,14 +81,15 @@ class _Tuner:
     def best(
         self, policies: Sequence[Policy], random: np.random.Generator, until: float
     ) -> list[Policy]:
-        """A law that returns to the middle is improved too, whatever its first worth."""
+        """The best law that returns to the middle is improved too, and favoured."""
         worths = {policy: self._worths(policy) for policy in policies}
         ranked = sorted(worths, key=lambda policy: -worths[policy].mean())
         homing = [policy for policy in ranked if isinstance(policy, candidates.Homing)]
         for policy in dict.fromkeys([*homing[:1], ranked[0]]):
             better, own = self._improved(policy, worths.pop(policy), random, until)
             worths[better] = own
-        own = worths.pop(best := max(worths, key=lambda policy: worths[policy].mean()))
+        merits = {x: worths[x].mean() + HOMING * isinstance(x, candidates.Homing) for x in worths}
+        own = worths.pop(best := max(merits, key=merits.__getitem__))
         gains = {policy: np.maximum(x - own, 0.0).mean() for policy, x in worths.items()}
         second = sorted(gains, key=gains.__getitem__)[-1:]
         return [best, *(policy for policy in second if gains[policy] > WORTHWHILE)]

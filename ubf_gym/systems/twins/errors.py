@@ -18,7 +18,7 @@ class Unfaithful(BadTwin):
         return (
             f"Cannot make a twin of the environment: {self.cause}. Pass snapshot=(save, restore), "
             "where save(sim) returns all of the simulator's state and restore(sim, state) puts it "
-            "back, or else filter with a fitted model."
+            "back, or else give model= or a fitted model."
         )
 
 
