@@ -14,6 +14,12 @@ SIGNS = (
     "has strayed from every scenario",
 )
 """What each statistic shows."""
+FALSE_ALARM, SPARE = 3e-5, 1.75
+"""A threshold is where so little chance is left for an episode, and at least this factor above the
+highest peak that was seen."""
+BORROWED = np.array([[0.5] * 5, *[[0.5, 0.5, 0.5, 0.15, 0.5]] * 2])[..., None]
+"""A statistic that hardly stirred has shown no tail, so its threshold is at least this share of the
+highest for its window and component. Pushes set that, and they make no plant steadily weak."""
 
 
 class Watch:
@@ -39,8 +45,8 @@ class Watch:
         if not np.isfinite(errors.sum()):
             self.peaks[0, -1, ~np.isfinite(observation)] = np.inf
             errors = np.nan_to_num(errors, posinf=0.0, neginf=0.0)
-        moves = observation - self._latest - errors.mean(axis=0)
-        heading = 1.0 * (moves > 0) - (moves < 0)
+        moves = observation - self._latest - errors
+        heading = 1.0 * (moves > 0).all(axis=0) - (moves < 0).all(axis=0)  # where all agree on it
         both = np.stack([errors, errors * heading], axis=1)[:, None]
         self._means += self._rates * (both - self._means)
         low, high = self._means.min(axis=0), self._means.max(axis=0)

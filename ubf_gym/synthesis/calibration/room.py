@@ -4,15 +4,15 @@ import numpy as np
 
 from ubf_gym.backups.calibration import Calibration
 from ubf_gym.backups.simulated import LOOK_AHEAD
+from ubf_gym.certifiers.scenarios import watch
 from ubf_gym.synthesis.calibration.closed_loop import ClosedLoop, Episode, too_wide
 from ubf_gym.synthesis.calibration.exploring import FIRST_ROOM
 from ubf_gym.synthesis.calibration.tails import beyond
 from ubf_gym.systems.attacker import AGENTS
 
 FEWEST_EPISODES, MOST_EPISODES = 12, 160
-RISK, FALSE_ALARM = 2e-4, 3e-5
-"""The chances aimed at for an episode: that the room is used up, and that one statistic fires."""
-BORROWED = 0.5
+RISK, SPARE = 2e-4, 1.5
+"""The chance aimed at that an episode uses up the room, and its least factor over the most used."""
 LEAST_ROOM = 0.002
 """Of the scale. It covers rounding, and the gap between the worst draw and a hard bound."""
 LENGTHENINGS = 2
@@ -52,7 +52,7 @@ def measured(
         needs.append(np.clip(used, 0.0, np.maximum(1.2 * room, first)))
         episodes.append(one._replace(corrections=[]))
         least = first if len(needs) < FEWEST_EPISODES else LEAST_ROOM * scale
-        room = np.clip(beyond(needs, RISK, 1.5).max(axis=0), least, widest)
+        room = np.clip(beyond(needs, RISK, SPARE).max(axis=0), least, widest)
     held = [one for one in episodes if one.margins.min() >= 0]
     later = [bool(one.margins.min() < 0) for one in episodes[len(episodes) // 2 :]]
     if not episodes:
@@ -61,8 +61,7 @@ def measured(
         too_wide(f"{sum(later)} of {len(later)} episodes violate, however the room is set")
     extent = np.vstack([one.extent for one in held])
     rounding = 2e-4 * np.ptp(extent, axis=0) + 1e-6 * np.abs(extent).max(axis=0) + 1e-12
-    own = beyond([one.peaks for one in held], FALSE_ALARM, 1.5)
-    # A statistic that hardly stirred has shown no tail, so it borrows from those of its component.
-    thresholds = np.maximum(own, BORROWED * own.max(axis=1, keepdims=True)) + rounding
+    own = beyond([one.peaks for one in held], watch.FALSE_ALARM, watch.SPARE)
+    thresholds = np.maximum(own, watch.BORROWED * own.max(axis=1, keepdims=True)) + rounding
     counts = {"episodes": len(episodes), "violations": sum(later)}
     return chosen._replace(room=room, widest=widest, thresholds=thresholds, **counts)  # type: ignore[arg-type]
