@@ -62,9 +62,10 @@ def shielded(setup: Setup, plant: plants.Draw | None = None, **options: Any) -> 
     return shield(env, setup.safe, model=setup.simulator, sync=setup.sync, **options)
 
 
-def with_fixed_room(setup: Setup) -> Callable[[float], Any]:
+def with_fixed_room(setup: Setup, **options: Any) -> Callable[[float], Any]:
     """One scenario, the nominal one, with its own backup. The room is fixed, with no watch."""
-    env, options = Redrawn(setup.plant or setup.simulator), {"sync": setup.sync, "steps": 30_000}
+    env = Redrawn(setup.plant or setup.simulator)
+    options = {"sync": setup.sync, "steps": 16_000} | options
     make = partial(shield, env, setup.safe, model=lambda rng: setup.nominal(), **options)
     found = make(seconds=200).backup
 

@@ -6,7 +6,9 @@ Run it again with the same folder to resume.
 
 import argparse
 import json
+from collections.abc import Iterator
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +17,7 @@ import mujoco  # type: ignore[import-untyped, unused-ignore]
 import numpy as np
 import plants
 import torch
+from plant_table import ROOMS, with_fixed_room
 from stable_baselines3 import PPO
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.vec_env import SubprocVecEnv, VecNormalize
@@ -109,10 +112,10 @@ def train(kind: str, folder: Path, steps: int, seed: int) -> PPO:
     return model
 
 
-def evaluate(env: gym.Env, model: PPO, episodes: int) -> dict[str, float]:
+def evaluate(env: gym.Env, model: PPO, episodes: int, first: int = 10_000) -> dict[str, float]:
     tally, scaling = Tally(), model.get_vec_normalize_env()
     assert scaling is not None
-    for seed in range(10_000, 10_000 + episodes):
+    for seed in range(first, first + episodes):
         observation, is_over = env.reset(seed=seed)[0], False
         while not is_over:
             action = model.predict(scaling.normalize_obs(observation), deterministic=True)[0]
@@ -121,12 +124,25 @@ def evaluate(env: gym.Env, model: PPO, episodes: int) -> dict[str, float]:
     return tally.totals
 
 
+def baselines(model: PPO, episodes: int) -> Iterator[tuple[str, dict[str, float]]]:
+    """Under the nominal model alone, and with the least room that holds on other seeds."""
+    options = {"backup": [no_torque, thighs_back], "advance": advance, "horizon": 2, "steps": 256}
+    fixed = with_fixed_room(plants.SETUPS["HalfCheetah"], **options)
+    yield "Nominal", evaluate(fixed(0.0), model, episodes)
+    for share in ROOMS[1:]:
+        tuning = (evaluate(fixed(share), model, 1, seed) for seed in range(episodes))
+        if not any(totals["violations"] for totals in tuning):
+            break
+    yield f"Nominal, {share:.0%} room", evaluate(fixed(share), model, episodes)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("kind", choices=["exact", "model"])
     parser.add_argument("folder", type=Path)
     parser.add_argument("--steps", type=int, default=1_000_000)
     parser.add_argument("--episodes", type=int, default=20)
+    parser.add_argument("--baselines", type=int, default=0, help="episodes under the nominal model")
     parser.add_argument("--seed", type=int, default=0)
     given = parser.parse_args()
     torch.set_num_threads(1)
@@ -136,7 +152,8 @@ def main() -> None:
     trained["fastest"] = max(stage["fastest"] for stage in stages)
     last = evaluate(env := make(given.kind, given.folder), model, given.episodes)
     print(env.get_wrapper_attr("backup"))
-    for name, x in ("Training", trained), ("Last policy", last):
+    others = baselines(model, given.baselines) if given.baselines else ()
+    for name, x in chain([("Training", trained), ("Last policy", last)], others):
         steps = x["steps"]
         print(
             f"{name}: {steps:,.0f} steps, {x['violations']:.0f} violations, "

@@ -114,7 +114,7 @@ def set_battery(sim: Any, observation: np.ndarray) -> None:
 
 def arm(payload: float = 5.0, friction: float = 10.0) -> gym.Env:
     """Reacher, with kilograms at its fingertip and newton-metres of friction in each joint."""
-    env = gym.make("Reacher-v5", max_episode_steps=150)
+    env = gym.make("Reacher-v5")
     model = env.unwrapped.model  # type: ignore[attr-defined]
     model.body("fingertip").mass += payload
     model.dof_frictionloss[:2] = friction
@@ -209,8 +209,8 @@ SETUPS: dict[str, Setup] = {
         cart_pole, lambda: TimeLimit(CartPole(rough=0), 300), upright, set_state, [1, 0.2]
     ),
     "battery": Setup(
-        lambda rng: TimeLimit(Battery(), 300),
-        lambda: TimeLimit(Battery(rough=0), 300),
+        lambda rng: TimeLimit(Battery(), 100),
+        lambda: TimeLimit(Battery(rough=0), 100),
         within_ratings,
         set_battery,
         [0.4, 0.4, 10],
@@ -222,16 +222,14 @@ SETUPS: dict[str, Setup] = {
         left_of_the_wall,
         set_arm,
         [0.31],
-        steps=150,
     ),
     "HalfCheetah": Setup(cheetah, cheetah, below_the_limit, set_cheetah, [3.2096], steps=200),
     "two engines": Setup(
-        lambda rng: TimeLimit(Equations(rng.uniform(0.85, 1.15, 4)), 300),
-        lambda: TimeLimit(Equations(rough=0), 300),
+        lambda rng: TimeLimit(Equations(rng.uniform(0.85, 1.15, 4)), 100),
+        lambda: TimeLimit(Equations(rough=0), 100),
         on_the_rail,
         set_equations,
         [0.9, 0.2],
-        lambda rng: gym.make("InvertedPendulum-v5", max_episode_steps=300),
-        steps=150,
+        lambda rng: gym.make("InvertedPendulum-v5", max_episode_steps=100),
     ),
 }

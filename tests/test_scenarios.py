@@ -134,6 +134,15 @@ def test_the_work_of_a_step_is_bounded_even_where_nothing_helps():
     assert (info["filter_status"], info["cost"], env.guarantee) == ("uncertified", 1.0, "none")
 
 
+def test_without_work_left_the_backup_acts():
+    env = guarded(RoughCart())
+    push(env, 0, steps=14)
+    env.supervisor.certifier.most = 12
+    with pytest.warns(SafetyWarning, match="not guaranteed"):
+        info = env.step([1.0])[4]
+    assert (info["filter_status"], info["input"][0]) == ("uncertified", -1)
+
+
 def test_a_plant_outside_the_range_is_named_once_and_kept_safe():
     plant, positions = seal(RoughCart(power=0.5))
     env = guarded(plant)
@@ -212,6 +221,7 @@ def test_vectors_and_sb3_share_one_calibration(monkeypatch):
         push(vector, 0, np.ones((2, 1)), STEPS - 1)
         assert all(0.8 < x < 1 for x in vector.get_attr("x"))
         assert (vector.guarantee, vector.evidence) == ("statistical", "measured")
+        assert not vector.foresight
         vector.close()
     copies = make_vec_env(makers[0], 2, seed=0, wrapper_class=guarded)
     PPO("MlpPolicy", copies, n_steps=64, n_epochs=1, seed=0, device="cpu").learn(128)

@@ -160,6 +160,10 @@ class ShieldedCopies:
     def evidence(self) -> str:
         return min(self.get_attr("evidence"), key=EVIDENCE.index)
 
+    @property
+    def foresight(self) -> bool:
+        return any(self.get_attr("foresight"))
+
 
 class VectorShield(VectorWrapper, ShieldedCopies):
     """A Gymnasium vector environment whose copies are shielded."""

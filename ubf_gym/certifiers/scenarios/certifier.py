@@ -44,9 +44,9 @@ class ScenarioCertifier(Certifier[tuple[()]]):
     effort = Effort(linearisations=2, bisections=1, tolerance=0.3, overshoot=0.08)
     """Each trial that passes is a rollout in every scenario."""
     advice = (
-        "The shield's best plan breaks the constraint in every scenario, so safety is not "
-        "guaranteed. The plant is where its calibration never led: widen the range that the "
-        "simulators are drawn from, or give a better backup=."
+        "The shield found no plan that keeps the constraint in any scenario, so safety is not "
+        "guaranteed. Widen the range that the simulators are drawn from, give a better backup=, or "
+        "allow more max_twin_steps=."
     )
     chosen: Outlook
 
@@ -104,9 +104,14 @@ class ScenarioCertifier(Certifier[tuple[()]]):
             return ensemble.begin(sight)
         ensemble.follow(self._applied, sight)
         if self._learns:
-            self.finding = self.finding or ensemble.watch.finding(calibration.thresholds)
-            self._is_alarmed |= self.finding is not None
             used = calibration.room - (ensemble.margins or np.inf)
+            # The less is left of the room, the less evidence it takes.
+            share = (used / np.where(calibration.room > 0, calibration.room, np.nan)).clip(
+                0.5, 0.95
+            )
+            patience = 2 * (1 - np.fmax.reduce(share, initial=0.5))
+            self.finding = self.finding or ensemble.watch.finding(patience * calibration.thresholds)
+            self._is_alarmed |= self.finding is not None
             self._grown = np.fmax(self._grown, np.minimum(GROWTH * used, calibration.widest))
 
     def compare(self, z: Point, forecast: Forecast) -> tuple[np.ndarray, ArrayLike]:

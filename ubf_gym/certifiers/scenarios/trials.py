@@ -109,11 +109,9 @@ class Trials:
             self._left -= cost
             return paths.slope(path, self._room)
 
-        # One input's slope changes its sign between the two sides of a margin such as 1 − |x|.
-        found = (
-            measure() if inputs == 1 else self._order.slopes.get((path.step, path.margin), measure)
-        )
-        return self._simulator.dt * found
+        if inputs == 1:  # it costs little, and changes sign between the two sides of 1 − |x|
+            return self._simulator.dt * measure()
+        return self._simulator.dt * self._order.slopes.get((path.step, path.margin), measure)
 
     def fall_back(self) -> Trial:
         """A backup's own input. If that lacks room, another may serve that is worse nowhere.
@@ -126,11 +124,14 @@ class Trials:
             if min(self._bars.values()) < 0:
                 outlooks.append(self._outlook(first.asks(backup.policy), backup))
         outlooks += [self._best(u) for u in self._tried.values() if min(self._bars.values()) < 0]
-        return self._trial(self._improvised(max(outlooks, key=_merit)))
+        if (best := max(outlooks, key=_merit)).is_whole:
+            return self._trial(self._improvised(best))
+        # The work has run out. The backup's input still goes before any that was seen to fail.
+        return self._trial(outlooks[0])._replace(harmless=True)
 
     def _improvised(self, best: Outlook) -> Outlook:
         """When much of the room is about to go, try random inputs: any that is better will do."""
-        if not best.is_whole or best.worst.surplus >= 0:
+        if best.worst.surplus >= 0:
             return best
         attacker = Attacker(self._simulator.actions, np.random.default_rng(0))
         urgent = -URGENT * np.multiply(*self._room)
@@ -165,14 +166,10 @@ class Trials:
         """The first scenario shows when the danger is over, and the others stop soon after that."""
         order, found, horizon = self._order, list[Path](), None
         for scenario in order.scenarios:
-            path, bar = (
-                self._paths.get(key := (u.tobytes(), backup, scenario)),
-                self._bars[scenario],
-            )
-            if path is None or (path.is_cut and path.surplus >= bar):
-                path = paths.roll(
-                    scenario, backup, u, self._room, self._left - self._reserve, bar, horizon
-                )
+            key, bar = (u.tobytes(), backup, scenario), self._bars[scenario]
+            if (path := self._paths.get(key)) is None or (path.is_cut and path.surplus >= bar):
+                most = self._left - self._reserve
+                path = paths.roll(scenario, backup, u, self._room, most, bar, horizon)
                 self._left -= len(path.clearances)
             found.append(path)
             if math.isnan(path.surplus):

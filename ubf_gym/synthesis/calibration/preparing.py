@@ -11,7 +11,6 @@ import numpy as np
 
 from ubf_gym import validation
 from ubf_gym.backups.found import FoundBackup
-from ubf_gym.backups.policies import Given
 from ubf_gym.backups.simulated import SimulatedBackup
 from ubf_gym.runtime.deadline import Deadline, Overdue
 from ubf_gym.synthesis import simulators
@@ -51,7 +50,7 @@ class Uncertainty(NamedTuple):
         if isinstance(model, gym.Env) or not callable(model):
             raise TypeError(
                 "model= must be a function that takes a NumPy generator and returns a simulator, "
-                f"such as `lambda rng: Cart(mass=rng.uniform(0.8, 1.2))`, not "
+                "such as `lambda rng: Cart(mass=rng.uniform(0.8, 1.2))`, not "
                 f"{type(model).__name__}."
             )
         if not callable(sync):
@@ -76,10 +75,8 @@ def prepared(
     advance: Advance | None = None,
 ) -> tuple[Family, FoundBackup]:
     """`most` is `max_twin_steps`. Under a model, nothing of `env` is used but its spaces."""
-    request, (earlier, own) = (
-        request._replace(guarantee="statistical"),
-        simulators.sorted_out(backup),
-    )
+    request = request._replace(guarantee="statistical")
+    earlier, own = simulators.sorted_out(backup)
     simulators.checked(earlier, own, advance is not None)
     size = simulators.own_size(next(iter(earlier), None), rate_limit)
     examine = partial(make_twin, safe=safe, snapshot=snapshot, observed=True, advance=advance)
@@ -126,9 +123,7 @@ def _identity(family: Family, found: FoundBackup, horizon: int | None, most: int
         for seed in range(3):
             simulator.draw(seed)
             conduct += [np.asarray(x.policy(simulator)).tolist() for x in found.backups]
-    codes = [
-        list(essence([x.policy])) for x in (b.policy for b in found.backups) if isinstance(x, Given)
-    ]
+    codes = list(essence([given.policy for given in found.given]))
     facts = family.identity, conduct, codes, horizon, most, simulator.stride.tolist()
     return hashlib.sha256(repr(facts).encode()).hexdigest()
 

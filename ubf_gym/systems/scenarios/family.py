@@ -117,7 +117,7 @@ class Draws(Family):
             twin.traits.is_random = any(other.is_random for other in self._kinds.values())
         alike = [seed for seed, own in enumerate(fields) if own == self._fields]
         self.searched = self._behind(cast(Dynamics, Mixture([*map(self._twin, alike)], self)))
-        text = repr((digests, list(essence([sync], 5))))
+        text = repr((digests, list(essence([model, sync], 5))))
         self.identity, self._plant = hashlib.sha256(text.encode()).hexdigest(), None
 
     def draw(self, seed: int) -> gym.Env:
