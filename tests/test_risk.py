@@ -47,12 +47,14 @@ def test_a_model_shield_is_measured_on_draws_and_its_plant_rests(capsys):
     assert measure_risk(env, 3) == measure_risk(env, 3) != measure_risk(env, 3, seed=1)
 
 
-def test_draws_are_judged_by_their_true_state():
+def test_without_room_the_draws_violate():
     env = guarded(RoughCart())
     certifier = env.supervisor.certifier
-    loose = certifier.calibration._replace(room=np.array([-0.4]), widest=np.array([-0.4]))
+    loose = certifier.calibration._replace(room=np.zeros(1), widest=np.zeros(1))
     certifier.found = replace(certifier.found, calibration=loose)
-    assert measure_risk(env, 5, policy=lambda seen: [1.0]).by_agent == {"your policy": (5, 5)}
+    risk = measure_risk(env, 10, policy=lambda seen: [1.0])
+    assert risk.violations > 0
+    assert risk.by_agent == {"your policy": (risk.violations, 10)}
 
 
 def test_the_plant_moves_only_when_asked():

@@ -52,9 +52,9 @@ def test_a_plant_that_is_never_copied_or_read_comes_near_the_wall_and_no_further
     assert 0.85 < furthest(guarded, power, lag) < 1
 
 
-@pytest.mark.filterwarnings("ignore::ubf_gym.SafetyWarning")
 def test_a_shield_of_the_nominal_simulator_fails_on_such_a_plant():
     nominal, plant = RoughCart(rough=0), RoughCart(0.8, 1)
+    warnings.simplefilter("ignore", SafetyWarning)  # pytest puts the filters back
     env = shield(nominal, between_walls, backup=brake, horizon=6)
     env.reset(seed=0)
     observation, positions = plant.reset(seed=0)[0], []
@@ -74,7 +74,7 @@ def test_a_searched_backup_serves_all_draws_and_is_saved_with_its_calibration(
     found = make(RoughCart()).backup
     assert found.guarantee == "statistical"
     assert "scenarios" in str(found)
-    assert not found.backups[0].policy.gain[:, 2:].any()  # no plant shows its pending input
+    assert not found.backups[0].policy.gain[:, 0].any()  # no plant shows its pending input
     found.save(tmp_path / "backup.json")
     monkeypatch.setattr(memory, "_found", {})
     monkeypatch.setattr(preparing, "_stages", None)
@@ -261,17 +261,18 @@ def reseed(cart, seed):
     "make", [partial(RoughCart, rough=3), pytest.param(GloballyRough, marks=pytest.mark.slow)]
 )
 def test_only_the_default_depends_on_the_noise_to_come_and_says_so(make):
+    def first_input(env, x, seed):
+        np.random.seed(0)
+        env.reset(seed=0)
+        env.unwrapped.x, env.unwrapped.v = x, 0.5
+        reseed(env.unwrapped, seed)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # it was moved by hand
+            return env.step([1.0])[4]["input"][0]
+
     def inputs(env):
-        found = []
-        for seed in range(4):
-            np.random.seed(0)
-            env.reset(seed=0)
-            env.unwrapped.x, env.unwrapped.v = 0.8, 0.45
-            reseed(env.unwrapped, seed)
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # it was moved by hand
-                found.append(env.step([1.0])[4]["input"][0])
-        return found
+        places = np.linspace(0.7, 0.86, 17)
+        return [tuple(first_input(env, x, seed) for x in places) for seed in range(3)]
 
     options = {"backup": brake, "horizon": 6, "steps": 1000}
     with pytest.warns(SafetyWarning, match="knows the future noise.*foresight=False"):
@@ -282,6 +283,8 @@ def test_only_the_default_depends_on_the_noise_to_come_and_says_so(make):
     assert (blind.guarantee, blind.foresight) == ("statistical", False)
     reached = [(push(blind, seed), blind.unwrapped.x)[1] for seed in range(5)]
     assert 0.8 < min(reached) <= max(reached) < 1
+    learned = blind.supervisor.certifier
+    learned.calibration = learned.calibration._replace(widest=learned.room)  # so that it stays
     assert len(set(inputs(blind))) == 1 < len(set(inputs(seer)))
 
 

@@ -241,5 +241,5 @@ def _check_model(policy: OwnPolicy, advances: bool) -> None:
             "raw observations. Load it with env=VecNormalize.load(path, venv), or pass a function "
             "that normalises the observation and calls predict.",
             validation.SafetyWarning,
-            stacklevel=6,
+            stacklevel=7,
         )
