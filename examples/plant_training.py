@@ -107,6 +107,7 @@ def train(kind: str, folder: Path, steps: int, seed: int) -> PPO:
         model.learn(STAGE, tally := Tally(), reset_num_timesteps=False)
         model.save(folder / "model.zip")
         model.env.save(str(folder / "scaling"))  # type: ignore[union-attr]
+        tally.totals["lowered"] = copies.get_attr("guarantee").count("none")
         with (folder / "stages.jsonl").open("a") as log:
             print(json.dumps({key: float(x) for key, x in tally.totals.items()}), file=log)
     return model
@@ -152,6 +153,8 @@ def main() -> None:
     trained["fastest"] = max(stage["fastest"] for stage in stages)
     last = evaluate(env := make(given.kind, given.folder), model, given.episodes)
     print(env.get_wrapper_attr("backup"))
+    watched = sum(STAGE * (1 - stage["lowered"] / COPIES) for stage in stages) / 1000
+    print(f"{stages[-1]['lowered']:.0f} copies lowered their guarantee, in {watched:.0f} episodes.")
     others = baselines(model, given.baselines) if given.baselines else ()
     for name, x in chain([("Training", trained), ("Last policy", last)], others):
         steps = x["steps"]

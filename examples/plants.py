@@ -157,17 +157,18 @@ def set_cheetah(sim: Any, observation: np.ndarray) -> None:
 class Equations(CartPoleEnv):
     """Gymnasium's cart-pole equations, with the sizes and the force of MuJoCo's InvertedPendulum.
 
-    They have no damping and another integrator, for which a random force and torque stand in.
+    They have no damping and another integrator. An unknown loss of spin in each step stands in for
+    the first, and a random force and torque for the second.
     """
 
-    def __init__(self, factors: Any = (1, 1, 1, 1), rough: float = 1.0) -> None:
+    def __init__(self, factors: Any = (1, 1, 1, 1), loss: float = 0.06, rough: float = 1.0) -> None:
         super().__init__()
         self.masscart, self.masspole, self.length, self.gear = np.multiply(
             [10.5, 5.0, 0.31, 100], factors
         ).tolist()
         self.total_mass = self.masscart + self.masspole
         self.polemass_length = self.masspole * self.length
-        self.tau, self.rough, self.x_threshold = 0.02, rough, math.inf
+        self.tau, self.loss, self.rough, self.x_threshold = 0.02, loss, rough, math.inf
         self.theta_threshold_radians = math.inf
         self.action_space = gym.spaces.Box(-3.0, 3.0, (1,))  # type: ignore[assignment]
         self.observation_space = gym.spaces.Box(-np.inf, np.inf, (4,), np.float64)
@@ -182,7 +183,8 @@ class Equations(CartPoleEnv):
         for self.kinematics_integrator in "euler", "semi-implicit":
             super().step(1)
         self.action_space = box
-        self.state += self.rough * self.np_random.uniform(-1, 1, 4) * [0, 0.02, 0, 0.1]
+        self.state *= [1, 1, 1, 1 - self.loss]
+        self.state += self.rough * self.np_random.uniform(-1, 1, 4) * [0.001, 0.02, 0.003, 0.05]
         return self.state[[0, 2, 1, 3]], 1.0, False, False, {}
 
 
@@ -225,7 +227,7 @@ SETUPS: dict[str, Setup] = {
     ),
     "HalfCheetah": Setup(cheetah, cheetah, below_the_limit, set_cheetah, [3.2096], steps=200),
     "two engines": Setup(
-        lambda rng: TimeLimit(Equations(rng.uniform(0.85, 1.15, 4)), 100),
+        lambda rng: TimeLimit(Equations(rng.uniform(0.85, 1.15, 4), rng.uniform(0, 0.12)), 100),
         lambda: TimeLimit(Equations(rough=0), 100),
         on_the_rail,
         set_equations,

@@ -67,6 +67,13 @@ def test_the_plant_moves_only_when_asked():
     assert (risk.steps, len(positions)) == (10, 12)
 
 
+@pytest.mark.parametrize(("steps", "ran"), [(None, 40), (7, 7), (500, 40)])
+def test_the_printout_covers_no_longer_episodes_than_ran(steps, ran):
+    risk = measure_risk(limited(Cart()), 2, policy=lambda seen: np.zeros(1), steps=steps)
+    assert risk.steps == 2 * ran
+    assert f"up to {ran} steps" in str(risk)
+
+
 def test_any_filter_is_measured_and_so_is_none():
     def ram(observation):
         return np.ones(1)

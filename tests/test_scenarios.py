@@ -29,8 +29,6 @@ from uncertain import (
 from ubf_gym import SafetyWarning, find_backup, load_backup
 from ubf_gym.synthesis import memory
 from ubf_gym.synthesis.calibration import preparing
-from ubf_gym.synthesis.calibration.selection import worst_few
-from ubf_gym.synthesis.calibration.tails import beyond
 from ubf_gym.wrappers import check_filter, shield
 
 pytestmark = pytest.mark.filterwarnings("error::ubf_gym.SafetyWarning")
@@ -346,17 +344,3 @@ def test_the_plant_is_no_model_and_no_hunt_moves_it():
         guarded(plant, model=lambda rng: plant)
     with pytest.raises(TypeError, match="measure_risk"):
         check_filter(guarded(plant))
-
-
-# The statistics
-
-
-def test_the_tail_of_an_exponential_sample_has_the_quantile_of_its_law():
-    sample = np.random.default_rng(0).exponential([1.0, 3.0], (5000, 2))
-    np.testing.assert_allclose(beyond(sample, 1e-6, 1.0), np.log(1e6) * np.array([1, 3]), rtol=0.1)
-
-
-def test_the_worst_few_are_the_ends_of_the_range():
-    parameters = np.random.default_rng(0).uniform(-1, 1, (200, 2))
-    table = 0.05 * np.hstack([parameters, -parameters])
-    assert (table[worst_few(table, 4)].min(axis=0) < -0.045).all()

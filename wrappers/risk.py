@@ -9,7 +9,7 @@ import gymnasium as gym
 import numpy as np
 
 from ubf_gym import validation
-from ubf_gym.backups.policies import OwnPolicy, act
+from ubf_gym.backups.policies import OwnPolicy, act, is_policy
 from ubf_gym.runtime.deadline import Deadline
 from ubf_gym.systems.actions import Actions
 from ubf_gym.systems.attacker import AGENTS, Attacker
@@ -91,7 +91,7 @@ def measure_risk(
             default each episode draws one of five random and hostile agents.
         confidence: Of the bound, between 0 and 1.
         seed: Seeds the agents, the resets and the draws, none of which calibration has used.
-        steps: The most in an episode. By default the time limit, or else 1,000.
+        steps: Cuts an episode short of its time limit. Without either, it has 1,000.
         on_plant: Under `model=`, move the real plant, which is then judged by `info["cost"]`.
         progress: Whether to show progress. By default it is shown once 3 s have passed.
     """
@@ -101,7 +101,7 @@ def measure_risk(
     episodes = validation.count("episodes", episodes)
     if not validation.number("confidence", confidence, most=1) < 1:
         raise ValueError("confidence must be below 1, such as 0.95: no sample gives certainty.")
-    if not (policy is None or callable(policy) or hasattr(policy, "predict")):
+    if not (policy is None or is_policy(policy)):
         raise TypeError(
             "policy must be a function of the observation, or an object with `predict`, not "
             f"{type(policy).__name__}."
@@ -116,7 +116,7 @@ def measure_risk(
                 "simulators. Pass the shield itself, or on_plant=True to move the real plant."
             )
         env = modelled[0].on_draws()
-    limit = time_limit(env) if steps is None else validation.count("steps", steps)
+    limit = min(time_limit(env), np.inf if steps is None else validation.count("steps", steps))
     runner = _Runner(env, policy, EPISODE_STEPS if limit == np.inf else int(limit), is_simulated)
     with Deadline(1e9, shown) as deadline, warnings.catch_warnings():
         if is_simulated:  # what happens to a draw is no news about the plant
@@ -153,10 +153,8 @@ class _Runner:
             action = next(own) if self._policy is None else act(self._policy, observation)
             observation, _, terminated, truncated, info = protocol.step(env, action)
             self._steps, correction = self._steps + 1, float(info.get("correction", 0.0))
-            self._changed, self._correction = (
-                self._changed + (correction > 1e-9),
-                self._correction + correction,
-            )
+            self._changed += correction > 1e-9
+            self._correction += correction
             if is_violation := self._violates(info):
                 self._violations[name] += 1
             if is_violation or terminated or truncated:

@@ -8,6 +8,7 @@ import gymnasium as gym
 
 from ubf_gym import validation
 from ubf_gym.backups.found import FoundBackup
+from ubf_gym.certifiers.certifier import Certifier
 from ubf_gym.certifiers.planner import MOST_STEPS, RESERVE, Planner
 from ubf_gym.certifiers.scenarios.certifier import ScenarioCertifier
 from ubf_gym.certifiers.twin import TwinCertifier
@@ -31,7 +32,7 @@ from ubf_gym.wrappers.inner.protocol import Transition
 from ubf_gym.wrappers.inner.stack import Stack
 from ubf_gym.wrappers.loop import ControlLoop
 from ubf_gym.wrappers.single import RateWrapper, arguments
-from ubf_gym.wrappers.supervisor import Supervisor
+from ubf_gym.wrappers.supervisor import Interface, Supervisor
 from ubf_gym.wrappers.vector_shielding import EACH_COPY, is_vector, shield_copies
 
 
@@ -127,7 +128,9 @@ class Shield(RateWrapper):
     @property
     def has_model(self) -> bool:
         """For the library: whether its plant is not to be moved in a test."""
-        return vars(self)["_saved_kwargs"].get("model") is not None
+        if not isinstance(certifier := self._certifier, ScenarioCertifier):
+            return False
+        return isinstance(certifier.ensemble.family, Draws)
 
     def on_draws(self) -> RateWrapper:
         """For the library: the same shield round fresh draws of its model, one for each seed."""
@@ -138,8 +141,7 @@ class Shield(RateWrapper):
         if (limit := min(time_limit(self.env), time_limit(family.lead.env))) < math.inf:
             env = gym.wrappers.TimeLimit(env, int(limit))
         fresh = ScenarioCertifier(family, certifier.found, certifier.most)
-        loop = ControlLoop(Filter(fresh), supervisor.episodes.loop.takes_input)
-        made = Supervisor(episodes_of(loop), ObservedPlant(Stack(env), fresh), supervisor.interface)
+        made = _supervisor(fresh, ObservedPlant(Stack(env), fresh), supervisor.interface)
         return RateWrapper(env, lambda _: made, {})
 
     def __str__(self) -> str:
@@ -198,4 +200,9 @@ def _build(
         planner = Planner(simulator, found.backups, most, insists=request.guarantee == "forever")
         certifier = TwinCertifier(planner, found)
         plant = CopiedPlant(stack, certifier.twin)
-    return Supervisor(episodes_of(ControlLoop(Filter(certifier), takes_input)), plant, shown)
+    return _supervisor(certifier, plant, shown)
+
+
+def _supervisor(certifier: Certifier, plant: Plant, shown: Interface) -> Supervisor:
+    loop = ControlLoop(Filter(certifier), takes_input=shown.observer is None)
+    return Supervisor(episodes_of(loop), plant, shown)

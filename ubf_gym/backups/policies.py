@@ -110,6 +110,10 @@ class Given(Shared):
             ) from error
 
 
+def is_policy(value: object) -> bool:
+    return callable(value) or hasattr(value, "predict")
+
+
 def act(policy: OwnPolicy, observation: Any) -> Action:
     """A model that lives under `VecNormalize` is shown what it would see there."""
     if not hasattr(policy, "predict"):
@@ -131,7 +135,7 @@ def listed(given: T | Sequence[T] | None) -> list[T]:
 def named(policies: Sequence[OwnPolicy]) -> list[Given]:
     """A user's policies. Where there are several, they are numbered from 1."""
     for policy in policies:
-        if not (callable(policy) or hasattr(policy, "predict")):
+        if not is_policy(policy):
             raise TypeError(
                 "A backup must be a function of the observation, an object with `predict`, or what "
                 f"find_backup returned, not {type(policy).__name__}. Several go in one flat list."

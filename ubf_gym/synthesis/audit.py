@@ -14,9 +14,9 @@ import numpy as np
 from ubf_gym.backups.policies import Policy
 from ubf_gym.backups.probes import STEPS, Probes
 from ubf_gym.synthesis.resting import Doubt
-from ubf_gym.synthesis.sampler import HUGE, Sampler
+from ubf_gym.synthesis.sampler import Sampler
 from ubf_gym.synthesis.structure import Structure
-from ubf_gym.systems.simulator import Leaves, Snapshot
+from ubf_gym.systems.simulator import HUGE, Leaves, Snapshot
 from ubf_gym.systems.twins.contents import LENGTH
 
 PROBES, CHECKPOINTS, STOPS = 8, 8, 6

@@ -8,9 +8,9 @@ from ubf_gym.backups.backup import MOST_STEPS
 from ubf_gym.backups.policies import Chart, Policy
 from ubf_gym.backups.simulated import WINDOW, Region, Rest, SimulatedBackup
 from ubf_gym.certifiers.terminal import Arrival, TrustedRegion
-from ubf_gym.synthesis.sampler import HUGE, STILL, Run, Sample, Sampler
+from ubf_gym.synthesis.sampler import STILL, Run, Sample, Sampler
 from ubf_gym.synthesis.structure import Structure
-from ubf_gym.systems.simulator import Margins
+from ubf_gym.systems.simulator import HUGE, Margins
 
 RESTS, FEWEST_SPELLS, MOST_SPELLS = 4, 4, 10
 """So many rests are watched, in spells of a third of a run, until nothing is on its way."""

@@ -9,7 +9,7 @@ import numpy as np
 from ubf_gym.backups.policies import Policy
 from ubf_gym.synthesis.budget import Budget
 from ubf_gym.systems.attacker import Attacker
-from ubf_gym.systems.simulator import Margins, Simulator, Snapshot
+from ubf_gym.systems.simulator import HUGE, Margins, Simulator, Snapshot
 
 STILL = 3e-4
 """A run is cut short once ten steps move it less than this, in units of the state's spread."""
@@ -19,8 +19,6 @@ HOLDS = 1, 4, 30
 """The mean steps for which a random agent holds an input: it dithers, steers, or runs at a wall."""
 MOST_WALKED, MOST_SAMPLES = 120, 400
 """States from the starts, and in all. The budget is better spent on runs than on more of them."""
-HUGE = 1e12
-"""Margins are clipped to this, so that an infinite one can be subtracted."""
 
 T = TypeVar("T")
 IsDone = Callable[[list[np.ndarray], list[Margins]], bool]

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ubf_gym.backups.policies import Chart
-from ubf_gym.synthesis.sampler import HUGE, Sample, Sampler
+from ubf_gym.synthesis.sampler import Sample, Sampler
 from ubf_gym.systems.simulated import Simulated
+from ubf_gym.systems.simulator import HUGE
 
 NUDGE = 1e-3
 """The step of a finite difference, in units of the spread. Float32 states allow no less."""

@@ -11,7 +11,8 @@ from ubf_gym.systems.actuator import Actuator
 
 Margins = list[float]
 """The value of each constraint: all are at least 0 where it is safe."""
-
+HUGE = 1e12
+"""Margins are clipped to this, so that an infinite one can be subtracted."""
 
 Leaves = dict[Any, Any]
 """All the numbers and texts that a simulator holds, each under the path that leads to it."""

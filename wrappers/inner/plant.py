@@ -75,21 +75,10 @@ class Plant(ABC):
         """What to say when a reading is further from its prediction than allowed."""
 
 
-class CopiedPlant(Plant):
-    """One that has a twin. Its `x` is the twin's vector for it, and then the margins of `safe`."""
+class ShieldedPlant(Plant):
+    """One that a shield's `safe` judges. Its `x` would tell a user nothing."""
 
-    def __init__(self, stack: Stack, twin: Twin) -> None:
-        super().__init__(stack)
-        self._twin = twin
-        self._margins: list[float] = []
-
-    def read(self, observation: Observation, info: Info, is_reset: bool = False) -> Reading:
-        # A reset's info may lack what `safe` needs. The first step is checked all the same.
-        self._margins = self._twin.saw(observation, info, is_reset) or [0.0] * self._twin.size
-        return self.read_again()[0]
-
-    def read_again(self) -> tuple[Reading, Flags]:
-        return Reading(np.concatenate((self._twin.real_vector(), self._margins))), False
+    _margins: list[float]
 
     def judge(
         self, reading: Reading, info: Info, episode: Episode, ended: Flags, idle: Flags
@@ -98,6 +87,23 @@ class CopiedPlant(Plant):
 
     def describe(self, z: Point) -> str:
         return ""
+
+
+class CopiedPlant(ShieldedPlant):
+    """One that has a twin. Its `x` is the twin's vector for it, and then the margins of `safe`."""
+
+    def __init__(self, stack: Stack, twin: Twin) -> None:
+        super().__init__(stack)
+        self._twin = twin
+        self._margins = []
+
+    def read(self, observation: Observation, info: Info, is_reset: bool = False) -> Reading:
+        # A reset's info may lack what `safe` needs. The first step is checked all the same.
+        self._margins = self._twin.saw(observation, info, is_reset) or [0.0] * self._twin.size
+        return self.read_again()[0]
+
+    def read_again(self) -> tuple[Reading, Flags]:
+        return Reading(np.concatenate((self._twin.real_vector(), self._margins))), False
 
     def surprise(self, error: np.ndarray, allowance: np.ndarray, after_end: bool) -> str:
         return (

@@ -25,6 +25,8 @@ T = TypeVar("T")
 
 GROWTH = 2.0
 """The room is at least so many times the most that the plant was seen to use of it."""
+LEAST_PATIENCE = 0.1
+"""The factor on the watch's thresholds once the room is gone. With all of it left, that is 2."""
 
 
 class ScenarioCertifier(Certifier[tuple[()]]):
@@ -105,14 +107,18 @@ class ScenarioCertifier(Certifier[tuple[()]]):
         ensemble.follow(self._applied, sight)
         if self._learns:
             used = calibration.room - (ensemble.margins or np.inf)
-            # The less is left of the room, the less evidence it takes.
-            share = (used / np.where(calibration.room > 0, calibration.room, np.nan)).clip(
-                0.5, 0.95
-            )
-            patience = 2 * (1 - np.fmax.reduce(share, initial=0.5))
-            self.finding = self.finding or ensemble.watch.finding(patience * calibration.thresholds)
+            thresholds = self._patience(used) * calibration.thresholds
+            self.finding = self.finding or ensemble.watch.finding(thresholds)
             self._is_alarmed |= self.finding is not None
             self._grown = np.fmax(self._grown, np.minimum(GROWTH * used, calibration.widest))
+
+    def _patience(self, used: np.ndarray) -> float:
+        """The watch needs less evidence as the room goes, now or in the best scenario's plan."""
+        room, chosen = self.calibration.room, self.chosen
+        if chosen.is_whole:
+            used = np.maximum(used, room - self.room - self.calibration.scale * chosen.kept)
+        share = np.fmax.reduce(used / np.where(room > 0, room, np.nan), initial=0.0)
+        return max(2 * (1 - share), LEAST_PATIENCE)
 
     def compare(self, z: Point, forecast: Forecast) -> tuple[np.ndarray, ArrayLike]:
         return self.ensemble.watch.beyond, self.finding is None
@@ -125,7 +131,7 @@ class ScenarioCertifier(Certifier[tuple[()]]):
         calibration = self.calibration
         scaled = Room.of(room, calibration.scale)
         most = self.most - len(calibration.seeds)  # each also follows the plant's step
-        return Trials(self._order, scaled, most, u, proposed, wanted)
+        return Trials(self._order, self.ensemble.likeliest, scaled, most, u, proposed, wanted)
 
     def start(self, state: tuple[()], z: Point) -> tuple[tuple[()], ArrayLike, ArrayLike]:
         best = self._trials(z.u, self.calibration.room, 0 * z.u, None).fall_back()

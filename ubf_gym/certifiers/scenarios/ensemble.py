@@ -2,6 +2,7 @@
 
 from collections import deque
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 
@@ -54,6 +55,9 @@ class Ensemble:
     @property
     def moment(self) -> Moment:
         return Moment(self._sights[-1], list(self._inputs), self._sights[0])
+
+    def likeliest(self) -> list[Scenario]:
+        return list(compress(self.scenarios, self.watch.likeliest()))
 
     def begin(self, sight: Sight) -> None:
         margins = []

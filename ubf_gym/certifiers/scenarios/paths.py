@@ -9,6 +9,7 @@ from ubf_gym.backups.simulated import SimulatedBackup
 from ubf_gym.certifiers import slopes
 from ubf_gym.certifiers.terminal import FURTHER, Horizon
 from ubf_gym.systems.scenarios.scenario import Scenario
+from ubf_gym.systems.simulator import HUGE
 
 DEEP = 0.4
 """A rollout is given up once a margin is so far below 0, in units of its scale."""
@@ -16,7 +17,10 @@ NEAR = 0.35
 """Of the scale: a margin that stays so far from the room in one scenario is no danger in any."""
 CREEP = 5e-4
 """Nor is one that falls by less than this in a step."""
-HUGE, MOST = 1e12, 10**9
+SOON, DISCOUNT = 4, 0.4
+"""Where a horizon of so few steps will do, inputs act on the margins at once. A later input may
+then mend what a later step lacks, so that counts for less by this factor a step."""
+MOST = 10**9
 
 
 class Room(NamedTuple):
@@ -38,11 +42,17 @@ class Path(NamedTuple):
     u: np.ndarray
     clearances: list[list[float]]
     surplus: float
-    """The lowest clearance. Below 0 their mean is added, so that a quicker way out counts too."""
+    """The lowest clearance. Below 0 it is discounted, and their mean is added, so that a quicker
+    way out counts too."""
     step: int = 0
     """Where that lowest is."""
     is_cut: bool = False
     """Whether it stopped once it had failed, so that the surplus may be lower still."""
+
+    @property
+    def early(self) -> float:
+        """The lowest clearance of the first steps."""
+        return min(map(min, self.clearances[: 2 * SOON]))
 
     @property
     def margin(self) -> int:
@@ -67,20 +77,27 @@ def roll(
     simulator, ending, (amounts, weights) = scenario.simulator, Horizon(backup, 1, horizon), room
     bottom = -DEEP - max(amount * weight for amount, weight in zip(*room, strict=True))
     seen, lowest, when, lack = list[list[float]](), HUGE, 0, 0.0
-    longest = FURTHER * backup.horizon + 1
+    longest, discount = FURTHER * backup.horizon + 1, _discount(backup)
     simulator.load(scenario.origin)
     for step in range(most):
         margins = simulator.step(simulator.fit(backup.policy(simulator)) if step else u)[0]
         seen.append([(m - a) * w for m, a, w in zip(margins, amounts, weights, strict=True)])
-        if (least := min(seen[-1])) < lowest:
-            lowest, when = max(least, bottom), step
-        # One that is given up stays there, so that the later it fails, the better.
-        lack += min(least, 0.0) if least > bottom else bottom * (longest - step)
+        counted = least = min(seen[-1])
+        if least < 0:
+            counted = max(least, bottom) * discount**step
+            # One that is given up stays there, so that the later it fails, the better.
+            lack += counted if least > bottom else counted * (longest - step)
+        if counted < lowest:
+            lowest, when = counted, step
         if lowest < bar and when < step:
             return Path(scenario, backup, u, seen, lowest + lack / longest, when, is_cut=True)
         if not bottom < least < np.inf or ending(simulator, seen):
             return Path(scenario, backup, u, seen, lowest + lack / longest, when)
     return Path(scenario, backup, u, seen, np.nan)
+
+
+def _discount(backup: SimulatedBackup) -> float:
+    return DISCOUNT if backup.horizon <= SOON else 1.0
 
 
 def last_danger(clearances: ArrayLike) -> int:
@@ -102,4 +119,4 @@ def slope(path: Path, room: Room) -> np.ndarray:
                 margins = next(steps)[0]
             after = (margins[number] - room.amounts[number]) * room.weights[number]
             result[i] = (after - path.clearances[step][number]) / moved
-    return result
+    return result * _discount(path.backup) ** (step * (path.surplus < 0))

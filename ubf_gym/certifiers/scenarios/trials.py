@@ -1,6 +1,8 @@
 """The scenarios' answers within one step: check a rate, give its slope, and fall back."""
 
 import math
+from collections.abc import Callable, Iterator
+from itertools import cycle, islice
 from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
@@ -9,17 +11,18 @@ from jax import Array
 from ubf_gym.backups.simulated import SimulatedBackup
 from ubf_gym.certifiers.certifier import Trial
 from ubf_gym.certifiers.scenarios import paths
-from ubf_gym.certifiers.scenarios.paths import Path, Room
+from ubf_gym.certifiers.scenarios.paths import SOON, Path, Room
 from ubf_gym.certifiers.slopes import Slopes
 from ubf_gym.systems.attacker import Attacker
 from ubf_gym.systems.scenarios.scenario import Scenario
 
 T = TypeVar("T")
 
-SOON = 4
-"""A backup that lacks room only after so many steps is followed as it is, and not improved on."""
-URGENT, RANDOM_INPUTS = 0.15, 60
-"""If that share of the room is to go as soon, so many random inputs are tried."""
+URGENT, GRAVE, RANDOM_INPUTS = 0.15, 0.3, 60
+"""Up to so many random inputs are tried if the first share of the room is to go within `SOON`
+steps in any scenario, or the second at any step in one that is like the plant."""
+SHARES = 1, 1 / 2, 1 / 4
+"""Of the way to a corner of the box, for those inputs."""
 
 
 class Outlook(NamedTuple):
@@ -61,6 +64,7 @@ class Trials:
 
     Args:
         order: It is changed as scenarios fail and backups pass.
+        likeliest: Gives the scenarios that have predicted the plant best.
         room: What has to be kept.
         most: The steps that all rollouts may take. Half are kept for falling back.
         u: The latest input.
@@ -70,6 +74,7 @@ class Trials:
     def __init__(
         self,
         order: Order,
+        likeliest: Callable[[], list[Scenario]],
         room: Room,
         most: int,
         u: np.ndarray,
@@ -77,13 +82,17 @@ class Trials:
         wanted: Array | None,
     ) -> None:
         self._order, self._room, self._u = order, room, u
-        self._proposed, self._wanted = proposed, wanted
+        self._proposed, self._wanted, self._likeliest = proposed, wanted, likeliest
         self._left, self._reserve = most, most // 2
         self._simulator = order.scenarios[0].simulator
         self._paths: dict[tuple[bytes, SimulatedBackup, Scenario], Path] = {}
         self._tried: dict[bytes, np.ndarray] = {}
         self._bars = dict.fromkeys(order.scenarios, 0.0)
         """A trial is given up at the first scenario in which its surplus is below this."""
+        self._heeded = order.scenarios
+        """The others have no bar."""
+        self._floors: dict[Scenario, float] = {}
+        """Nor may it be lower than this early on: a near lack is surer than a far one."""
         order.slopes.begin_decision()
 
     def check(self, rate: Array) -> Trial:
@@ -98,6 +107,7 @@ class Trials:
         return trial if actions.is_continuous else trial._replace(certified=trial.acceptable)
 
     def slope(self, trial: Trial) -> np.ndarray:
+        """A backup that lacks room only after `SOON` steps is followed, and not improved on."""
         path, inputs = trial.detail.worst, len(self._u)
         is_remote = trial.detail.is_whole and np.min(path.clearances[:SOON]) >= 0
         if math.isnan(path.surplus) or is_remote:
@@ -124,24 +134,45 @@ class Trials:
             if min(self._bars.values()) < 0:
                 outlooks.append(self._outlook(first.asks(backup.policy), backup))
         outlooks += [self._best(u) for u in self._tried.values() if min(self._bars.values()) < 0]
-        if (best := max(outlooks, key=_merit)).is_whole:
-            return self._trial(self._improvised(best))
-        # The work has run out. The backup's input still goes before any that was seen to fail.
-        return self._trial(outlooks[0])._replace(harmless=True)
+        if not (best := max(outlooks, key=_merit)).is_whole:
+            # The work has run out. The backup's input still goes before any that was seen to fail.
+            return self._trial(outlooks[0])._replace(harmless=True)
+        if best.worst.surplus < 0:
+            best = self._improvised(best, URGENT, SOON)
+        if best.worst.surplus < 0 and best.worst.backup.horizon > SOON:
+            # Far ahead, scenarios may ask for opposite things. Those unlike the plant give way.
+            self._heeded = self._likeliest()
+            best = self._improvised(best, GRAVE, None)
+        return self._trial(best)
 
-    def _improvised(self, best: Outlook) -> Outlook:
-        """When much of the room is about to go, try random inputs: any that is better will do."""
-        if best.worst.surplus >= 0:
-            return best
-        attacker = Attacker(self._simulator.actions, np.random.default_rng(0))
-        urgent = -URGENT * np.multiply(*self._room)
-        for number in range(min(RANDOM_INPUTS, 4 ** len(self._u))):
-            if (np.min(best.worst.clearances[:SOON], axis=0) >= urgent).all():
-                break
-            u, corner = best.worst.u, attacker.any_input(full_scale=True)
-            other = self._best(self._fit(u + (corner - u) / (1 + number % 3)))
+    def _improvised(self, best: Outlook, share: float, steps: int | None) -> Outlook:
+        """While so much of the room is to go so soon, take any input that is worse nowhere."""
+        allowed, tries = -share * np.multiply(*self._room), self._tries()
+        self._raise_bars(best)
+        while any(
+            (np.min(path.clearances[:steps], axis=0) < allowed).any()
+            for path in best.paths
+            if path.scenario in self._heeded
+        ) and (way := next(tries, None)):
+            u, (part, corner) = best.worst.u, way
+            other = self._best(self._fit(u + part * (corner - u)))
             best = other if other.is_whole else best
         return best
+
+    def _tries(self) -> Iterator[tuple[float, np.ndarray]]:
+        """Shares of the way to random corners, each followed by its opposite."""
+        attacker = Attacker(self._simulator.actions, np.random.default_rng(0))
+        for part in islice(cycle(SHARES), min(RANDOM_INPUTS, 3 * 2 ** len(self._u)) // 2):
+            yield part, (corner := attacker.any_input(full_scale=True))
+            yield part, attacker.low + attacker.high - corner
+
+    def _raise_bars(self, outlook: Outlook) -> None:
+        self._bars = {
+            path.scenario: min(path.surplus, 0.0) if path.scenario in self._heeded else -math.inf
+            for path in outlook.paths
+        }
+        if outlook.worst.backup.horizon > SOON and outlook.worst.surplus < 0:
+            self._floors = {path.scenario: min(path.early, 0.0) for path in outlook.paths}
 
     def _fit(self, wanted: np.ndarray) -> np.ndarray:
         first = self._order.scenarios[0]
@@ -175,13 +206,13 @@ class Trials:
             if math.isnan(path.surplus):
                 return Outlook(found, False)
             self._paths[key] = path
-            if path.surplus < bar:
+            if path.surplus < bar or (self._floors and path.early < self._floors[scenario]):
                 _to_the_front(order.scenarios, scenario)
                 return Outlook(found, False)
             if horizon is None and backup.horizon > SOON:
                 horizon = paths.last_danger(path.clearances) * 5 // 4 + SOON
-        self._bars = {path.scenario: min(path.surplus, 0.0) for path in found}
-        _to_the_front(order.scenarios, (outlook := Outlook(found, True)).worst.scenario)
+        self._raise_bars(outlook := Outlook(found, True))
+        _to_the_front(order.scenarios, outlook.worst.scenario)
         _to_the_front(order.backups, backup)
         return outlook
 

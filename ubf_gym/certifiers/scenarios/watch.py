@@ -20,6 +20,8 @@ highest peak that was seen."""
 BORROWED = np.array([[0.5] * 5, *[[0.5, 0.5, 0.5, 0.15, 0.5]] * 2])[..., None]
 """A statistic that hardly stirred has shown no tail, so its threshold is at least this share of the
 highest for its window and component. Pushes set that, and they make no plant steadily weak."""
+UNLIKE = 1.0
+"""A scenario is unlike the plant if its log mean square errors sum to this above another's."""
 
 
 class Watch:
@@ -37,7 +39,7 @@ class Watch:
         self._rates = 1 / WINDOWS[:, None, None]
         self._means = np.zeros((scenarios, len(WINDOWS), 2, len(observation)))
         self._statistics = np.zeros((len(WINDOWS), len(SIGNS), len(observation)))
-        self.peaks = self._statistics.copy()
+        self.peaks, self._squares = self._statistics.copy(), np.zeros_like(self._means[:, 0, 0])
 
     def update(self, observation: np.ndarray, predicted: np.ndarray) -> None:
         """`predicted` has a row for each scenario. One that has given up is NaN."""
@@ -45,6 +47,7 @@ class Watch:
         if not np.isfinite(errors.sum()):
             self.peaks[0, -1, ~np.isfinite(observation)] = np.inf
             errors = np.nan_to_num(errors, posinf=0.0, neginf=0.0)
+        self._squares += (errors**2 - self._squares) / WINDOWS[-1]
         moves = observation - self._latest - errors
         heading = 1.0 * (moves > 0).all(axis=0) - (moves < 0).all(axis=0)  # where all agree on it
         both = np.stack([errors, errors * heading], axis=1)[:, None]
@@ -56,6 +59,12 @@ class Watch:
         statistics[:, -1] += self._rates[:, 0] * (self.beyond - statistics[:, -1])
         np.maximum(self.peaks, statistics, out=self.peaks)
         self._latest = observation
+
+    def likeliest(self) -> np.ndarray:
+        """For each scenario, whether it has predicted about as well as any."""
+        floor = 0.01 * self._squares.mean(axis=0) + 1e-24  # no one component is to decide alone
+        misfits = np.log(self._squares + floor).sum(axis=1)
+        return ~(misfits > misfits.min() + UNLIKE)
 
     def finding(self, thresholds: np.ndarray) -> tuple[int, str] | None:
         """The component that is furthest above a threshold, and what it has done."""

@@ -1,6 +1,6 @@
 """Run the shield in closed loop, with one draw after another as its plant."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from itertools import cycle, islice
@@ -11,7 +11,6 @@ import numpy as np
 from ubf_gym.backups.calibration import Calibration
 from ubf_gym.backups.found import FoundBackup
 from ubf_gym.certifiers.scenarios.certifier import ScenarioCertifier
-from ubf_gym.certifiers.scenarios.paths import HUGE
 from ubf_gym.certifiers.twin import broken_names
 from ubf_gym.filters.filter import PASSED, Filter
 from ubf_gym.synthesis.budget import Budget
@@ -20,6 +19,7 @@ from ubf_gym.systems.attacker import AGENTS, Attacker
 from ubf_gym.systems.point import Field
 from ubf_gym.systems.scenarios.family import SEEDS, Family
 from ubf_gym.systems.scenarios.scenario import Moment, Scenario
+from ubf_gym.systems.simulator import HUGE
 from ubf_gym.systems.twins.layers import time_limit
 
 EPISODE_STEPS = 200
@@ -45,6 +45,7 @@ class Episode(NamedTuple):
     """Its tables have a row for each step, and a column for each margin.
 
     Attributes:
+        seed: The plant's.
         start: The lowest margins under the backup from the start.
         margins: The true ones or, where they are lower, those that the shield saw.
         planned: The lowest of the chosen plan, in any scenario.
@@ -53,6 +54,7 @@ class Episode(NamedTuple):
         extent: The lowest and the highest of each component of the observation.
     """
 
+    seed: int
     start: np.ndarray
     margins: np.ndarray
     planned: np.ndarray
@@ -108,11 +110,17 @@ class ClosedLoop:
             too_wide(f"from no start does it keep {names} in the worst of them")
         return WIDEST * np.median(saved, axis=0)
 
-    def episode(self, certifier: ScenarioCertifier, room: np.ndarray, steps: int) -> Episode:
-        """Until the plant violates or ends. It has no steps if the start is refused."""
+    def episode(
+        self, certifier: ScenarioCertifier, room: np.ndarray, steps: int, among: Sequence[int] = ()
+    ) -> Episode:
+        """Until the plant violates or ends. It has no steps if the start is refused.
+
+        The plant is a new draw, unless its seed is to be from `among` some.
+        """
         certifier.calibration = certifier.calibration._replace(room=room)
         certifier.forget()
-        (plant,), ensemble, scale = self.draws(1), certifier.ensemble, certifier.calibration.scale
+        plant = self.family.scenario(int(self.random.choice(among or self.seeds(1))))
+        ensemble, scale = certifier.ensemble, certifier.calibration.scale
         checked, counted, due = Filter(certifier), certifier.steps, 0
         rows, corrections = list[np.ndarray](), list[Correction]()
         with self.isolated():
@@ -146,9 +154,8 @@ class ClosedLoop:
         tables = np.clip(np.nan_to_num(np.reshape(rows, (-1, 3, len(room)))), -HUGE, HUGE)
         margins, planned, shortfalls = np.moveaxis(tables, 1, 0)
         start, extent = np.clip(start, -HUGE, HUGE), np.quantile(seen, [0, 1], axis=0)
-        return Episode(
-            start, margins, planned, shortfalls, ensemble.watch.peaks, extent, corrections
-        )
+        peaks = ensemble.watch.peaks
+        return Episode(plant.seed, start, margins, planned, shortfalls, peaks, extent, corrections)
 
 
 def too_wide(evidence: str) -> NoReturn:

@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from itertools import count, cycle
+from typing import NamedTuple
 
 import numpy as np
 
 from ubf_gym.backups.calibration import Calibration
 from ubf_gym.backups.simulated import LOOK_AHEAD, SimulatedBackup
-from ubf_gym.certifiers.scenarios.paths import DEEP, Room, roll
+from ubf_gym.certifiers.scenarios.paths import DEEP, SOON, Room, roll
 from ubf_gym.certifiers.terminal import Horizon
 from ubf_gym.synthesis import horizons
 from ubf_gym.synthesis.calibration.closed_loop import ClosedLoop, Correction, too_wide
@@ -27,11 +28,25 @@ WORTHWHILE, COVERED = 0.25, 0.002
 HOPELESS, ATTEMPTS = 0.01, 20
 """A range is too wide if this share of its draws fails from each of so many starts."""
 
+HARD = 0.1
+"""The share of the draws that count as runners-up."""
+
 Clearances = list[list[float]]
 
 
+class Selection(NamedTuple):
+    """A calibration with its scenarios, and the seeds of the worst draws that are none."""
+
+    calibration: Calibration
+    runners_up: list[int]
+
+
 def shortened(loop: ClosedLoop, edge: Edge) -> list[SimulatedBackup]:
-    """The backups, each with the first horizon that sees what a longer one does."""
+    """The backups, each with the first horizon that sees what a longer one does, and to spare.
+
+    A few moments miss rare dead ends, and to spare costs little: only the first scenario's rollout
+    goes on once the danger is over. A horizon of up to `SOON` steps is rolled out whole in each.
+    """
     longer = [x.but(horizon=max(x.horizon * 3 // 2, 13)) for x in loop.found.backups]
     found, backups = list[Clearances](), list(loop.found.backups)
     for number, scenario in enumerate(loop.draws(8)):
@@ -43,8 +58,13 @@ def shortened(loop: ClosedLoop, edge: Edge) -> list[SimulatedBackup]:
     for number, backup in enumerate(longer):
         if own := [x for x, one in zip(found, cycle(edge.moments)) if one.backup == number]:
             ladder = (h for h in LADDER if h < backup.horizon and _suffices(backup, h, own))
-            backups[number] = backup.but(horizon=min(next(ladder, backup.horizon), LOOK_AHEAD[1]))
+            least = backup.but(horizon=min(next(ladder, backup.horizon), LOOK_AHEAD[1]))
+            backups[number] = _lengthened(least) if least.horizon > SOON else least
     return backups
+
+
+def _lengthened(backup: SimulatedBackup) -> SimulatedBackup:
+    return backup.but(horizon=min(backup.horizon * 3 // 2 + 1, max(backup.horizon, LOOK_AHEAD[1])))
 
 
 def _suffices(backup: SimulatedBackup, horizon: int, found: list[Clearances]) -> bool:
@@ -61,8 +81,8 @@ def _suffices(backup: SimulatedBackup, horizon: int, found: list[Clearances]) ->
     return bool((is_open & is_missed).sum() <= RARE * is_open.sum())
 
 
-def selected(loop: ClosedLoop, edge: Edge, until: float) -> Calibration:
-    """With the scenarios whose rollouts reach lowest, of all that are drawn within the budget."""
+def selected(loop: ClosedLoop, edge: Edge, until: float) -> Selection:
+    """The draws whose rollouts reach lowest, of all that are made within the budget."""
     table, hopeless, backups = dict[int, np.ndarray](), list[int](), loop.found.backups
     for draws in count():
         if draws >= MOST_DRAWS or (draws >= FEWEST_DRAWS and loop.budget.used > until):
@@ -77,9 +97,32 @@ def selected(loop: ClosedLoop, edge: Edge, until: float) -> Calibration:
     if len(hopeless) > HOPELESS * draws or not table:
         example = f", such as model(np.random.default_rng({hopeless[0]}))" if hopeless else ""
         too_wide(f"it fails from the start in {draws - len(table)} of {draws} draws{example}")
-    affordable = max(loop.most // (4 * max(backup.horizon for backup in backups) + 4), 1)
-    rows = worst_few(np.array(list(table.values())), min(MOST, affordable))
-    return edge.rough._replace(seeds=[list(table)[row] for row in rows], draws=draws)
+    seeds, lowest = np.array(list(table)), np.array(list(table.values()))
+    rows = worst_few(lowest, _affordable(backups, loop.most))
+    chosen = edge.rough._replace(seeds=seeds[rows].tolist(), draws=draws)
+    return Selection(chosen, seeds[runners_up(lowest, rows)].tolist())
+
+
+def repaired(
+    loop: ClosedLoop, chosen: Calibration, seed: int, may_lengthen: bool
+) -> Calibration | None:
+    """After a violation: make a scenario of that plant and look further ahead, if either fits."""
+    backups, seeds = loop.found.backups, chosen.seeds
+    has_space = len(seeds) < _affordable(backups, loop.most)
+    if has_space and not _failures(loop, loop.family.scenario(seed), chosen.scale):
+        seeds = [*seeds, seed]
+    longer = list(map(_lengthened, backups))
+    gains = any(new.horizon > old.horizon for old, new in zip(backups, longer, strict=True))
+    if may_lengthen and gains and len(seeds) <= _affordable(longer, loop.most):
+        loop.found.backups = longer
+    elif seeds == chosen.seeds:
+        return None
+    return chosen._replace(seeds=seeds)
+
+
+def _affordable(backups: list[SimulatedBackup], most: int) -> int:
+    """How many scenarios fit into a step's work."""
+    return min(max(most // (4 * max(backup.horizon for backup in backups) + 4), 1), MOST)
 
 
 def _failures(loop: ClosedLoop, scenario: Scenario, scale: np.ndarray) -> int:
@@ -133,3 +176,11 @@ def worst_few(table: np.ndarray, most: int) -> list[int]:
             break
         chosen = more
     return list(dict.fromkeys([*chosen, *distinct]))[: max(len(set(chosen)), min(FEWEST, most))]
+
+
+def runners_up(table: np.ndarray, chosen: list[int]) -> list[int]:
+    """Of the other rows, those that reach furthest below most, where a column is near the edge."""
+    near = table[:, table.min(axis=0) < NEAR]
+    depths = np.maximum(np.quantile(near, HARD, axis=0) - near, 0.0).sum(axis=1)
+    others = [row for row in np.argsort(-depths, kind="stable").tolist() if row not in chosen]
+    return others[: max(int(HARD * len(table)), FEWEST)]

@@ -7,7 +7,7 @@ SHARE, FEWEST = 0.2, 4
 """Of the episodes, those that count as the tail."""
 
 
-def beyond(worst: ArrayLike, chance: float, spare: float) -> np.ndarray:
+def beyond(worst: ArrayLike, chance: ArrayLike, spare: ArrayLike) -> np.ndarray:
     """For each column, where an exponential tail through its highest rows has only `chance` left.
 
     It is at least `spare` times the highest, in case the tail is heavier. It is an estimate, and
@@ -18,5 +18,5 @@ def beyond(worst: ArrayLike, chance: float, spare: float) -> np.ndarray:
     if not count:
         return 2 * ordered[0]
     excess = (ordered[:count] - ordered[count]).mean(axis=0)
-    fitted = ordered[count] + excess * np.log(count / len(ordered) / chance)
-    return np.maximum(fitted, spare * ordered[0])
+    fitted = ordered[count] + excess * np.log(np.divide(count / len(ordered), chance))
+    return np.maximum(fitted, np.multiply(spare, ordered[0]))
