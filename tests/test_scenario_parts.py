@@ -80,7 +80,7 @@ def test_the_likeliest_scenarios_are_those_that_predict_the_plant():
     watch = Watch(np.zeros(2), len(gains))
     assert watch.likeliest().all()
     for u in random.uniform(-1, 1, 20):
-        watch.update([u, 0.0] + random.normal(0, 0.02, 2), gains * [u, 0.0])
+        watch.update(random.normal([u, 0.0], 0.02), gains * [u, 0.0])
     assert watch.likeliest().tolist() == [False, True, True, False]
 
 

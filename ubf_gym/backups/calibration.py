@@ -9,7 +9,8 @@ class Calibration(NamedTuple):
     """Arrays have one entry for each margin, but for `thresholds`.
 
     Attributes:
-        seeds: Each scenario's: it gives the simulator, its reset and its noise.
+        seeds: Each scenario's: it gives the simulator, its reset and its noise. The first is
+            the slowest to get out of danger.
         scale: A margin's usual size.
         room: What a rollout has to keep of it.
         widest: The room that is kept once the plant has left the scenarios.

@@ -12,7 +12,7 @@ from ubf_gym.backups.found import FoundBackup
 from ubf_gym.backups.simulated import SimulatedBackup
 from ubf_gym.certifiers.certifier import Certifier, Condition, Effort, Forecast, Lookahead, Trial
 from ubf_gym.certifiers.scenarios.ensemble import Ensemble
-from ubf_gym.certifiers.scenarios.paths import Room
+from ubf_gym.certifiers.scenarios.paths import SOON, Room
 from ubf_gym.certifiers.scenarios.trials import Order, Outlook, Trials
 from ubf_gym.certifiers.slopes import Slopes
 from ubf_gym.certifiers.twin import broken_names
@@ -88,7 +88,8 @@ class ScenarioCertifier(Certifier[tuple[()]]):
 
     @cached_property
     def _order(self) -> Order:
-        return Order(list(self.ensemble.scenarios), list(self.backups), Slopes())
+        scenarios = self.ensemble.scenarios
+        return Order(list(scenarios), scenarios[0], list(self.backups), Slopes())
 
     def run(self, work: Callable[[], T]) -> T:
         _ = self.ensemble.scenarios  # a copy draws them again, which isolation would hinder
@@ -115,7 +116,7 @@ class ScenarioCertifier(Certifier[tuple[()]]):
     def _patience(self, used: np.ndarray) -> float:
         """The watch needs less evidence as the room goes, now or in the best scenario's plan."""
         room, chosen = self.calibration.room, self.chosen
-        if chosen.is_whole:
+        if chosen.is_whole and chosen.worst.backup.horizon > SOON:  # a short plan's lack is mended
             used = np.maximum(used, room - self.room - self.calibration.scale * chosen.kept)
         share = np.fmax.reduce(used / np.where(room > 0, room, np.nan), initial=0.0)
         return max(2 * (1 - share), LEAST_PATIENCE)

@@ -13,8 +13,8 @@ from ubf_gym.systems.simulator import HUGE
 
 DEEP = 0.4
 """A rollout is given up once a margin is so far below 0, in units of its scale."""
-NEAR = 0.35
-"""Of the scale: a margin that stays so far from the room in one scenario is no danger in any."""
+NEAR = 0.45
+"""Of the scale: a margin so far from the room in the slowest scenario is no danger in any."""
 CREEP = 5e-4
 """Nor is one that falls by less than this in a step."""
 SOON, DISCOUNT = 4, 0.4
@@ -50,9 +50,11 @@ class Path(NamedTuple):
     """Whether it stopped once it had failed, so that the surplus may be lower still."""
 
     @property
-    def early(self) -> float:
-        """The lowest clearance of the first steps."""
-        return min(map(min, self.clearances[: 2 * SOON]))
+    def lacks(self) -> np.ndarray:
+        """What each margin lacks at its lowest: a row for the first steps, and one for all."""
+        rows = self.clearances
+        lowest = [list(map(min, zip(*part, strict=True))) for part in (rows[: 2 * SOON], rows)]
+        return np.minimum(np.maximum(lowest, -DEEP), 0.0)
 
     @property
     def margin(self) -> int:

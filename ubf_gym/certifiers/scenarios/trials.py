@@ -55,6 +55,7 @@ class Order(NamedTuple):
     """What one decision leaves for the next, to save work: the likeliest to decide come first."""
 
     scenarios: list[Scenario]
+    slowest: Scenario
     backups: list[SimulatedBackup]
     slopes: Slopes
 
@@ -85,14 +86,16 @@ class Trials:
         self._proposed, self._wanted, self._likeliest = proposed, wanted, likeliest
         self._left, self._reserve = most, most // 2
         self._simulator = order.scenarios[0].simulator
-        self._paths: dict[tuple[bytes, SimulatedBackup, Scenario], Path] = {}
+        self._paths: dict[tuple[bytes, SimulatedBackup, Scenario], tuple[Path, int]] = {}
+        """Each with the horizon that it serves."""
         self._tried: dict[bytes, np.ndarray] = {}
         self._bars = dict.fromkeys(order.scenarios, 0.0)
         """A trial is given up at the first scenario in which its surplus is below this."""
         self._heeded = order.scenarios
-        """The others have no bar."""
-        self._floors: dict[Scenario, float] = {}
-        """Nor may it be lower than this early on: a near lack is surer than a far one."""
+        """The others have no bar, and a floor only for their first steps."""
+        self._floors: dict[Scenario, np.ndarray] = {}
+        """Under a long horizon no margin may lack more than this either. The surplus alone could
+        trade a near lack for a far one, or one margin for putting off the loss of another."""
         order.slopes.begin_decision()
 
     def check(self, rate: Array) -> Trial:
@@ -167,12 +170,12 @@ class Trials:
             yield part, attacker.low + attacker.high - corner
 
     def _raise_bars(self, outlook: Outlook) -> None:
-        self._bars = {
-            path.scenario: min(path.surplus, 0.0) if path.scenario in self._heeded else -math.inf
-            for path in outlook.paths
-        }
-        if outlook.worst.backup.horizon > SOON and outlook.worst.surplus < 0:
-            self._floors = {path.scenario: min(path.early, 0.0) for path in outlook.paths}
+        worst = outlook.worst
+        has_floors = worst.surplus < 0 and worst.backup.horizon > SOON
+        self._bars = {path.scenario: min(path.surplus, 0.0) for path in outlook.paths}
+        self._floors = {path.scenario: path.lacks for path in outlook.paths if has_floors}
+        for scenario in self._floors.keys() - self._heeded:
+            self._bars[scenario] = self._floors[scenario][1] = -math.inf
 
     def _fit(self, wanted: np.ndarray) -> np.ndarray:
         first = self._order.scenarios[0]
@@ -194,27 +197,44 @@ class Trials:
         return max(outlooks, key=_merit)
 
     def _outlook(self, u: np.ndarray, backup: SimulatedBackup) -> Outlook:
-        """The first scenario shows when the danger is over, and the others stop soon after that."""
-        order, found, horizon = self._order, list[Path](), None
-        for scenario in order.scenarios:
-            key, bar = (u.tobytes(), backup, scenario), self._bars[scenario]
-            if (path := self._paths.get(key)) is None or (path.is_cut and path.surplus >= bar):
-                most = self._left - self._reserve
-                path = paths.roll(scenario, backup, u, self._room, most, bar, horizon)
-                self._left -= len(path.clearances)
-            found.append(path)
-            if math.isnan(path.surplus):
-                return Outlook(found, False)
-            self._paths[key] = path
-            if path.surplus < bar or (self._floors and path.early < self._floors[scenario]):
+        """Under a long horizon the slowest shows when the danger is over, and the others stop."""
+        order, found, horizon = self._order, list[Path](), backup.horizon
+        scenarios, front = list(order.scenarios), order.scenarios[0]
+        if horizon > SOON and front is not order.slowest:
+            _to_the_front(scenarios, order.slowest)
+            # Most trials that fail do so soon, and where the last one did.
+            if self._bars[front] > -math.inf and self._fails(path := self._path(u, backup, front)):
+                return Outlook([path], False)
+        for scenario in scenarios:
+            found.append(path := self._path(u, backup, scenario, horizon))
+            if self._fails(path):
                 _to_the_front(order.scenarios, scenario)
                 return Outlook(found, False)
-            if horizon is None and backup.horizon > SOON:
-                horizon = paths.last_danger(path.clearances) * 5 // 4 + SOON
+            if horizon > SOON and scenario is order.slowest:
+                horizon = min(paths.last_danger(path.clearances) * 5 // 4 + SOON, horizon)
         self._raise_bars(outlook := Outlook(found, True))
         _to_the_front(order.scenarios, outlook.worst.scenario)
         _to_the_front(order.backups, backup)
         return outlook
+
+    def _path(
+        self, u: np.ndarray, backup: SimulatedBackup, scenario: Scenario, horizon: int = SOON
+    ) -> Path:
+        """None is rolled out twice, unless it stopped too soon for what is now asked."""
+        key, bar = (u.tobytes(), backup, scenario), self._bars[scenario]
+        path, reach = self._paths.get(key, (None, 0))
+        if path is None or (path.surplus >= bar and (path.is_cut or reach < horizon)):
+            most = self._left - self._reserve
+            path = paths.roll(scenario, backup, u, self._room, most, bar, horizon)
+            self._left -= len(path.clearances)
+            if not math.isnan(path.surplus):
+                self._paths[key] = path, max(horizon, len(path.clearances) - 1)
+        return path
+
+    def _fails(self, path: Path) -> bool:
+        if not path.surplus >= self._bars[path.scenario]:
+            return True
+        return bool(self._floors) and bool((path.lacks < self._floors[path.scenario]).any())
 
     def _trial(self, outlook: Outlook, rate: Array | None = None) -> Trial:
         """Uncertified if even the best scenario breaks the constraint by more than the room."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from ubf_gym.backups.calibration import Calibration
 from ubf_gym.backups.simulated import LOOK_AHEAD, SimulatedBackup
-from ubf_gym.certifiers.scenarios.paths import DEEP, SOON, Room, roll
+from ubf_gym.certifiers.scenarios.paths import DEEP, SOON, Room, last_danger, roll
 from ubf_gym.certifiers.terminal import Horizon
 from ubf_gym.synthesis import horizons
 from ubf_gym.synthesis.calibration.closed_loop import ClosedLoop, Correction, too_wide
@@ -44,7 +44,7 @@ class Selection(NamedTuple):
 def shortened(loop: ClosedLoop, edge: Edge) -> list[SimulatedBackup]:
     """The backups, each with the first horizon that sees what a longer one does, and to spare.
 
-    A few moments miss rare dead ends, and to spare costs little: only the first scenario's rollout
+    A few moments miss rare dead ends, and to spare costs little: only the slowest scenario's rollout
     goes on once the danger is over. A horizon of up to `SOON` steps is rolled out whole in each.
     """
     longer = [x.but(horizon=max(x.horizon * 3 // 2, 13)) for x in loop.found.backups]
@@ -84,6 +84,7 @@ def _suffices(backup: SimulatedBackup, horizon: int, found: list[Clearances]) ->
 def selected(loop: ClosedLoop, edge: Edge, until: float) -> Selection:
     """The draws whose rollouts reach lowest, of all that are made within the budget."""
     table, hopeless, backups = dict[int, np.ndarray](), list[int](), loop.found.backups
+    slowness = dict[int, int]()
     for draws in count():
         if draws >= MOST_DRAWS or (draws >= FEWEST_DRAWS and loop.budget.used > until):
             break
@@ -92,6 +93,7 @@ def selected(loop: ClosedLoop, edge: Edge, until: float) -> Selection:
         if not (failures := _failures(loop, scenario, edge.rough.scale)):
             found = _rollouts(loop, scenario, backups, edge.moments, edge.rough)
             table[scenario.seed] = np.clip([np.min(x, axis=0) for x in found], -DEEP, 1).ravel()
+            slowness[scenario.seed] = sum(map(last_danger, found))
         elif failures == ATTEMPTS:
             hopeless.append(scenario.seed)
     if len(hopeless) > HOPELESS * draws or not table:
@@ -99,7 +101,10 @@ def selected(loop: ClosedLoop, edge: Edge, until: float) -> Selection:
         too_wide(f"it fails from the start in {draws - len(table)} of {draws} draws{example}")
     seeds, lowest = np.array(list(table)), np.array(list(table.values()))
     rows = worst_few(lowest, _affordable(backups, loop.most))
-    chosen = edge.rough._replace(seeds=seeds[rows].tolist(), draws=draws)
+    ordered = seeds[rows].tolist()
+    if max(backup.horizon for backup in backups) > SOON:
+        ordered.sort(key=slowness.__getitem__, reverse=True)
+    chosen = edge.rough._replace(seeds=ordered, draws=draws)
     return Selection(chosen, seeds[runners_up(lowest, rows)].tolist())
 
 
