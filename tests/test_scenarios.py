@@ -297,6 +297,11 @@ def other_space(name, space):
     return model
 
 
+class BlownCart(RoughCart):
+    def force(self, u):
+        return super().force(u) + 0.8
+
+
 def only_position(env):
     return gym.wrappers.TransformObservation(env, lambda x: x[:1], gym.spaces.Box(-9, 9, (1,)))
 
@@ -316,7 +321,7 @@ def only_position(env):
         ({"model": lambda rng: RoughCart(np.random.default_rng().random())}, "same state"),
         ({"model": other_space("action_space", gym.spaces.Box(-2, 2, (1,)))}, "action space"),
         ({"model": lambda rng: only_position(RoughCart())}, "observation space"),
-        ({"model": lambda rng: limited(RoughCart(rng.uniform(-2, 2))), "steps": 256}, "too wide"),
+        ({"model": lambda rng: limited(BlownCart(rng.uniform(0, 2))), "steps": 256}, "too wide"),
         ({"model": lambda rng: limited(RoughCart(rough=60)), "steps": 256}, "too wide"),
         ({"guarantee": "forever"}, "needs an exact twin"),
         ({"horizon": 100, "max_twin_steps": 200}, "Give at least 400"),

@@ -12,7 +12,7 @@ from ubf_gym.backups.found import FoundBackup
 from ubf_gym.backups.simulated import SimulatedBackup
 from ubf_gym.certifiers.certifier import Certifier, Condition, Effort, Forecast, Lookahead, Trial
 from ubf_gym.certifiers.scenarios.ensemble import Ensemble
-from ubf_gym.certifiers.scenarios.paths import SOON, Room
+from ubf_gym.certifiers.scenarios.paths import Room
 from ubf_gym.certifiers.scenarios.trials import Order, Outlook, Trials
 from ubf_gym.certifiers.slopes import Slopes
 from ubf_gym.certifiers.twin import broken_names
@@ -51,6 +51,7 @@ class ScenarioCertifier(Certifier[tuple[()]]):
         "allow more max_twin_steps=."
     )
     chosen: Outlook
+    _is_certified = True
 
     def __init__(self, family: Family, found: FoundBackup, most: int, learns: bool = True) -> None:
         assert found.calibration is not None
@@ -114,12 +115,10 @@ class ScenarioCertifier(Certifier[tuple[()]]):
             self._grown = np.fmax(self._grown, np.minimum(GROWTH * used, calibration.widest))
 
     def _patience(self, used: np.ndarray) -> float:
-        """The watch needs less evidence as the room goes, now or in the best scenario's plan."""
-        room, chosen = self.calibration.room, self.chosen
-        if chosen.is_whole and chosen.worst.backup.horizon > SOON:  # a short plan's lack is mended
-            used = np.maximum(used, room - self.room - self.calibration.scale * chosen.kept)
+        """The watch needs less evidence as the room goes, and least after an uncertified step."""
+        room = self.calibration.room
         share = np.fmax.reduce(used / np.where(room > 0, room, np.nan), initial=0.0)
-        return max(2 * (1 - share), LEAST_PATIENCE)
+        return max(2 * (1 - share) * self._is_certified, LEAST_PATIENCE)
 
     def compare(self, z: Point, forecast: Forecast) -> tuple[np.ndarray, ArrayLike]:
         return self.ensemble.watch.beyond, self.finding is None
@@ -143,7 +142,7 @@ class ScenarioCertifier(Certifier[tuple[()]]):
         trials = self._trials(z.u, self.room, proposed, wanted)
 
         def commit(trial: Trial, _: Array) -> tuple[tuple[()], Forecast, ArrayLike]:
-            self.chosen = trial.detail
+            self.chosen, self._is_certified = trial.detail, bool(trial.certified)
             self._applied = self.chosen.worst.u
             after = Motion(z.x, self._applied.astype(float), z.t + self.actuator.dt)
             return state, Forecast(after.u, trial.surplus, after), True

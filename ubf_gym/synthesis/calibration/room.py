@@ -52,6 +52,8 @@ def measured(
             chosen, repairs, fewest = better, repairs - 1, len(needs) + FEWEST_EPISODES
             certifier, runners_up = loop.certifier(chosen), [x for x in runners_up if x != one.seed]
             continue
+        if one.margins.min() < 0:  # a small budget is stretched, to tell bad luck from a wide range
+            fewest = max(fewest, min(len(needs) + FEWEST_EPISODES, 4 * FEWEST_EPISODES))
         used = [edge - one.margins.min(axis=0), one.shortfalls.max(axis=0)]
         # How deep a violation goes says little, as a system that is lost goes on falling.
         needs.append(np.clip(used, 0.0, np.maximum(1.2 * room, first)))
@@ -64,9 +66,13 @@ def measured(
         too_wide("no start keeps the room in the worst of them")
     if not held or sum(later) > max(FAILING * len(later), 2):
         too_wide(f"{sum(later)} of {len(later)} episodes violate, however the room is set")
+    counts = {"episodes": len(episodes), "violations": sum(later)}
+    return chosen._replace(room=room, widest=widest, thresholds=_thresholds(held), **counts)  # type: ignore[arg-type]
+
+
+def _thresholds(held: list[Episode]) -> np.ndarray:
+    """The watch's, by the episodes that did not violate."""
     extent = np.vstack([one.extent for one in held])
     rounding = 2e-4 * np.ptp(extent, axis=0) + 1e-6 * np.abs(extent).max(axis=0) + 1e-12
     own = beyond([one.peaks for one in held], watch.FALSE_ALARM, watch.SPARE)
-    thresholds = np.maximum(own, watch.BORROWED * own.max(axis=1, keepdims=True)) + rounding
-    counts = {"episodes": len(episodes), "violations": sum(later)}
-    return chosen._replace(room=room, widest=widest, thresholds=thresholds, **counts)  # type: ignore[arg-type]
+    return np.maximum(own, watch.BORROWED * own.max(axis=1, keepdims=True)) + rounding

@@ -44,8 +44,8 @@ class Selection(NamedTuple):
 def shortened(loop: ClosedLoop, edge: Edge) -> list[SimulatedBackup]:
     """The backups, each with the first horizon that sees what a longer one does, and to spare.
 
-    A few moments miss rare dead ends, and to spare costs little: only the slowest scenario's rollout
-    goes on once the danger is over. A horizon of up to `SOON` steps is rolled out whole in each.
+    A few moments miss rare dead ends, and to spare costs little: only the slowest scenario goes on
+    once the danger is over. A horizon of up to `SOON` steps is rolled out whole in each.
     """
     longer = [x.but(horizon=max(x.horizon * 3 // 2, 13)) for x in loop.found.backups]
     found, backups = list[Clearances](), list(loop.found.backups)
