@@ -12,8 +12,9 @@ from ubf_gym.backups.found import FoundBackup
 from ubf_gym.backups.simulated import SimulatedBackup
 from ubf_gym.certifiers.certifier import Certifier, Condition, Effort, Forecast, Lookahead, Trial
 from ubf_gym.certifiers.scenarios.ensemble import Ensemble
+from ubf_gym.certifiers.scenarios.outlooks import Order, Outlook
 from ubf_gym.certifiers.scenarios.paths import Room
-from ubf_gym.certifiers.scenarios.trials import Order, Outlook, Trials
+from ubf_gym.certifiers.scenarios.trials import Trials
 from ubf_gym.certifiers.slopes import Slopes
 from ubf_gym.certifiers.twin import broken_names
 from ubf_gym.runtime import interrupts
