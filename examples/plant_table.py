@@ -25,7 +25,7 @@ from ubf_gym.wrappers import shield
 AGENTS = "random", "held"
 ROOMS = 0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5
 """As shares of the limit."""
-TUNING, REPORTED = 100_000, 200_000
+TUNING, REPORTED = 100_000, 300_000
 
 
 class Redrawn(gym.Wrapper):

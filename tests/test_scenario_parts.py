@@ -8,6 +8,8 @@ import pytest
 from uncertain import RoughCart, guarded
 
 from ubf_gym import SafetyWarning
+from ubf_gym.certifiers.scenarios.outlooks import Outlooks
+from ubf_gym.certifiers.scenarios.paths import Room
 from ubf_gym.certifiers.scenarios.watch import Watch
 from ubf_gym.synthesis.calibration import selection
 from ubf_gym.synthesis.calibration.selection import runners_up, worst_few
@@ -73,6 +75,21 @@ def test_the_watch_needs_less_evidence_as_the_room_goes():
     unwatched, certifier = run(np.inf)
     reported = run(certifier.ensemble.watch.peaks + 1e-9)[0]  # which the plant never passes
     assert reported < 1 <= unwatched
+
+
+def test_under_the_widest_room_an_input_that_loses_margin_is_still_refused():
+    env = guarded(cart := RoughCart())
+    env.reset(seed=0)
+    warnings.simplefilter("ignore", SafetyWarning)  # it is moved by hand
+    cart.x, cart.v = 0.8, 0.3
+    env.step([0.0])
+    certifier = env.supervisor.certifier
+    room = Room.of(np.array([0.9]), certifier.calibration.scale)
+    outlooks, (backup,) = Outlooks(certifier._order, room, 5000), certifier.backups
+    outlooks.lift_bars()
+    outlooks.heeded = []  # so that nothing but the floors of the first steps decides
+    each = certifier.run(lambda: [outlooks.of(np.array([u]), backup) for u in (-1.0, 1.0)])
+    assert [outlook.is_whole for outlook in each] == [True, False]
 
 
 def test_the_likeliest_scenarios_are_those_that_predict_the_plant():

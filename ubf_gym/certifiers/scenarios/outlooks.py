@@ -138,7 +138,8 @@ class Outlooks:
         worst = outlook.worst
         has_floors = worst.surplus < 0 and worst.backup.horizon > SOON
         self._bars = {path.scenario: min(path.surplus, 0.0) for path in outlook.paths}
-        self._floors = {path.scenario: path.lacks for path in outlook.paths if has_floors}
+        floored = outlook.paths if has_floors else ()
+        self._floors = {x.scenario: np.maximum(x.lacks, self._room.bottom) for x in floored}
         for scenario in self._floors.keys() - self.heeded:
             self._bars[scenario] = self._floors[scenario][1] = -math.inf
 

@@ -33,6 +33,11 @@ class Room(NamedTuple):
     def of(cls, room: np.ndarray, scale: np.ndarray) -> "Room":
         return cls(room.tolist(), (1 / scale).tolist())
 
+    @property
+    def bottom(self) -> float:
+        """The clearance at which a rollout is given up."""
+        return -DEEP - max(amount * weight for amount, weight in zip(*self, strict=True))
+
 
 class Path(NamedTuple):
     """`clearances` has a row for each step: the margins less the room, in units of their scale."""
@@ -54,7 +59,7 @@ class Path(NamedTuple):
         """What each margin lacks at its lowest: a row for the first steps, and one for all."""
         rows = self.clearances
         lowest = [list(map(min, zip(*part, strict=True))) for part in (rows[: 2 * SOON], rows)]
-        return np.minimum(np.maximum(lowest, -DEEP), 0.0)
+        return np.minimum(lowest, 0.0)
 
     @property
     def margin(self) -> int:
@@ -77,9 +82,8 @@ def roll(
     since the plant's may not end there.
     """
     simulator, ending, (amounts, weights) = scenario.simulator, Horizon(backup, 1, horizon), room
-    bottom = -DEEP - max(amount * weight for amount, weight in zip(*room, strict=True))
     seen, lowest, when, lack = list[list[float]](), HUGE, 0, 0.0
-    longest, discount = FURTHER * backup.horizon + 1, _discount(backup)
+    longest, discount, bottom = FURTHER * backup.horizon + 1, _discount(backup), room.bottom
     simulator.load(scenario.origin)
     for step in range(most):
         margins = simulator.step(simulator.fit(backup.policy(simulator)) if step else u)[0]
