@@ -61,7 +61,7 @@ def test_a_lack_that_later_inputs_can_mend_goes_before_one_that_is_sure():
 
 def test_the_watch_needs_less_evidence_as_the_room_goes():
     def run(thresholds):
-        env = guarded(cart := RoughCart(power=0.45))
+        env = guarded(cart := RoughCart(power=0.3))
         certifier = env.supervisor.certifier
         certifier.calibration = certifier.calibration._replace(thresholds=thresholds)
         env.reset(seed=0)

@@ -52,7 +52,8 @@ class ScenarioCertifier(Certifier[tuple[()]]):
         "allow more max_twin_steps=."
     )
     chosen: Outlook
-    _is_certified = True
+    _is_lost = False
+    """Whether the latest step was uncertified, and not for want of work."""
 
     def __init__(self, family: Family, found: FoundBackup, most: int, learns: bool = True) -> None:
         assert found.calibration is not None
@@ -116,10 +117,10 @@ class ScenarioCertifier(Certifier[tuple[()]]):
             self._grown = np.fmax(self._grown, np.minimum(GROWTH * used, calibration.widest))
 
     def _patience(self, used: np.ndarray) -> float:
-        """The watch needs less evidence as the room goes, and least after an uncertified step."""
+        """The watch needs less evidence as the room goes, and least once every plan is lost."""
         room = self.calibration.room
         share = np.fmax.reduce(used / np.where(room > 0, room, np.nan), initial=0.0)
-        return max(2 * (1 - share) * self._is_certified, LEAST_PATIENCE)
+        return LEAST_PATIENCE if self._is_lost else max(2 * (1 - share), LEAST_PATIENCE)
 
     def compare(self, z: Point, forecast: Forecast) -> tuple[np.ndarray, ArrayLike]:
         return self.ensemble.watch.beyond, self.finding is None
@@ -143,7 +144,8 @@ class ScenarioCertifier(Certifier[tuple[()]]):
         trials = self._trials(z.u, self.room, proposed, wanted)
 
         def commit(trial: Trial, _: Array) -> tuple[tuple[()], Forecast, ArrayLike]:
-            self.chosen, self._is_certified = trial.detail, bool(trial.certified)
+            self.chosen = trial.detail
+            self._is_lost = self.chosen.is_whole and not trial.certified
             self._applied = self.chosen.worst.u
             after = Motion(z.x, self._applied.astype(float), z.t + self.actuator.dt)
             return state, Forecast(after.u, trial.surplus, after), True
