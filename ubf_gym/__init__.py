@@ -13,6 +13,7 @@ from ubf_gym.filters.result import FilterResult, SafetyWarning, Status
 from ubf_gym.filters.safety_filter import SafetyFilter
 from ubf_gym.runtime.fallback import BackendWarning
 from ubf_gym.synthesis import find_backup
+from ubf_gym.synthesis.learning import learn_backup
 from ubf_gym.synthesis.lqr import lqr_backup
 from ubf_gym.systems.model import Model
 
@@ -38,6 +39,7 @@ __all__ = [
     "Status",
     "chain",
     "find_backup",
+    "learn_backup",
     "load_backup",
     "lqr_backup",
     "nominal_chain",

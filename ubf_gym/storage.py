@@ -8,9 +8,11 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 FORMAT_VERSION = 1
+NEWEST = {"backup": 2}
+"""The kinds that have a later version too. A backup needs 2 if it holds networks."""
 _LOCK = ".lock"
 _PACKAGES = (
     "ubf-gym",
@@ -30,18 +32,24 @@ def versions() -> dict[str, str]:
     }
 
 
-def write_text(path: Path, text: str) -> None:
+@contextmanager
+def replacing(path: Path) -> Iterator[BinaryIO]:
     """Replace a file atomically, so that a kill leaves the old one or the new one."""
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
     try:
-        with partial.open("w", encoding="utf-8", newline="") as file:
-            file.write(text)
+        with partial.open("wb") as file:
+            yield file
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str) -> None:
+    with replacing(path) as file:
+        file.write(text.encode())
 
 
 @contextmanager
@@ -73,8 +81,10 @@ def held(folder: Path) -> Iterator[None]:
                         path.rmdir()
 
 
-def write(path: Path, kind: str, content: Mapping[str, object]) -> None:
-    stamp = {"format": f"ubf-gym {kind}", "format_version": FORMAT_VERSION}
+def write(
+    path: Path, kind: str, content: Mapping[str, object], version: int = FORMAT_VERSION
+) -> None:
+    stamp = {"format": f"ubf-gym {kind}", "format_version": version}
     write_text(path, json.dumps({**stamp, **content}, allow_nan=False) + "\n")
 
 
@@ -92,7 +102,8 @@ def read(path: Path, kind: str) -> dict[str, Any]:
         ) from None
     if not isinstance(content, dict) or content.pop("format", None) != f"ubf-gym {kind}":
         raise ValueError(f"{path} is not a ubf-gym {kind}. Use another folder.")
-    if (version := content.pop("format_version", None)) != FORMAT_VERSION:
+    version = content.pop("format_version", None)
+    if version not in (FORMAT_VERSION, NEWEST.get(kind, FORMAT_VERSION)):
         raise ValueError(
             f"{path} has format version {version}, unknown to this release. Upgrade ubf-gym."
         )

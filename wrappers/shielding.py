@@ -9,6 +9,7 @@ import gymnasium as gym
 from ubf_gym import validation
 from ubf_gym.backups.found import FoundBackup
 from ubf_gym.certifiers.certifier import Certifier
+from ubf_gym.certifiers.learned import LearnedCertifier
 from ubf_gym.certifiers.planner import MOST_STEPS, RESERVE, Planner
 from ubf_gym.certifiers.scenarios.certifier import ScenarioCertifier
 from ubf_gym.certifiers.twin import TwinCertifier
@@ -23,7 +24,7 @@ from ubf_gym.systems.scenarios.family import Draws, Model, Sync
 from ubf_gym.systems.twins import Advance, Hooks, Safe
 from ubf_gym.systems.twins.layers import time_limit
 from ubf_gym.validation import Numbers
-from ubf_gym.wrappers import build
+from ubf_gym.wrappers import build, twinless
 from ubf_gym.wrappers.episodes import episodes_of
 from ubf_gym.wrappers.inner.drawn import DrawnPlant
 from ubf_gym.wrappers.inner.observed import ObservedPlant
@@ -35,6 +36,8 @@ from ubf_gym.wrappers.single import RateWrapper, arguments
 from ubf_gym.wrappers.supervisor import Interface, Supervisor
 from ubf_gym.wrappers.vector_shielding import EACH_COPY, is_vector, shield_copies
 
+Kind = TwinCertifier | ScenarioCertifier | LearnedCertifier
+
 
 def shield(
     env: Any,
@@ -43,6 +46,7 @@ def shield(
     model: Model | None = None,
     sync: Sync | None = None,
     foresight: bool = True,
+    twin: bool = True,
     backup: Backups = None,
     horizon: int | None = None,
     snapshot: Hooks | None = None,
@@ -77,9 +81,12 @@ def shield(
             that an observation of `env` shows.
         foresight: Without `model`: whether the twin shares the environment's random numbers, and
             so foresees its noise. With False it draws its own, and the guarantee is "statistical".
-        backup: What `find_backup` or `load_backup` returned, or a policy whose terminal set is to
-            be derived: a function of the observation, or an SB3 model. A list gives their union.
-            With `advance`, a function gets the twin's simulator. By default it is searched.
+        twin: With False nothing is copied, and a learned backup's critic alone judges each action.
+            That is quick and makes violations rare, and the guarantee is "learned".
+        backup: What `find_backup`, `learn_backup` or `load_backup` returned, or a policy whose
+            terminal set is to be derived: a function of the observation, or an SB3 model. A list
+            gives their union. With `advance`, a function gets the twin's simulator. By default it
+            is searched.
         horizon: The least look-ahead, in steps, in place of a terminal set. Nothing is then
             searched for your own backups.
         snapshot: `(save, restore)` for a simulator that cannot be copied: `save(sim)` returns its
@@ -148,8 +155,8 @@ class Shield(RateWrapper):
         return super().__str__() + ", which foresees the noise" * self.foresight
 
     @property
-    def _certifier(self) -> TwinCertifier | ScenarioCertifier:
-        assert isinstance(self.supervisor.certifier, TwinCertifier | ScenarioCertifier)
+    def _certifier(self) -> Kind:
+        assert isinstance(self.supervisor.certifier, Kind)
         return self.supervisor.certifier
 
     def _apply(self, u: Action) -> Transition:
@@ -169,8 +176,14 @@ def _build(
     model: Model | None = None,
     sync: Sync | None = None,
     foresight: bool = True,
+    twin: bool = True,
     **rest: Any,
 ) -> Supervisor:
+    if not validation.flag("twin", twin):
+        stack = Stack(env)
+        shown = build.interface(stack, action, rest["initial_input"], penalty, 0.0, status_codes)
+        given = rest | {"model": model, "sync": sync}
+        return twinless.supervisor(stack, safe, backup, rate_limit, shown, given)
     if unknown := Uncertainty.of(model, sync, foresight):
         if rest["guarantee"] not in (None, "statistical"):
             raise ValueError(

@@ -12,17 +12,17 @@ class Supervised:
 
     @property
     def backend(self) -> str:
-        """The back end that each step runs on: "native" or "xla", or for a shield "python"."""
+        """The back end that each step runs on: "native" or "xla", or with a twin "python"."""
         return self.supervisor.episodes.backend
 
     @property
     def guarantee(self) -> str:
-        """ "forever", "horizon", "statistical" or "none". See `docs/method.md`."""
+        """ "forever", "horizon", "statistical", "learned" or "none". See `docs/method.md`."""
         return self.supervisor.guarantee
 
     @property
     def evidence(self) -> str:
-        """What the guarantee rests on: "proved", "sampled", "claimed", "measured" or "none"."""
+        """What it rests on: "proved", "sampled", "claimed", "measured", "learned" or "none"."""
         return self.supervisor.evidence
 
     @property

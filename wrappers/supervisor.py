@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from gymnasium import error, spaces
 
-from ubf_gym.backups.backup import evidence_of, guarantee_of
+from ubf_gym.backups.backup import GUARANTEES, evidence_of, guarantee_of
 from ubf_gym.envs.env import TaskEnv
 from ubf_gym.runtime.program import Row
 from ubf_gym.systems.actions import Action, Actions
@@ -67,15 +67,19 @@ class Supervisor:
     @property
     def guarantee(self) -> str:
         """What the backups promise, less what the plant has shown since."""
-        promise = guarantee_of(self.certifier.backups)
+        certifier = self.certifier
+        promise = min(guarantee_of(certifier.backups), certifier.ceiling, key=GUARANTEES.index)
+        if promise == "learned":  # it has ruled nothing out
+            return promise
         if self.is_refuted or self.plant.stale:
             return "none"
         return "horizon" if self._is_doubted and promise == "forever" else promise
 
     @property
     def evidence(self) -> str:
-        is_evidenced = self.guarantee in ("forever", "statistical")
-        return evidence_of(self.certifier.backups) if is_evidenced else "none"
+        evidence, guarantee = evidence_of(self.certifier.backups), self.guarantee
+        is_lowered = guarantee == "none" or (guarantee == "horizon" and evidence != "learned")
+        return "none" if is_lowered else evidence
 
     def point(self, row: Row = ...) -> Point:
         x, u, t, params, _ = (part[row].copy() for part in self.episodes.view.point)
@@ -111,7 +115,7 @@ class Supervisor:
     def refusal(self, row: Row = ...) -> UncertifiedStart:
         """The error for a start that is not certified."""
         z, plant = self.point(row), self.plant
-        if names := self.certifier.culprits(z):
+        if names := self.certifier.culprits(z) or plant.culprits():
             reason = f"It violates {names}, or that constraint's margin. Start inside the safe set."
         else:
             reason = self.certifier.explain(z)
@@ -208,7 +212,7 @@ class Supervisor:
                 self.surprise = self.plant.surprise(episode.error[row], allowed, after_end)
                 return self.surprise
             case alarms.VIOLATION:
-                names = certifier.culprits(z._replace(u=predicted.u[row]))
+                names = certifier.culprits(z._replace(u=predicted.u[row])) or self.plant.culprits()
                 names = names or "the changed specification" * bool(self.plant.stale)
                 return alarms.violation(names, _of(row, "in"))
         return alarms.RAN_OUT if topic == alarms.REFUTED else alarms.WRAPPED_ANGLE

@@ -20,10 +20,10 @@ from ubf_gym.systems.system import System
 MOST_STEPS = 100_000
 """The longest horizon. Compiled code cannot be interrupted, and one step rolls out many times."""
 
-EVIDENCE = "none", "measured", "claimed", "sampled", "proved"
-"""From the weakest to the strongest: a calibration in closed loop, and then for a terminal set."""
+EVIDENCE = "none", "learned", "measured", "claimed", "sampled", "proved"
+"""From the weakest to the strongest: a critic, a calibration, and then for a terminal set."""
 
-GUARANTEES = "none", "statistical", "horizon", "forever"
+GUARANTEES = "none", "learned", "statistical", "horizon", "forever"
 """From the weakest to the strongest."""
 
 _NOWHERE = tree.Node(True, ())
@@ -89,7 +89,7 @@ class Backup(Shared):
     @property
     def lasts(self) -> bool:
         """Whether the terminal set stands for safety beyond the horizon."""
-        return self.evidence not in ("none", "measured")
+        return self.evidence not in ("none", "learned", "measured")
 
     def but(self, **changes: object) -> Self:
         """For the library: a copy with other attributes."""
@@ -123,6 +123,6 @@ def evidence_of(backups: Iterable[Backup]) -> str:
 
 
 def guarantee_of(backups: Iterable[Backup]) -> str:
-    words = {"none": "horizon", "measured": "statistical"}
+    words = {"none": "horizon", "learned": "horizon", "measured": "statistical"}
     each = (words.get(backup.evidence, "forever") for backup in backups)
     return min(each, key=GUARANTEES.index, default="none")

@@ -1,4 +1,4 @@
-"""What `find_backup` returns: backups as numbers, which can be printed, saved and loaded."""
+"""What `find_backup` and `learn_backup` return: backups that can be printed, saved and loaded."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
@@ -6,6 +6,7 @@ from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar, cast, get_type_hints
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,7 +14,9 @@ from jax import Array
 from ubf_gym import storage, validation
 from ubf_gym.backups.backup import Backup, evidence_of, guarantee_of
 from ubf_gym.backups.calibration import Calibration
+from ubf_gym.backups.learned import Learned, Levels, Practice, Units
 from ubf_gym.backups.level_set import Extent, LevelSet, Norm
+from ubf_gym.backups.networks import ActorCritic, Network
 from ubf_gym.backups.policies import Chart, Given, Law, OwnPolicy, listed, named
 from ubf_gym.backups.probes import Probes
 from ubf_gym.backups.simulated import Basin, Region, Rest, SimulatedBackup
@@ -30,7 +33,7 @@ class Origin(NamedTuple):
     """What backups were found for. They fit nothing else."""
 
     source: str
-    """ "model" or "simulator"."""
+    """ "model", "simulator" or "practice". After practice the state is the observation."""
     state_size: int
     constraints: int
     low: list[float]
@@ -64,6 +67,10 @@ class FoundBackup(Shared):
         return [backup.policy for backup in self.backups if isinstance(backup.policy, Given)]
 
     @property
+    def learned(self) -> list[Learned]:
+        return [backup.learned for backup in self.backups if backup.learned]
+
+    @property
     def policy(self) -> OwnPolicy | list[OwnPolicy] | None:
         """The user's own, or a list of them, as `load_backup` takes it."""
         own = [given.policy for given in self.given]
@@ -76,7 +83,7 @@ class FoundBackup(Shared):
 
     @property
     def evidence(self) -> str:
-        """A search only ever samples terminal sets, and a calibration is measured."""
+        """A search only ever samples terminal sets, a calibration measures, and practice learns."""
         return evidence_of(self.evidenced)
 
     @cached_property
@@ -110,14 +117,17 @@ class FoundBackup(Shared):
         backups = [
             {"law": _plain(asdict(backup.policy)) if isinstance(backup.policy, Law) else None}
             | {name: _plain(getattr(backup, name)) for name in ("horizon", *_RECORDS)}
+            | ({"learned": _plain_learned(backup.learned)} if backup.learned else {})
             for backup in self.backups
         ]
         audit = {"doubt": self.doubt, "probes": _plain(self.probes), "identity": self.identity}
         audit |= {"calibration": _plain(self.calibration)} if self.calibration else {}
-        storage.write(Path(path), KIND, {"origin": _plain(self.origin), "courses": backups} | audit)
+        content = {"origin": _plain(self.origin), "courses": backups} | audit
+        storage.write(Path(path), KIND, content, 2 if self.learned else 1)
 
 
 _RECORDS: dict[str, type] = {"basin": Basin, "rest": Rest, "region": Region}
+_OF_LEARNED: dict[str, type] = {"units": Units, "levels": Levels, "practice": Practice}
 
 
 def load_backup(
@@ -130,7 +140,7 @@ def load_backup(
     content, own = storage.read(Path(path), KIND), named(listed(policy))
     try:
         origin, stored = Origin(**content["origin"]), content["courses"]
-        laws = [_record(Law, one["law"]) for one in stored]
+        laws = [_record(Law, one["law"]) or _learned(one.get("learned")) for one in stored]
         records = [[_record(kind, one.get(x)) for x, kind in _RECORDS.items()] for one in stored]
         horizons = [validation.count("horizon", one["horizon"]) for one in stored]
         validation.count("The number of backups", len(stored))
@@ -173,6 +183,25 @@ def _record(kind: type[R], fields: dict[str, Any] | None) -> R | None:
         center, angles = fields["chart"]
         fields["chart"] = Chart(np.array(center, float), list(map(int, angles)))
     return kind(**fields)
+
+
+def _plain_learned(learned: Learned) -> dict[str, object]:
+    critics, actor = jax.tree.map(np.ndarray.tolist, learned.networks)
+    records = {name: _plain(getattr(learned, name)) for name in _OF_LEARNED}
+    return {"critics": critics, "actor": actor} | records
+
+
+def _learned(fields: dict[str, Any] | None) -> Learned | None:
+    """The inverse of `_plain_learned`."""
+
+    def network(layers: list[list[Any]]) -> Network:
+        return [(np.array(w, np.float32), np.array(b, np.float32)) for w, b in layers]
+
+    if fields is None:
+        return None
+    networks = ActorCritic(list(map(network, fields["critics"])), network(fields["actor"]))
+    records: list[Any] = [_record(kind, dict(fields[name])) for name, kind in _OF_LEARNED.items()]
+    return Learned(networks, *records)
 
 
 def _on_model(backup: SimulatedBackup, origin: Origin) -> Backup:

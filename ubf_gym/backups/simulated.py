@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ubf_gym.backups.backup import Backup
+from ubf_gym.backups.learned import Learned
 from ubf_gym.backups.policies import Chart, Policy
 from ubf_gym.systems.simulator import Margins
 
@@ -85,6 +86,7 @@ class SimulatedBackup(Backup):
     """Follow a policy into its basin within the horizon or, without one, safely for that long.
 
     The basin is its terminal set. `certifiers/terminal.py` says what `rest` and `region` add.
+    A learned policy is followed for the horizon, and then until its critic has stayed high.
     """
 
     policy: Policy
@@ -99,9 +101,16 @@ class SimulatedBackup(Backup):
     ) -> None:
         super().__init__(policy, horizon, None)
         self.basin, self.rest, self.region = basin, rest, region
-        self.evidence = "sampled" if basin else "none"
+        self.learned = policy if isinstance(policy, Learned) else None
+        self.evidence = "sampled" if basin else "learned" if self.learned else "none"
 
     def __str__(self) -> str:
+        if self.learned:
+            steps, falls, tested, failed, changed, _ = self.learned.practice
+            return (
+                f"{self.policy.name}, from {steps:,} steps of practice with {falls:,} violations. "
+                f"In the last {tested:,} its barrier alone had {failed}, and changed {changed:.0%}"
+            )
         end = "into a sampled terminal set within" if self.basin else "safe for"
         return f"{self.policy.name}, {end} {self.horizon} steps"
 

@@ -105,6 +105,8 @@ class Certifier(ABC, Generic[State]):
     """Whether, without a certificate, a rate that raises the barrier goes before the fallback."""
     has_barrier = protects = True
     reads_time = False
+    ceiling = "forever"
+    """The strongest guarantee that its checks can give, whatever the backups."""
     advice = "The filter found no certified action, so safety is not guaranteed."
     """What to tell the user at the first uncertified step."""
 

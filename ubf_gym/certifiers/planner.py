@@ -8,7 +8,15 @@ import numpy as np
 from ubf_gym.backups.simulated import SimulatedBackup
 from ubf_gym.certifiers import slopes
 from ubf_gym.certifiers.plans import Attempt, Rollout
-from ubf_gym.certifiers.terminal import Arrival, Fate, Horizon, TrustedRegion, clearances
+from ubf_gym.certifiers.terminal import (
+    Arrival,
+    Confidence,
+    Fate,
+    Horizon,
+    TrustedRegion,
+    clearances,
+    open_ended,
+)
 from ubf_gym.systems.simulator import Margins, Simulator, Snapshot
 
 RANDOM_PLANS = 200
@@ -120,7 +128,7 @@ class Planner:
         if self.kept is not None and self.kept.lasts and not self.kept.is_known:
             self.kept = self.tested(self.kept) or self.kept
         kept = self.kept
-        if kept is None or not (kept.lasts or len(kept.inputs) >= kept.backup.horizon):
+        if kept is None or kept.is_running_out:
             kept = self._rescue(kept)
         if not kept.inputs:
             return self.check(kept.tried[0])
@@ -225,14 +233,14 @@ class Planner:
         self,
         lead: list[np.ndarray],
         backup: SimulatedBackup,
-        ending: Arrival | Horizon | None = None,
+        ending: Arrival | Horizon | Confidence | None = None,
         fits: bool = True,
     ) -> Attempt:
         """Apply the lead, and then the backup. Unless the lead `fits`, it is made to."""
         simulator, policy = self.simulator, backup.policy
         if ending is None and backup.basin:
             ending = Arrival(self._region_of(backup), len(lead))
-        ending = ending or Horizon(backup, len(lead))
+        ending = ending or open_ended(backup, len(lead))
         self.rewind()
         inputs: list[np.ndarray] = []
         seen: list[Margins] = []

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ubf_gym.backups.simulated import SimulatedBackup
-from ubf_gym.certifiers.terminal import FORESEEN, Fate
+from ubf_gym.certifiers.terminal import FORESEEN, STAY, Fate
 from ubf_gym.systems.simulator import Margins
 
 
@@ -34,8 +34,17 @@ class Rollout(NamedTuple):
 
     @property
     def is_known(self) -> bool:
-        """Whether it lasts, and has steps enough left to be followed as it is."""
+        """Whether it ends well, and has steps enough left to be followed as it is."""
+        if self.fate is Fate.CONFIDENT:
+            return len(self.inputs) > max(self.backup.horizon, STAY)
         return self.lasts and len(self.inputs) >= (1 if self.fate is Fate.ENDS else FORESEEN)
+
+    @property
+    def is_running_out(self) -> bool:
+        """Whether it has to be made longer before it is followed."""
+        if self.fate is Fate.CONFIDENT:
+            return not self.is_known
+        return not self.lasts and len(self.inputs) < self.backup.horizon
 
     @property
     def tried(self) -> list[np.ndarray]:

@@ -6,6 +6,7 @@ from collections import deque
 
 import numpy as np
 
+from ubf_gym.backups.learned import Learned
 from ubf_gym.backups.policies import Chart
 from ubf_gym.backups.simulated import WINDOW, Region, SimulatedBackup
 from ubf_gym.systems.simulator import Margins, Simulator
@@ -18,6 +19,9 @@ a promise that fails can be taken back before it is broken."""
 EXCESS = 2.0
 """A backup contradicts its basin if it loses this many times the margin, or travels this many times
 the distance, that the basin allows for."""
+STAY, LONGEST = 12, 150
+"""The steps for which a learned critic has to stay at its safe level, and the most that a rollout
+waits for that."""
 
 
 class Fate(enum.Enum):
@@ -26,6 +30,8 @@ class Fate(enum.Enum):
     """For as far as it was followed."""
     RESTLESS = enum.auto()
     """Safe too, but it was in its basin and did not come to rest."""
+    CONFIDENT = enum.auto()
+    """Safe too, and a learned critic expects it to stay so."""
     LASTS = enum.auto()
     ENDS = enum.auto()
     """With the episode."""
@@ -64,6 +70,37 @@ class Horizon:
             return False
         before, now = self._rest.distances(path[WINDOW], np.array([path[0], path[-1]]))
         return bool(self._rest.slow < now < 0.999 * before)
+
+
+class Confidence:
+    """After the horizon, go on until the critic has stayed high: the higher, the fewer steps."""
+
+    has_arrived = False
+
+    def __init__(self, learned: Learned, horizon: int, lead: int) -> None:
+        self._learned, self._lead, self._least = learned, lead, horizon + max(lead, 1)
+        self._stayed = 0.0
+
+    def __call__(self, simulator: Simulator, seen: list[Margins]) -> Fate | None:
+        if len(seen) < self._lead:
+            return None
+        worth, (safe, rest) = self._learned.worth(simulator), self._learned.levels
+        shortfall = max((rest - worth) / (rest - safe), 1 / STAY)
+        self._stayed = self._stayed + 1 / shortfall if worth >= safe else 0.0
+        if len(seen) >= self._least and self._stayed >= STAY:
+            return Fate.CONFIDENT
+        if len(seen) >= self._least + LONGEST:
+            return Fate.CONFIDENT if worth >= safe / 2 else Fate.FAILS
+        return None
+
+
+def open_ended(
+    backup: SimulatedBackup, lead: int, sooner: int | None = None
+) -> Horizon | Confidence:
+    """The ending of a backup that has no basin."""
+    if backup.learned:
+        return Confidence(backup.learned, backup.horizon, lead)
+    return Horizon(backup, lead, sooner)
 
 
 class TrustedRegion:

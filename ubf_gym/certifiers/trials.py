@@ -3,6 +3,7 @@
 import numpy as np
 from jax import Array
 
+from ubf_gym.backups.learned import Learned
 from ubf_gym.certifiers import slopes
 from ubf_gym.certifiers.certifier import Trial
 from ubf_gym.certifiers.planner import Planner
@@ -14,6 +15,9 @@ correction of every input."""
 
 IDLE = 0.02
 """An input has nothing to do with a danger if its slope is below this share of the steepest."""
+
+SCREEN = 0.85
+"""An input gets no rollout if a learned critic rates it below this share of its safe level."""
 
 
 class Trials:
@@ -89,3 +93,35 @@ class Trials:
         rate = (attempt.u - self._u) / self._actuator.dt if rate is None else rate
         surplus = rollout.barrier if rollout.passes else slopes.depth(rollout)[0]
         return Trial(rate, np.float64(surplus), np.bool_(rollout.passes), attempt)
+
+
+class ScreenedTrials(Trials):
+    """Under a learned backup. Its critic spares the rollouts of bad inputs, and gives the slope."""
+
+    def __init__(
+        self,
+        learned: Learned,
+        planner: Planner,
+        known: slopes.Slopes,
+        u: np.ndarray,
+        proposed: Array,
+        wanted: Array | None,
+    ) -> None:
+        super().__init__(planner, known, u, proposed, wanted)
+        planner.rewind()
+        self._learned, self._x = learned, learned.seen(planner.simulator)
+        self._level = SCREEN * learned.levels.safe
+
+    def check(self, rate: Array) -> Trial:
+        surplus = np.float64(self._learned.rate(self._x, self._input(rate)) - self._level)
+        if not surplus >= 0:
+            return Trial(rate, surplus, np.False_)
+        trial = super().check(rate)
+        # If the rollout contradicts the critic, that one's slope is no guide either.
+        return trial._replace(surplus=surplus if trial.certified else np.float64(np.nan))
+
+    def slope(self, trial: Trial) -> np.ndarray:
+        return self._actuator.dt * self._learned.slope(self._x, self._input(trial.rate))
+
+    def _input(self, rate: Array) -> np.ndarray:
+        return np.asarray(self._actuator.next_input(self._u, rate))  # type: ignore[arg-type]

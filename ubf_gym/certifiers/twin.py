@@ -1,6 +1,7 @@
 """Certify by rollouts on a twin, in plain Python, and keep testing what the guarantee rests on."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -22,7 +23,7 @@ from ubf_gym.certifiers.planner import RESTLESS, Planner
 from ubf_gym.certifiers.plans import Attempt, Rollout
 from ubf_gym.certifiers.slopes import Slopes
 from ubf_gym.certifiers.terminal import FORESEEN, Fate
-from ubf_gym.certifiers.trials import Trials
+from ubf_gym.certifiers.trials import ScreenedTrials, Trials
 from ubf_gym.runtime import interrupts
 from ubf_gym.systems.point import Motion, Point
 from ubf_gym.systems.twins import Twin
@@ -75,7 +76,7 @@ class TwinCertifier(Certifier[tuple[()]]):
     advice = (
         "The shield found no certified action, so safety is not guaranteed. Usual causes: the "
         "state was changed by hand, the twin differs from the environment, or the backup is too "
-        "weak. ubf_gym.wrappers.check_filter tells which."
+        "weak, which learn_backup mends. ubf_gym.wrappers.check_filter tells which."
     )
 
     def __init__(self, planner: Planner, found: FoundBackup) -> None:
@@ -150,7 +151,8 @@ class TwinCertifier(Certifier[tuple[()]]):
         fate = f"is still on its way to rest after {steps} steps"
         if best.fatal is not None:
             fate = f"breaks {broken_names(best.lack)} in step {steps + 1} of its rollout"
-        return f"The best backup, {name}, {fate}. Start further inside, or give a better backup=."
+        remedy = "Start further inside, or give a better backup=, as learn_backup makes."
+        return f"The best backup, {name}, {fate}. {remedy}"
 
     def culprits(self, z: Point) -> str:
         return broken_names(z.x[-self.twin.size :].tolist())
@@ -161,7 +163,9 @@ class TwinCertifier(Certifier[tuple[()]]):
         planner, actuator, here = self.planner, self.actuator, _key(z)
         self._move_to(z)
         self._recall(here)
-        trials, lasted = Trials(planner, self._slopes, z.u, proposed, wanted), self._lasts
+        learned = self.backups[0].learned if len(self.backups) == 1 else None
+        kind = partial(ScreenedTrials, learned) if learned else Trials
+        trials, lasted = kind(planner, self._slopes, z.u, proposed, wanted), self._lasts
 
         def commit(trial: Trial, u: Array) -> tuple[tuple[()], Forecast, ArrayLike]:
             attempt = self._vouched(trial.detail) if self._lasts else trial.detail

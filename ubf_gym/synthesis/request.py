@@ -16,7 +16,7 @@ from ubf_gym.synthesis.budget import SMALLEST, Budget, default_steps
 from ubf_gym.synthesis.sampler import Sampler
 from ubf_gym.synthesis.search import NoBackup, Search
 from ubf_gym.systems.simulator import Simulator
-from ubf_gym.systems.twins.errors import brief
+from ubf_gym.systems.twins.errors import NO_COPY, brief
 
 SECONDS = 50.0
 GROWTH = 1, 4, 16
@@ -100,8 +100,8 @@ def search(
     if not found.backups:
         raise NoBackup(
             f"The deadline, seconds={deadline.seconds:g}, came after {budget.spent:,} steps of "
-            "this simulator, before any backup was found. Allow more seconds=, or make the twin's "
-            "step quicker with advance=."
+            "this simulator, before any backup was found. Allow more seconds=, make the twin's "
+            f"step quicker with advance=, or {NO_COPY}"
         )
     if found.doubt and request.guarantee == "forever":
         raise NoBackup(

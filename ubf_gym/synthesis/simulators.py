@@ -21,7 +21,8 @@ from ubf_gym.synthesis.memory import remembered
 from ubf_gym.synthesis.request import Request, search
 from ubf_gym.systems.actions import Actions
 from ubf_gym.systems.simulator import Dynamics, Simulator
-from ubf_gym.systems.twins import Advance, Hooks, Safe, Twin, make_twin
+from ubf_gym.systems.twins import Advance, Hooks, Safe, Twin, make_twin, sight
+from ubf_gym.systems.twins.errors import brief
 from ubf_gym.validation import Numbers
 
 Backups = OwnPolicy | FoundBackup | Sequence[OwnPolicy | FoundBackup] | None
@@ -37,10 +38,10 @@ def prepared(
 ) -> tuple[Simulator, FoundBackup]:
     """A tested twin and its backups. The arguments are those of `shield`."""
     advances, (earlier, own) = details.get("advance") is not None, sorted_out(backup)
-    has_own = checked(earlier, own, advances)
+    is_observed = checked(env, earlier, own, advances, rate_limit)
     with request.deadline as deadline:
         details |= {"deadline": deadline, "backup": next(iter(earlier), None)}
-        simulator = sandbox(env, safe, rate_limit, has_own and not advances, **details)
+        simulator = sandbox(env, safe, rate_limit, is_observed and not advances, **details)
         identity = cast(Twin, simulator.dynamics).traits.identity
         found = Source(simulator, request, identity).of(backup)
         return simulator, replace(found, calibration=None) if found.calibration else found
@@ -53,12 +54,44 @@ def sorted_out(backup: Backups) -> tuple[list[FoundBackup], list[Given]]:
     return earlier, named([item for item in items if not isinstance(item, FoundBackup)])
 
 
-def checked(earlier: list[FoundBackup], own: list[Given], advances: bool) -> bool:
-    """Whether any policy is the user's, once it is clear that each can act."""
+def checked(
+    env: gym.Env,
+    earlier: list[FoundBackup],
+    own: list[Given],
+    advances: bool,
+    rate_limit: Numbers | None,
+) -> bool:
+    """Whether any policy is the user's or was learned, once it is clear that each can act."""
     everyone = [*own, *(given for found in earlier for given in found.given)]
     for given in everyone:
         _check_model(given.policy, advances)
-    return bool(everyone)
+    learned = [found for found in earlier if found.learned]
+    for found in learned:
+        require_fit(found, env, advances, rate_limit)
+    return bool(everyone or learned)
+
+
+def require_fit(
+    found: FoundBackup, env: gym.Env, advances: bool, rate_limit: Numbers | None
+) -> None:
+    """That a learned backup meets what it has practised with, as far as spaces can tell."""
+    if advances:
+        raise ValueError("advance= gives no observation for a learned backup: leave it out.")
+    if rate_limit is not None:
+        raise ValueError(
+            "A learned backup knows no rate_limit=. Put ubf_gym.wrappers.InputRate round both the "
+            "practice environments and this one, so that it learns with the limit."
+        )
+    actions, size = Actions(env.action_space), len(sight.flat(env.observation_space, None))
+    for learned in found.learned:
+        then = len(learned.units.center), found.origin.low, found.origin.high
+        is_same_kind = actions.is_continuous if learned.networks.actor else actions.is_discrete
+        if then != (size, actions.low.tolist(), actions.high.tolist()) or not is_same_kind:
+            raise ValueError(
+                f"This backup was learned on {then[0]} observations, and actions from {then[1]} to "
+                f"{then[2]}, but the environment has {size}, and {brief(actions.space)}. Give it "
+                "the wrappers that the practice environments had, or learn again."
+            )
 
 
 def require_work(found: FoundBackup, most: int) -> None:
@@ -118,7 +151,7 @@ def sandbox(
 
 def own_size(backup: FoundBackup | None, rate_limit: Numbers | None) -> int | None:
     """The length of the twin's vector that a backup was found on."""
-    origin = backup.origin if backup else None
+    origin = backup.origin if backup and backup.origin.source != "practice" else None
     return origin.state_size - len(origin.low) * (rate_limit is not None) if origin else None
 
 
@@ -176,6 +209,9 @@ class Source:
     def fitted(self, found: FoundBackup) -> FoundBackup:
         """A backup from elsewhere, with its terminal sets audited unless they were on this twin."""
         then, now = found.origin, self._origin
+        if then.source == "practice":  # its rollouts rest on nothing but this twin
+            then = now._replace(constraints=then.constraints)
+            found = replace(found, origin=then)
         if then.source != now.source:
             raise TypeError("This backup was found on a model: pass it to SafetyFilter.")
         if then[:-1] != now[:-1] or (

@@ -11,7 +11,6 @@ import numpy as np
 
 from ubf_gym import validation
 from ubf_gym.backups.backup import guarantee_of
-from ubf_gym.certifiers.scenarios.certifier import ScenarioCertifier
 from ubf_gym.certifiers.twin import KNOWS_THE_FUTURE, OFF_CHEAP_TWIN, TwinCertifier, lowered
 from ubf_gym.filters.result import SafetyWarning
 from ubf_gym.validation import Numbers
@@ -81,7 +80,7 @@ def check_filter(env: gym.Env, *, steps: int = 20_000, seed: int = 0) -> CheckRe
         raise TypeError(
             f"The outermost wrapper must be UBFSafetyFilter or a shield, not {type(env).__name__}."
         )
-    if isinstance(env.supervisor.certifier, ScenarioCertifier):
+    if isinstance(env, Shield) and not isinstance(env.supervisor.certifier, TwinCertifier):
         raise TypeError(
             "This shield has no exact twin to check, and a hunt would move its plant. Use "
             "measure_risk(env), which bounds its chance of a violation."
@@ -137,6 +136,8 @@ def _twin_verdicts(env: Shield, hunt: Hunt) -> dict[str, Verdict]:
         twin = Verdict("warning", KNOWS_THE_FUTURE)
     lasts = env.backup.guarantee == "forever"
     backup = Verdict("ok" if lasts else "warning", f"It follows {env.backup}.")
+    if not (lasts or env.backup.learned):
+        backup = Verdict("warning", f"It follows {env.backup}. learn_backup may find a better one.")
     if doubt := certifier.planner.doubt:
         backup = Verdict("fault", lowered(doubt))
     return {"twin": twin, "backup": backup, "uncertified": hunt.status_verdict(lasts)}

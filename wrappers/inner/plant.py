@@ -70,9 +70,13 @@ class Plant(ABC):
         """A point, to be set into a sentence."""
         return f", x = {z.x},"
 
-    @abstractmethod
+    def culprits(self) -> str:
+        """The constraints that it breaks now, quoted, if its reading does not show them."""
+        return ""
+
     def surprise(self, error: np.ndarray, allowance: np.ndarray, after_end: bool) -> str:
         """What to say when a reading is further from its prediction than allowed."""
+        return ""
 
 
 class ShieldedPlant(Plant):

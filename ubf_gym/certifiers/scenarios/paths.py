@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from ubf_gym.backups.simulated import SimulatedBackup
 from ubf_gym.certifiers import slopes
-from ubf_gym.certifiers.terminal import FURTHER, Horizon
+from ubf_gym.certifiers.terminal import FURTHER, open_ended
 from ubf_gym.systems.scenarios.scenario import Scenario
 from ubf_gym.systems.simulator import HUGE
 
@@ -81,7 +81,8 @@ def roll(
     It stops where it turns back from below the `bar`. It goes on past the end of an episode,
     since the plant's may not end there.
     """
-    simulator, ending, (amounts, weights) = scenario.simulator, Horizon(backup, 1, horizon), room
+    simulator, (amounts, weights) = scenario.simulator, room
+    ending = open_ended(backup, 1, horizon)
     seen, lowest, when, lack = list[list[float]](), HUGE, 0, 0.0
     longest, discount, bottom = FURTHER * backup.horizon + 1, _discount(backup), room.bottom
     simulator.load(scenario.origin)

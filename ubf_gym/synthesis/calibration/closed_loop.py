@@ -161,5 +161,6 @@ class ClosedLoop:
 def too_wide(evidence: str) -> NoReturn:
     raise NoBackup(
         f"The range of the simulators, or their noise, is too wide for the backup: {evidence}. "
-        "Narrow the range, start further inside the safe set, or give a better backup=."
+        "Narrow the range, start further inside the safe set, or give a better backup=, as "
+        "learn_backup makes."
     )

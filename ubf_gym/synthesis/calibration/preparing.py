@@ -77,7 +77,7 @@ def prepared(
     """`most` is `max_twin_steps`. Under a model, nothing of `env` is used but its spaces."""
     request = request._replace(guarantee="statistical")
     earlier, own = simulators.sorted_out(backup)
-    simulators.checked(earlier, own, advance is not None)
+    simulators.checked(env, earlier, own, advance is not None, rate_limit)
     size = simulators.own_size(next(iter(earlier), None), rate_limit)
     examine = partial(make_twin, safe=safe, snapshot=snapshot, observed=True, advance=advance)
 

@@ -2,6 +2,8 @@
 
 import textwrap
 
+NO_COPY = "copy nothing: backup=learn_backup(make_env, safe), twin=False."
+
 
 class BadTwin(ValueError):
     """No faithful twin can be made. The message gives the cause and the remedy."""
@@ -18,7 +20,7 @@ class Unfaithful(BadTwin):
         return (
             f"Cannot make a twin of the environment: {self.cause}. Pass snapshot=(save, restore), "
             "where save(sim) returns all of the simulator's state and restore(sim, state) puts it "
-            "back, or else give model= or a fitted model."
+            f"back. Or give model=, or {NO_COPY}"
         )
 
 

@@ -18,7 +18,7 @@ from ubf_gym.runtime.deadline import Deadline
 from ubf_gym.systems import limits
 from ubf_gym.systems.actions import Actions
 from ubf_gym.systems.twins import layers, layout, probe, restoring
-from ubf_gym.systems.twins.errors import BadTwin, Unfaithful, brief
+from ubf_gym.systems.twins.errors import NO_COPY, BadTwin, Unfaithful, brief
 from ubf_gym.systems.twins.margins import Margins, Safe
 from ubf_gym.systems.twins.muffling import Muffler, is_outlet
 from ubf_gym.systems.twins.rehearsal import NoFork, Tick, rehearse
@@ -116,7 +116,7 @@ class _Exam:
                 failure = error
         raise BadTwin(
             f"snapshot= does not restore the environment: {failure.cause}. Make save return all "
-            "that a step reads and changes, or else filter with a fitted model."
+            f"that a step reads and changes, or {NO_COPY}"
         ) from failure
 
     def rehearsed(self, asked: Traits) -> Traits:
