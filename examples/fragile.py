@@ -94,7 +94,7 @@ class Task(NamedTuple):
 
 TASKS = {
     "DoubleIntegrator": Task(
-        lambda: gym.wrappers.TimeLimit(DoubleIntegrator(), 100), between_the_walls
+        lambda: gym.wrappers.TimeLimit(DoubleIntegrator(), 100), between_the_walls, 60_000
     ),
     "Hopper": Task(partial(gym.make, "Hopper-v5"), hopper, 1_000_000),
     "Walker2d": Task(partial(gym.make, "Walker2d-v5"), walker, 1_000_000),
@@ -107,7 +107,7 @@ TASKS = {
     # Its steps are 200 times as slow as Hopper's.
     "highway": Task(partial(gym.make, "highway_env:highway-fast-v0"), highway, 20_000, 10_000),
     "HopperBullet": Task(
-        partial(gym.make, "pybullet_envs_gymnasium:HopperBulletEnv-v0"), bullet_hopper
+        partial(gym.make, "pybullet_envs_gymnasium:HopperBulletEnv-v0"), bullet_hopper, 60_000
     ),
 }
 

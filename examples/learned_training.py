@@ -97,6 +97,17 @@ def evaluate(task: str, kind: str, folder: Path, model: PPO, episodes: int) -> C
     return totals
 
 
+def summary(totals: Counter[str]) -> str:
+    steps, episodes = totals["steps"], totals["episodes"]
+    line = f"{totals['falls']} falls in {steps:,} steps, return {totals['reward'] / episodes:,.1f}"
+    line += f", {totals['distance'] / episodes:.1f} m" * ("distance" in totals)
+    if "correction" in totals:
+        line += (
+            f", {totals['corrected'] / steps:.0%} changed, by {totals['correction'] / steps:.2f}"
+        )
+    return line + f", {totals['twin steps'] / steps:.1f} twin steps" * (totals["twin steps"] > 0)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("task", choices=TASKS)
@@ -115,8 +126,8 @@ def main() -> None:
     result = {"training": trained, "last": evaluate(task, kind, folder, model, given.episodes)}
     if kind != "none":
         result["filter off"] = evaluate(task, "none", folder, model, given.episodes)
-    (run / "result.json").write_text(json.dumps(result))
-    print(task, kind, given.seed, json.dumps(result))
+    for name, totals in result.items():
+        print(f"{task}, {kind}, seed {given.seed}, {name}: {summary(totals)}")
 
 
 if __name__ == "__main__":

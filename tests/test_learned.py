@@ -21,7 +21,7 @@ RIGHT = np.ones(1, np.float32)
 
 @pytest.fixture(scope="module")
 def backup():
-    return learn_backup(make, between_the_walls, steps=15_000, progress=False)
+    return learn_backup(make, between_the_walls, steps=10_000, progress=False)
 
 
 class Sealed(DoubleIntegrator):
@@ -66,17 +66,20 @@ def test_it_holds_an_agent_at_the_wall(backup, twin, guarantee):
     assert (env.twin_steps > 0) == twin
 
 
+@pytest.mark.filterwarnings("ignore:The agent has come")
 def test_a_correction_is_near_the_smallest_that_the_critic_allows(backup):
     (learned,), env = backup.learned, shield(Placed(), between_the_walls, backup=backup, twin=False)
-    inputs, errors = np.linspace(-1, 1, 401)[:, None], []
-    observation = env.reset(seed=0)[0]
-    for _ in range(80):
-        x = np.tile(learned.units.observed(observation), (len(inputs), 1))
-        allowed = inputs[learned.networks.value(x, inputs) >= learned.levels.safe]
-        observation, *_, info = env.step(RIGHT)
-        if info["filter_status"] == "corrected":
-            errors.append(info["correction"] / (1 - allowed.max()))
-    assert 0.98 < np.median(errors) < 1.2
+    inputs, ratios = np.linspace(-1, 1, 401)[:, None], []
+    for env.unwrapped.start in np.random.default_rng(0).uniform([-0.5, 0], [0.2, 1], (30, 2)):
+        observation = env.reset()[0]
+        for _ in range(30):
+            x = np.tile(learned.units.observed(observation), (len(inputs), 1))
+            allowed = inputs[learned.networks.value(x, inputs) >= learned.levels.safe]
+            observation, *_, info = env.step(RIGHT)
+            if info["filter_status"] == "corrected" and allowed.size:
+                ratios.append(info["correction"] / (1 - allowed.max()))
+    assert len(ratios) > 20
+    assert 0.98 < np.median(ratios) < 1.25
 
 
 def test_the_slope_is_that_of_finite_differences(backup):
@@ -138,6 +141,7 @@ def test_a_lost_start_is_refused(backup, start, reason):
 
 
 @pytest.mark.parametrize("velocity", [1.9, np.nan])
+@pytest.mark.filterwarnings("ignore:.*far outside")
 def test_a_lost_state_is_uncertified_and_gets_an_input(backup, velocity):
     env = shield(Placed(), lambda sim: 1.0, backup=backup, twin=False)
     env.reset()
@@ -147,6 +151,15 @@ def test_a_lost_state_is_uncertified_and_gets_an_input(backup, velocity):
         info = env.step(RIGHT)[4]
     assert info["filter_status"] == "uncertified"
     assert np.isfinite([*info["input"], info["barrier"], info["correction"]]).all()
+
+
+def test_an_observation_far_from_practice_is_reported(backup):
+    env = shield(Placed(), lambda sim: 1.0, backup=backup, twin=False)
+    env.reset()
+    assert env.step(RIGHT)[4]["residual"] == 0
+    env.unwrapped.state = np.array([-1.0, 9.0])
+    with pytest.warns(SafetyWarning, match=r"observation\[1\] is far outside"):
+        assert env.step(RIGHT)[4]["residual"] > 0
 
 
 class Drawn(Placed):
@@ -171,6 +184,19 @@ def test_it_is_rolled_out_in_scenarios(backup, tmp_path):
     assert (env.guarantee, env.evidence) == ("statistical", "measured")
     env.backup.save(tmp_path / "backup.json")
     assert str(load_backup(tmp_path / "backup.json")) == str(env.backup)
+
+
+def test_in_a_scenario_a_late_violation_counts_in_full(backup):
+    def model(rng):
+        return gym.wrappers.TimeLimit(Drawn(rng), 40)
+
+    options = {"model": model, "sync": sync, "steps": 1000, "progress": False}
+    env = shield(Drawn(np.random.default_rng(1)), between_the_walls, backup=backup, **options)
+    env.reset(seed=0)
+    env.unwrapped.state = np.array([-0.95, 2.15])  # over 12 steps from the wall, and too fast
+    with pytest.warns(SafetyWarning):
+        barriers = [env.step(RIGHT)[4]["barrier"] for _ in range(2)]
+    assert barriers[1] < -0.01
 
 
 def test_it_joins_other_backups(backup):

@@ -65,6 +65,7 @@ def test_it_keeps_its_budget_and_draws_new_environments(learned):
     assert f"from {STEPS:,} steps of practice" in str(backup)
 
 
+@pytest.mark.filterwarnings("ignore:The agent has come")
 def test_discrete_actions_are_masked_and_corrected_on_a_flat_margin(learned):
     env = shield(Thrusters(), has_not_crashed, backup=learned[0], twin=False)
     env.reset(seed=3)
@@ -72,7 +73,7 @@ def test_discrete_actions_are_masked_and_corrected_on_a_flat_margin(learned):
     for _ in range(60):
         passes = env.action_masks()[2]
         observation, *_, info = env.step(1)
-        assert (info["filter_status"] == "passed") == passes or info["filter_status"] == "backup"
+        assert (info["correction"] == 0) == passes
         positions.append(observation[0])
     assert 0.5 < max(positions) <= 1
 
@@ -107,7 +108,7 @@ class Blind(Thrusters):
 
     def reset(self, *, seed=None, options=None):
         result = super().reset(seed=seed)
-        self.fuse = self.np_random.integers(1, 400)
+        self.fuse = self.np_random.integers(1, 150)
         return result
 
     def step(self, action):
@@ -115,22 +116,25 @@ class Blind(Thrusters):
         return super().step(action)
 
 
-def test_it_warns_of_a_margin_that_the_observation_lacks():
+def test_it_names_a_margin_that_the_observation_lacks():
     def safe(sim):
         return [between_the_walls(sim), sim.fuse - 0.5]
 
-    with pytest.warns(SafetyWarning, match=r"not hold what safe\[1\] depends on"):
-        backup = learn_backup(Blind, safe, 2 * STEPS, progress=False)
-    with pytest.warns(SafetyWarning, match=r"not hold what safe\[1\] depends on"):
-        shield(Blind(), safe, backup=backup, twin=False)
+    with pytest.raises(ValueError, match=r"No backup was learned.* what safe\[1\] depends on"):
+        learn_backup(Blind, safe, 3000, progress=False)
 
 
-def test_a_constraint_that_cannot_be_kept_or_broken_is_named(capsys):
-    with pytest.raises(ValueError, match="No backup was learned"):
-        learn_backup(Thrusters, lambda sim: -1.0, 1000, progress=True)
-    assert "Learning a backup" in capsys.readouterr().err
+def test_a_backup_that_was_learned_all_the_same_warns_of_that(learned, tmp_path):
+    learned[0].save(path := tmp_path / "backup.json")
+    path.write_text(path.read_text().replace('"unseen": []', '"unseen": [0]'))
+    with pytest.warns(SafetyWarning, match=r"not hold what safe\[0\] depends on"):
+        shield(Thrusters(), has_not_crashed, backup=load_backup(path), twin=False)
+
+
+def test_it_shows_progress_and_warns_if_nothing_ever_violates(capsys):
     with pytest.warns(SafetyWarning, match="No step of practice violated"):
-        learn_backup(Thrusters, lambda sim: 1.0, 1000, progress=False)
+        learn_backup(Thrusters, lambda sim: 1.0, 2000, progress=True)
+    assert "Learning a backup: 0%\n" in capsys.readouterr().err
 
 
 def spaced(**spaces):
@@ -150,6 +154,7 @@ def broken():
         ({"make_env": spaced(action_space=gym.spaces.MultiBinary(2))}, "TransformAction"),
         ({"make_env": spaced(action_space=gym.spaces.Box(0, np.inf, (1,)))}, "bounded Box"),
         ({"make_env": spaced(observation_space=gym.spaces.Box(0, 1, (64, 64)))}, "images"),
+        ({"make_env": lambda: gym.wrappers.NormalizeObservation(Thrusters())}, "keeps changing"),
         ({"make_env": broken}, r"observation\[1\] is not finite"),
         ({"safe": lambda sim: sim.height}, "Calling safe failed"),
         ({"safe": lambda sim: True}, "not Booleans"),
@@ -200,6 +205,6 @@ def test_a_target_is_the_safety_bellman_equation_applied_step_by_step(seed, valu
 
 @given(st.integers(1000, 10**7))
 def test_the_stages_share_out_the_budget(steps):
-    schedule = Schedule.of(steps)
+    schedule = Schedule.of(steps, 20)
     assert sum(len(schedule.stage(number)) for number in range(schedule.stages)) == schedule.rounds
     assert 0 <= steps - (schedule.rounds + schedule.tested) * schedule.copies < schedule.copies

@@ -8,6 +8,7 @@ import pkgutil
 import shutil
 from pathlib import Path
 
+import fragile
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -31,6 +32,7 @@ SIGNATURES = [*INTERFACE["signatures"].items(), *LATER["signatures"].items()]
 FLAGS = [*INTERFACE["flags"].items(), *LATER["flags"].items()]
 EXAMPLES |= {f"{page} of 03634ea": blocks for page, blocks in LATER["examples"].items()}
 STORED, CARTPOLE = FOLDER / "stored", FOLDER.parent / "formats" / "1" / "cartpole.json"
+LEARNED = FOLDER.parent / "formats" / "2" / "learned.json"
 SPECS |= {f"{k} of 03634ea": v for k, v in json.loads((STORED / "specs.json").read_text()).items()}
 
 SEARCHING = ("ubf", "ubf-stable", "ubf-high-order")
@@ -122,7 +124,7 @@ def known_to(old, new):
     return new
 
 
-@pytest.mark.parametrize("path", [CARTPOLE, STORED / "model.json"], ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", [CARTPOLE, STORED / "model.json", LEARNED], ids=lambda x: x.stem)
 def test_a_saved_backup_opens_whole(path, tmp_path):
     load_backup(path).save(tmp_path / "again.json")
     old, new = (json.loads(each.read_text()) for each in (path, tmp_path / "again.json"))
@@ -134,6 +136,12 @@ def test_a_simulators_saved_backup_shields():
     env.reset(seed=0)
     assert sum(env.step(1)[4]["cost"] for _ in range(100)) == 0
     assert env.guarantee == "forever"
+
+
+def test_a_saved_learned_backup_shields():
+    env = shield(fragile.Placed(), fragile.between_the_walls, backup=load_backup(LEARNED))
+    env.reset(seed=0)
+    assert 0.5 < max(env.step(np.ones(1))[0][0] for _ in range(50)) <= 1
 
 
 def test_a_models_saved_backup_filters():

@@ -118,7 +118,7 @@ def measure_risk(
         env = modelled[0].on_draws()
     limit = min(time_limit(env), np.inf if steps is None else validation.count("steps", steps))
     runner = _Runner(env, policy, EPISODE_STEPS if limit == np.inf else int(limit), is_simulated)
-    with Deadline(1e9, shown) as deadline, warnings.catch_warnings():
+    with Deadline(np.inf, shown) as deadline, warnings.catch_warnings():
         if is_simulated:  # what happens to a draw is no news about the plant
             warnings.simplefilter("ignore", validation.SafetyWarning)
         for number in range(episodes):

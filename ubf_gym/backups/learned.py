@@ -52,18 +52,33 @@ class Practice(NamedTuple):
     """What learning took, and what it showed.
 
     Attributes:
+        lowest, highest: The range of each number in the observations.
+        unseen: The margins of `safe` that the observation does not tell.
         steps, falls: All that were taken, and those of them that violated.
         tested, failed: The same under the barrier alone, at its final level.
         changed: The share of those steps whose action it changed.
-        unseen: The margins of `safe` that the observation does not tell.
     """
 
-    steps: int
-    falls: int
-    tested: int
-    failed: int
-    changed: float
+    lowest: np.ndarray
+    highest: np.ndarray
     unseen: list[int]
+    steps: int = 0
+    falls: int = 0
+    tested: int = 0
+    failed: int = 0
+    changed: float = 0.0
+
+    def __str__(self) -> str:
+        return (
+            f"{self.steps:,} steps of practice with {self.falls:,} violations. In the last "
+            f"{self.tested:,} its barrier alone had {self.failed}, and changed {self.changed:.0%}"
+        )
+
+    def beyond(self, observation: Field) -> Field:
+        """By how much each number lies further outside its range than that is wide."""
+        width = self.highest - self.lowest + 1e-6 * (1 + np.abs(self.highest))
+        excess = abs(observation - (self.highest + self.lowest) / 2) - 1.5 * width
+        return excess * (excess > 0)
 
 
 class Query(NamedTuple):
@@ -88,7 +103,8 @@ class Learned(Shared):
         """Parts that do not fit together, as in a damaged file, raise a ValueError here."""
         x, (safe, rest) = self.units.observed(self.units.center), self.levels
         u = self.units.input(self.networks.best(x))
-        numbers = jax.tree.leaves((self.networks, self.units, self.networks.value(x, u)))
+        answers = self.networks.value(x, u), self.practice.beyond(x)
+        numbers = jax.tree.leaves((self.networks, self.units, answers))
         if not (0 <= safe < rest and all(np.isfinite(part).all() for part in numbers)):
             raise ValueError("its networks or levels hold impossible numbers")
 

@@ -8,6 +8,9 @@ from ubf_gym.systems.point import Field
 Network = list[tuple[Field, Field]]
 """The weights and the bias of each layer."""
 
+ADVANTAGE = 0.2
+"""The scale of what sets choices apart. One step changes little, and noise must change less."""
+
 
 def forward(network: Network, x: Field) -> Field:
     """Hidden layers are normalised, which bounds the output far from the data."""
@@ -21,30 +24,39 @@ def forward(network: Network, x: Field) -> Field:
 class ActorCritic(NamedTuple):
     """On scaled observations `x`. An input `u` is a vector within ±1, or the index of a choice.
 
-    For choices there is no actor, and a critic has one output for each.
+    For choices, the actor gives a score for each, and a critic a value and each one's advantage.
     """
 
     critics: list[Network]
     actor: Network
 
+    @property
+    def chooses(self) -> bool:
+        return len(self.critics[0][-1][1]) > 1
+
     def each(self, x: Field, u: Field) -> Field:
         """Q(x, u) by each critic, along a new first axis."""
         xp = namespace(x)
-        if self.actor:
-            both = xp.concatenate([x, u], axis=-1)
-            return xp.stack([forward(critic, both)[..., 0] for critic in self.critics])
-        values = self._of_choices(x)
-        return xp.where(xp.arange(values.shape[-1]) == u, values, 0).sum(axis=-1)
+        if self.chooses:
+            values = self.of_choices(x)
+            return xp.where(xp.arange(values.shape[-1]) == u, values, 0).sum(axis=-1)
+        both = xp.concatenate([x, u], axis=-1)
+        return xp.stack([forward(critic, both)[..., 0] for critic in self.critics])
+
+    def of_choices(self, x: Field) -> Field:
+        """The same for all choices, along a new last axis."""
+        outputs = namespace(x).stack([forward(critic, x) for critic in self.critics])
+        return outputs[..., :1] + ADVANTAGE * outputs[..., 1:]
 
     def value(self, x: Field, u: Field) -> Field:
         """The lowest of them: critics disagree where they have seen little."""
         return self.each(x, u).min(axis=0)
 
     def best(self, x: Field) -> Field:
-        """The input of the highest value."""
-        if self.actor:
-            return namespace(x).tanh(forward(self.actor, x))
-        return self._of_choices(x).min(axis=0).argmax(axis=-1)[..., None].astype(x.dtype)
-
-    def _of_choices(self, x: Field) -> Field:
-        return namespace(x).stack([forward(critic, x) for critic in self.critics])
+        """The actor's input."""
+        raw = forward(self.actor, x)
+        return (
+            raw.argmax(axis=-1)[..., None].astype(x.dtype)
+            if self.chooses
+            else namespace(x).tanh(raw)
+        )

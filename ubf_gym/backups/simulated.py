@@ -106,11 +106,7 @@ class SimulatedBackup(Backup):
 
     def __str__(self) -> str:
         if self.learned:
-            steps, falls, tested, failed, changed, _ = self.learned.practice
-            return (
-                f"{self.policy.name}, from {steps:,} steps of practice with {falls:,} violations. "
-                f"In the last {tested:,} its barrier alone had {failed}, and changed {changed:.0%}"
-            )
+            return f"{self.policy.name}, from {self.learned.practice}"
         end = "into a sampled terminal set within" if self.basin else "safe for"
         return f"{self.policy.name}, {end} {self.horizon} steps"
 

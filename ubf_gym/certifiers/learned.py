@@ -55,10 +55,12 @@ class LearnedCertifier(Certifier[tuple[()]]):
 
         own = (learned.best(z.x) - z.u) / actuator.dt
         worth = barrier(own)
-        level = jnp.minimum(z.params[0], worth)
+        level, takes_over = jnp.minimum(z.params[0], worth), ~(worth >= z.params[0])
 
         def trial_of(rate: Array, value: Array) -> Trial:
-            return Trial(rate, value - level, value >= level)
+            return Trial(
+                rate, value - level, (value >= level) & (~takes_over | (rate == own).all())
+            )
 
         def commit(trial: Trial, u: Array) -> tuple[tuple[()], Forecast, ArrayLike]:
             after = Motion(z.x, u, z.t + actuator.dt)
@@ -67,8 +69,13 @@ class LearnedCertifier(Certifier[tuple[()]]):
         condition = Condition(
             lambda rate: trial_of(rate, barrier(rate)), lambda trial: jax.grad(barrier)(trial.rate)
         )
-        takes_over = ~(worth >= z.params[0]), own
-        return Lookahead(z, condition, lambda: trial_of(own, worth), commit, override=takes_over)
+        override = takes_over, own
+        return Lookahead(z, condition, lambda: trial_of(own, worth), commit, override=override)
+
+    def compare(self, z: Point, forecast: Forecast) -> tuple[Array, ArrayLike]:
+        """All that it foretells is that the observation stays near those of practice."""
+        beyond = self.learned.practice.beyond(z.x)
+        return beyond, beyond.sum() == 0
 
     def explain(self, z: Point) -> str:
         return (

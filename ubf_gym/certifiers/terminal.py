@@ -47,7 +47,7 @@ class Horizon:
         self._horizon, self._rest = backup.horizon, backup.rest
         self._least = min(sooner or backup.horizon, backup.horizon) + max(lead, 1)
         longest = max(backup.horizon, backup.rest.steps if backup.rest else 0)
-        self._most = max(lead, 1) + FURTHER * longest
+        self.most = max(lead, 1) + FURTHER * longest
         self._path: deque[np.ndarray] = deque(maxlen=2 * WINDOW + 1)
 
     def __call__(self, simulator: Simulator, seen: list[Margins]) -> Fate | None:
@@ -56,7 +56,7 @@ class Horizon:
         if len(seen) < self._least:
             return None
         is_slowing = self._is_slowing()
-        if len(seen) >= self._most:
+        if len(seen) >= self.most:
             return Fate.FAILS if is_slowing else Fate.SAFE
         return None if is_slowing or self._is_closing_in(*seen[-2:]) else Fate.SAFE
 
@@ -79,7 +79,7 @@ class Confidence:
 
     def __init__(self, learned: Learned, horizon: int, lead: int) -> None:
         self._learned, self._lead, self._least = learned, lead, horizon + max(lead, 1)
-        self._stayed = 0.0
+        self.most, self._stayed = self._least + LONGEST, 0.0
 
     def __call__(self, simulator: Simulator, seen: list[Margins]) -> Fate | None:
         if len(seen) < self._lead:
@@ -89,7 +89,7 @@ class Confidence:
         self._stayed = self._stayed + 1 / shortfall if worth >= safe else 0.0
         if len(seen) >= self._least and self._stayed >= STAY:
             return Fate.CONFIDENT
-        if len(seen) >= self._least + LONGEST:
+        if len(seen) >= self.most:
             return Fate.CONFIDENT if worth >= safe / 2 else Fate.FAILS
         return None
 

@@ -1,5 +1,6 @@
 """The wall clock's only parts in a search: to end it in time, and to tell the user how it goes."""
 
+import math
 import sys
 from time import monotonic
 from typing import Self
@@ -16,7 +17,7 @@ class Deadline:
     """Runs from its making. Within `with`, it shows the progress that is reported to it.
 
     Args:
-        seconds: The time allowed.
+        seconds: The time allowed, which may be infinite.
         progress: Whether to show progress. With None, only work that takes a while is shown.
     """
 
@@ -24,7 +25,7 @@ class Deadline:
         self.seconds = self._end = seconds
         self.progress, self._began = progress, monotonic()
         self._due = {True: 0.0, None: SILENT_SECONDS, False: float("inf")}[progress]
-        self._task, self._since, self._is_open = "", 0.0, False
+        self._task, self._since, self._first, self._is_open = "", 0.0, 0.0, False
 
     def __enter__(self) -> Self:
         return self
@@ -50,14 +51,14 @@ class Deadline:
         """Note which share of a task is done."""
         now = self.elapsed
         if task != self._task:
-            self._task, self._since = task, now
+            self._task, self._since, self._first = task, now, done
         if now < self._due:
             return
         left = max(self._end - now, 0.0)
-        estimate = f"at most {left:.0f} s in all"
-        if done > 0.02:
-            estimate = f"about {min((now - self._since) * (1 - done) / done, left):.0f} s left"
-        line = f"{task}: {min(done, 1):.0%}, {estimate}"
+        estimate = f", at most {left:.0f} s in all" if left < math.inf else ""
+        if (new := done - self._first) > 0.02:
+            estimate = f", about {min((now - self._since) * (1 - done) / new, left):.0f} s left"
+        line = f"{task}: {min(done, 1):.0%}{estimate}"
         self._is_open = sys.stderr.isatty()
         sys.stderr.write(f"\r\x1b[K{line}" if self._is_open else f"{line}\n")
         sys.stderr.flush()

@@ -82,10 +82,11 @@ def require_fit(
             "A learned backup knows no rate_limit=. Put ubf_gym.wrappers.InputRate round both the "
             "practice environments and this one, so that it learns with the limit."
         )
+    sight.require_steady(env)
     actions, size = Actions(env.action_space), len(sight.flat(env.observation_space, None))
     for learned in found.learned:
         then = len(learned.units.center), found.origin.low, found.origin.high
-        is_same_kind = actions.is_continuous if learned.networks.actor else actions.is_discrete
+        is_same_kind = actions.is_discrete if learned.networks.chooses else actions.is_continuous
         if then != (size, actions.low.tolist(), actions.high.tolist()) or not is_same_kind:
             raise ValueError(
                 f"This backup was learned on {then[0]} observations, and actions from {then[1]} to "

@@ -34,3 +34,11 @@ class RatedPlant(ShieldedPlant):
 
     def culprits(self) -> str:
         return broken_names(self._margins)
+
+    def surprise(self, error: np.ndarray, allowance: np.ndarray, after_end: bool) -> str:
+        name = sight.name_of(self.stack.observation_space, int(np.argmax(error)))
+        return (
+            f"{name} is far outside all that was seen in practice, so the learned barrier only "
+            "guesses there. Let the practice environments get there too, and learn again. "
+            "info['residual'] is above 0 in each such step."
+        )

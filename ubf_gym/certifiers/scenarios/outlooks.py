@@ -136,7 +136,7 @@ class Outlooks:
     def raise_bars(self, outlook: Outlook) -> None:
         """From now on an outlook is whole only if it is nowhere worse than this one."""
         worst = outlook.worst
-        has_floors = worst.surplus < 0 and worst.backup.horizon > SOON
+        has_floors = worst.surplus < 0 and paths.looks_far(worst.backup)
         self._bars = {path.scenario: min(path.surplus, 0.0) for path in outlook.paths}
         floored = outlook.paths if has_floors else ()
         self._floors = {x.scenario: np.maximum(x.lacks, self._room.bottom) for x in floored}

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from ubf_gym.backups.simulated import SimulatedBackup
 from ubf_gym.certifiers import slopes
-from ubf_gym.certifiers.terminal import FURTHER, open_ended
+from ubf_gym.certifiers.terminal import open_ended
 from ubf_gym.systems.scenarios.scenario import Scenario
 from ubf_gym.systems.simulator import HUGE
 
@@ -84,7 +84,7 @@ def roll(
     simulator, (amounts, weights) = scenario.simulator, room
     ending = open_ended(backup, 1, horizon)
     seen, lowest, when, lack = list[list[float]](), HUGE, 0, 0.0
-    longest, discount, bottom = FURTHER * backup.horizon + 1, _discount(backup), room.bottom
+    longest, discount, bottom = ending.most, _discount(backup), room.bottom
     simulator.load(scenario.origin)
     for step in range(most):
         margins = simulator.step(simulator.fit(backup.policy(simulator)) if step else u)[0]
@@ -103,8 +103,13 @@ def roll(
     return Path(scenario, backup, u, seen, np.nan)
 
 
+def looks_far(backup: SimulatedBackup) -> bool:
+    """A learned one's horizon is short, and its rollouts are not."""
+    return backup.horizon > SOON or backup.learned is not None
+
+
 def _discount(backup: SimulatedBackup) -> float:
-    return DISCOUNT if backup.horizon <= SOON else 1.0
+    return 1.0 if looks_far(backup) else DISCOUNT
 
 
 def last_danger(clearances: ArrayLike) -> int:

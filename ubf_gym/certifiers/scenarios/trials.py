@@ -11,7 +11,7 @@ from jax import Array
 from ubf_gym.certifiers.certifier import Trial
 from ubf_gym.certifiers.scenarios import paths
 from ubf_gym.certifiers.scenarios.outlooks import Order, Outlook, Outlooks, merit
-from ubf_gym.certifiers.scenarios.paths import SOON, Room
+from ubf_gym.certifiers.scenarios.paths import SOON, Room, looks_far
 from ubf_gym.systems.attacker import Attacker
 from ubf_gym.systems.scenarios.scenario import Scenario
 
@@ -95,7 +95,7 @@ class Trials:
             return self._trial(found[0])._replace(harmless=True)
         if best.worst.surplus < 0:
             best = self._improvised(best, URGENT, SOON)
-        if best.worst.surplus < 0 and best.worst.backup.horizon > SOON:
+        if best.worst.surplus < 0 and looks_far(best.worst.backup):
             # Far ahead, scenarios may ask for opposite things. Those unlike the plant give way.
             outlooks.heeded = self._likeliest()
             best = self._improvised(best, GRAVE, None)

@@ -167,7 +167,7 @@ def _stages(loop: ClosedLoop, request: Request, tunes: bool) -> FoundBackup:
         edge = exploring.explored(loop, guess, -(-loop.length // 2))
         found.backups = tuning.tuned(loop, contenders, edge, TUNED)
     edge = exploring.explored(loop, guess, -(-loop.length * 3 // 4))
-    if edge.moments and not request.horizon:
+    if edge.moments and not (request.horizon or found.learned):
         found.backups = selection.shortened(loop, edge)
     chosen = selection.selected(loop, edge, SELECTED)
     calibration = room.measured(loop, chosen, edge.moved, may_lengthen=not request.horizon)

@@ -1,5 +1,6 @@
 """`learn_backup`, as users call it."""
 
+import math
 from collections.abc import Callable
 from contextlib import nullcontext
 from pathlib import Path
@@ -51,7 +52,7 @@ def learn_backup(
     require_xla("learn_backup")
     from ubf_gym.synthesis.learning.course import Course  # optax is slow to import
 
-    with Deadline(1e9, shown) as deadline, storage.held(folder) if folder else nullcontext():
+    with Deadline(math.inf, shown) as deadline, storage.held(folder) if folder else nullcontext():
         found = Course(make_env, margins, steps, seed, deadline).run(folder)
     found.learned[0].warn_if_blind()
     return found

@@ -35,13 +35,13 @@ class Course:
     def __init__(
         self, make_env: Callable[[], gym.Env], safe: Margins, steps: int, seed: int, shown: Deadline
     ) -> None:
-        self._schedule = schedule = Schedule.of(steps)
         self._open, self._seed, self._shown = partial(practice.opened, make_env, safe), seed, shown
-        with self._open(2, self._random(schedule.stages)) as (env, _):
+        with self._open(2, np.random.default_rng(seed)) as (env, _):
             self._actions, self._observed = env.actions, len(env.observation)
             self._margins = len(env.step(env.actions.initial(None)).margins)
             spec = env.env.unwrapped.spec
             name = spec.id if spec else type(env.env.unwrapped).__name__
+        self._schedule = Schedule.of(steps, self._observed + len(self._actions.low))
         low, high = self._actions.low.tolist(), self._actions.high.tolist()
         self._origin = Origin("practice", self._observed, self._margins, low, high, 1.0, [])
         self._config = {
@@ -105,7 +105,10 @@ class Course:
                     else remedy
                 )
             )
-        learned = Learned(networks, units, Levels(0.0, rest), Practice(0, 0, 0, 0, 0.0, unseen))
+        lowest, highest = (
+            end(replay.observation, (0, 1)).astype(float) for end in (np.min, np.max)
+        )
+        learned = Learned(networks, units, Levels(0.0, rest), Practice(lowest, highest, unseen))
         report = partial(self._report, before=schedule.rounds)
         with self._open(schedule.copies, random) as envs:
             tally = levels.calibrated(
@@ -117,9 +120,7 @@ class Course:
                 report,
             )
         steps = (schedule.rounds + schedule.tested) * schedule.copies
-        record = Practice(
-            steps, falls + tally.falls, tally.steps, tally.failed, tally.changed, unseen
-        )
+        record = Practice(lowest, highest, unseen, steps, falls + tally.falls, *tally.measured)
         if not record.falls:
             warnings.warn(
                 "No step of practice violated, so the barrier has not learned what would. Let the "

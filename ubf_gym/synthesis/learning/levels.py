@@ -15,7 +15,7 @@ from ubf_gym.synthesis.learning.agents import Agents
 from ubf_gym.synthesis.learning.practice import GOES_ON, PracticeEnv
 from ubf_gym.systems.point import Field, Point
 
-RUNG, RUNGS = 0.03, 30
+RUNG, RUNGS = 0.045, 20
 """The ladder of levels, in shares of the critic's value at rest."""
 LEAPS = 300, 3000
 """A violation that comes within so many steps on a rung is worth one more rung each."""
@@ -28,12 +28,10 @@ TURN = 250
 
 
 class Calibrated(NamedTuple):
-    """A level, what was measured there, and the violations of the whole calibration."""
+    """`measured` ends a `Practice`, and `falls` are those of the whole calibration."""
 
     level: float
-    steps: int
-    failed: int
-    changed: float
+    measured: tuple[int, int, float]
     falls: int
 
 
@@ -118,4 +116,4 @@ def calibrated(
             rung = min(rung + 1 + sum(tally["steps"] < steps for steps in LEAPS), RUNGS)
             tally.clear()
     steps, changed = tally["steps"], tally["changed"] / max(tally["steps"], 1)
-    return Calibrated(attacked.level(rung), steps, int(tally["failed"]), changed, attacked.falls)
+    return Calibrated(attacked.level(rung), (steps, int(tally["failed"]), changed), attacked.falls)

@@ -115,6 +115,7 @@ def opened(
 
 
 def _require_learnable(env: PracticeEnv) -> None:
+    sight.require_steady(env.env)
     actions = env.actions
     is_bounded = np.abs([actions.low, actions.high]).max() < 1e6
     if not (actions.is_discrete or (actions.is_continuous and is_bounded)):

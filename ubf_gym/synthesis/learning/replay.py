@@ -10,9 +10,9 @@ from ubf_gym.synthesis.learning.practice import GOES_ON, TERMINATED, TRUNCATED
 HOSTILE, BACKUP, SEEKER = range(3)
 """Who has chosen an input."""
 
-SHARPNESS = 6.0
-"""A margin of its usual size counts as tanh of this. So half of that is all but perfectly safe, and
-the critic tells of risk there, not of posture."""
+SHARPNESS = 3.0
+"""A margin of its usual size counts as tanh of this, or as a risk of 0.25%. With twice as much the
+critic is blind to posture, and a walker falls many times as often."""
 
 
 class Objective(NamedTuple):

@@ -13,18 +13,18 @@ from ubf_gym.synthesis.learning.agents import choices_of
 from ubf_gym.synthesis.learning.gathering import Gatherer
 from ubf_gym.synthesis.learning.practice import PracticeEnv
 from ubf_gym.synthesis.learning.replay import REWARD, SAFETY, Objective, Replay, Scales
-from ubf_gym.synthesis.learning.updates import Learner, trained
+from ubf_gym.synthesis.learning.updates import WIDTH, Learner, trained
 from ubf_gym.systems.actions import Actions
 
 CALIBRATION, EXPLORATION = 0.15, 0.025
 """The shares of the steps that come after the learning, and before it."""
 UPDATES_PER_STEP, MOST_UPDATES = 0.5, 130_000
 """Updates cost more than most simulators' steps, so a larger budget buys only more data."""
+FEW_INPUTS = 28
+"""A critic with more inputs gets fewer of them, for the same work."""
 BATCH, UPDATES_AT_ONCE = 256, 25
 RATE = 1e-3
 """Adam's, which falls to a tenth over the second half."""
-HIGHEST = 3.5
-"""A critic's value for a risk of 0.1%. Its errors hide any difference above that."""
 RESCALING = 0.6
 """The scales follow the data for this share of the learning, since early episodes show little."""
 
@@ -42,11 +42,12 @@ class Schedule(NamedTuple):
     """The rounds of the calibration."""
 
     @classmethod
-    def of(cls, steps: int) -> "Schedule":
+    def of(cls, steps: int, inputs: int) -> "Schedule":
         copies = int(np.clip(steps // 5000, 2, 16))
         tested = int(CALIBRATION * steps) // copies
         rounds = steps // copies - tested
-        updates = min(UPDATES_PER_STEP * steps, MOST_UPDATES)
+        work = max((WIDTH + inputs) / (WIDTH + FEW_INPUTS), 1)
+        updates = min(UPDATES_PER_STEP * steps, MOST_UPDATES / work)
         spacing = max(round(rounds * UPDATES_AT_ONCE / updates), 1)
         stages = int(np.clip(rounds // 1000, 1, 10))
         return cls(copies, rounds, max(int(EXPLORATION * rounds), 50), stages, spacing, tested)
@@ -77,7 +78,7 @@ def value_at_rest(networks: ActorCritic, units: Units, replay: Replay) -> float:
     """Near the highest value in the latest tenth of practice."""
     recent = replay.observation[-len(replay.observation) // 10 :].reshape(-1, len(units.center))
     x = units.observed(recent[:: 1 + len(recent) // 1000 | 1]).astype(np.float32)
-    return min(float(np.quantile(networks.value(x, networks.best(x)), 0.9)), HIGHEST)
+    return float(np.quantile(networks.value(x, networks.best(x)), 0.9))
 
 
 def stage(

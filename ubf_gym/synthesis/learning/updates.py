@@ -14,8 +14,6 @@ from ubf_gym.backups.networks import ActorCritic, Network, forward
 from ubf_gym.synthesis.learning.replay import Equations
 
 WIDTH = 128
-HOPE = 2.0
-"""A safety critic's first value. Danger spreads back quickly, and safety only at 1 − γ a step."""
 TRACKING = 0.02
 """The share of the way by which the target critics follow in an update."""
 PESSIMISM = 0.25
@@ -25,6 +23,8 @@ SMOOTHING = 0.1
 """The noise on the actor's input in a target, which favours inputs that need not be exact."""
 CENTRING = 1e-3
 """The cost of the actor's output before tanh, where it would get no gradient any more."""
+TEMPERATURE = 0.02
+"""The same for choices: the worth of their entropy."""
 
 ADAM = optax.scale_by_adam()
 
@@ -40,17 +40,17 @@ class Learner(NamedTuple):
         cls, is_safety: bool, observed: int, inputs: int, choices: int, random: np.random.Generator
     ) -> "Learner":
         """With 0 `choices` the inputs are continuous. Safety has two critics, and reward one."""
-        ends = (observed, choices) if choices else (observed + inputs, 1)
-        own = [network(*ends, random, HOPE * is_safety) for _ in range(1 + is_safety)]
-        actor = [] if choices else network(observed, inputs, random)
+        ends = (observed, 1 + choices) if choices else (observed + inputs, 1)
+        own = [network(*ends, random) for _ in range(1 + is_safety)]
+        actor = network(observed, choices or inputs, random)
         return cls(ActorCritic(own, actor), own, ADAM.init(own), ADAM.init(actor))
 
 
-def network(inputs: int, outputs: int, random: np.random.Generator, first: float = 0.0) -> Network:
-    """Its outputs begin near `first`."""
+def network(inputs: int, outputs: int, random: np.random.Generator) -> Network:
+    """Its outputs begin near 0."""
     sizes = pairwise((inputs, WIDTH, WIDTH))
     hidden = [(random.normal(0, a**-0.5, (a, b)), random.normal(0, 0.3, b)) for a, b in sizes]
-    last = random.normal(0, 0.1 * WIDTH**-0.5, (WIDTH, outputs)), np.full(outputs, first)
+    last = random.normal(0, 0.1 * WIDTH**-0.5, (WIDTH, outputs)), np.zeros(outputs)
     return jax.tree.map(np.float32, [*hidden, last])
 
 
@@ -69,6 +69,14 @@ def cross_entropy(outputs: Array, targets: Array) -> Array:
     return (jnp.logaddexp(outputs, -outputs) - targets * outputs).mean()
 
 
+def _regret(actor: Network, critic: Network, x: Array) -> Array:
+    raw, networks = forward(actor, x), ActorCritic([critic], actor)
+    if not networks.chooses:
+        return CENTRING * (raw**2).mean() - networks.value(x, jnp.tanh(raw)).mean()
+    worth = networks.of_choices(x)[0] - TEMPERATURE * jax.nn.log_softmax(raw)
+    return -(jax.nn.softmax(raw) * worth).sum(axis=-1).mean()
+
+
 @partial(jax.jit, static_argnames="is_safety")
 def trained(
     learner: Learner, batches: Equations, noise: Array, rate: Array, is_safety: bool
@@ -78,7 +86,7 @@ def trained(
     def update(learner: Learner, data: tuple[Equations, Array]) -> tuple[Learner, None]:
         (batch, noise), (critics, actor) = data, learner.networks
         best = learner.networks.best(batch.after)
-        best = jnp.clip(best + SMOOTHING * noise, -1, 1) if actor else best
+        best = best if learner.networks.chooses else jnp.clip(best + SMOOTHING * noise, -1, 1)
         each = ActorCritic(learner.targets, actor).each(batch.after, best)
         each = jnp.tanh(each) if is_safety else each
         value = (1 - PESSIMISM) * each.mean(axis=0) + PESSIMISM * each.min(axis=0)
@@ -90,17 +98,11 @@ def trained(
                 cross_entropy(outputs, targets) if is_safety else ((outputs - targets) ** 2).mean()
             )
 
-        def regret(actor: Network) -> Array:
-            raw = forward(actor, x := batch.x[: len(batch.x) // 2])
-            value = ActorCritic(critics[:1], actor).value(x, jnp.tanh(raw))
-            return CENTRING * (raw**2).mean() - value.mean()
-
         critics, of_critics = descended(
             critics, jax.grad(misfit)(critics), learner.of_critics, rate
         )
-        of_actor = learner.of_actor
-        if actor:
-            actor, of_actor = descended(actor, jax.grad(regret)(actor), of_actor, rate / 2)
+        slope = jax.grad(_regret)(actor, critics[0], batch.x[: len(batch.x) // 2])
+        actor, of_actor = descended(actor, slope, learner.of_actor, rate / 2)
         following = optax.incremental_update(critics, learner.targets, TRACKING)
         return Learner(ActorCritic(critics, actor), following, of_critics, of_actor), None
 

@@ -1,11 +1,14 @@
-"""An observation as floats, for a simulator whose state holds none that can be reached."""
+"""An observation as floats: for a network, or where no floats can be reached in the state."""
 
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
+
+from ubf_gym.systems.twins.layers import unwrap
 
 
 def flat(space: spaces.Space, observation: object) -> np.ndarray:
@@ -38,3 +41,12 @@ def name_of(space: spaces.Space, index: int, name: str = "observation") -> str:
     if not (isinstance(space, spaces.Box) and space.shape):
         return name
     return name + str(list(map(int, np.unravel_index(index, space.shape))))
+
+
+def require_steady(env: gym.Env) -> None:
+    """That an observation keeps its meaning, as a learned backup needs."""
+    if any(isinstance(layer, gym.wrappers.NormalizeObservation) for layer in unwrap(env)):
+        raise ValueError(
+            "NormalizeObservation keeps changing what an observation means, so a learned backup "
+            "cannot read it. Leave it out of the practice, and put it outside the shield."
+        )
