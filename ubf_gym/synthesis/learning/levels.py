@@ -21,6 +21,9 @@ LEAPS = 300, 3000
 """A violation that comes within so many steps on a rung is worth one more rung each."""
 IN_CHARGE = 0.6
 """The level rises no further once the backup takes this share of the steps."""
+RECOVERY = 50
+"""Later steps of one takeover do not count in that. A robot that lies on its back is below any
+useful level for good, which is no reason to leave one that stands without protection."""
 CLIMBING = 2 / 3
 """The share of the steps in which it may rise. The rest then measure it without bias."""
 TURN = 250
@@ -63,7 +66,7 @@ class _Attacked:
         self._program, self._table = Program(decide, example, "auto"), Table(example, count)
         self._envs, self._seeker = envs, seeker
         self._agents = Agents(count, self._actions, self._learned.units, random)
-        self._rungs, self._ages = np.zeros((2, count), int)
+        self._rungs, self._ages, self._held = np.zeros((3, count), int)
         self._had_a_chance = np.zeros(count, bool)
         self.falls = 0
 
@@ -83,13 +86,14 @@ class _Attacked:
         z.u[:] = self._actions.rounded(wanted)
         self._table.run(self._program)
         self._had_a_chance |= statuses != UNCERTIFIED
+        self._held = np.where(statuses >= BACKUP, self._held * (self._ages > 0) + 1, 0)
         self._ages += 1
         for number, (env, status) in enumerate(zip(self._envs, statuses.tolist(), strict=True)):
             step = env.step(z.u[number])
             self.falls += step.violates
             if self._had_a_chance[number] and self._rungs[number] == rung:
-                tally.update(steps=1, failed=step.violates)
-                tally.update(changed=status != PASSED, backups=status >= BACKUP)
+                tally.update(steps=1, failed=step.violates, changed=status != PASSED)
+                tally.update(free=status < BACKUP, held=bool(0 < self._held[number] <= RECOVERY))
             if step.ending != GOES_ON:
                 env.reset()
                 self._ages[number] = self._had_a_chance[number] = 0
@@ -111,7 +115,7 @@ def calibrated(
         if done == (climbed := int(CLIMBING * rounds)):
             tally.clear()
         tally += (latest := attacked.round(rung))
-        is_in_charge = tally["backups"] > IN_CHARGE * tally["steps"]
+        is_in_charge = tally["held"] > IN_CHARGE * (tally["held"] + tally["free"])
         if done < climbed and latest["failed"] and not is_in_charge and rung < RUNGS:
             rung = min(rung + 1 + sum(tally["steps"] < steps for steps in LEAPS), RUNGS)
             tally.clear()
