@@ -49,8 +49,8 @@ class Course:
             "spaces": self._origin[1:5],
             "steps": steps,
             "seed": seed,
+            "constraint": _fingerprint(safe),
         }
-        self._config["constraint"] = _fingerprint(safe)
 
     def _random(self, stage: int) -> np.random.Generator:
         return np.random.default_rng([self._seed, stage])
@@ -96,18 +96,14 @@ class Course:
         rest = training.value_at_rest(networks, units, replay)
         if not rest >= LEAST_AT_REST:
             remedy = "Allow more steps=, or check that the constraint can be kept at all."
+            if unseen:
+                remedy = f"Add what safe[{unseen[0]}] depends on to the observation."
             raise NoBackup(
                 f"No backup was learned that keeps the constraint: {falls:,} of "
-                f"{replay.ending.size:,} steps of practice violated. "
-                + (
-                    f"Add what safe[{unseen[0]}] depends on to the observation."
-                    if unseen
-                    else remedy
-                )
+                f"{replay.ending.size:,} steps of practice violated. {remedy}"
             )
-        lowest, highest = (
-            end(replay.observation, (0, 1)).astype(float) for end in (np.min, np.max)
-        )
+        seen = replay.observation
+        lowest, highest = seen.min(axis=(0, 1)).astype(float), seen.max(axis=(0, 1)).astype(float)
         learned = Learned(networks, units, Levels(0.0, rest), Practice(lowest, highest, unseen))
         report = partial(self._report, before=schedule.rounds)
         with self._open(schedule.copies, random) as envs:
