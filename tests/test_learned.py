@@ -118,6 +118,21 @@ def test_a_violation_without_a_twin_is_reported(backup):
     assert env.guarantee == "learned"
 
 
+def test_a_handle_whose_type_names_no_module_is_refused_with_the_way_out():
+    """Box2D's are of that kind."""
+
+    class Nameless(type):
+        def __getattribute__(cls, name):
+            if name == "__module__":
+                raise AttributeError(name)
+            return super().__getattribute__(name)
+
+    env = Sealed()
+    env.handle = Nameless("Handle", (), {"__slots__": ()})()
+    with pytest.raises(ValueError, match="learn_backup"):
+        shield(env, between_the_walls, progress=False)
+
+
 def test_without_a_twin_nothing_is_copied_and_the_risk_is_measured(backup):
     with pytest.raises(ValueError, match=r"learn_backup.*twin=False"):
         shield(Sealed(), between_the_walls, progress=False)

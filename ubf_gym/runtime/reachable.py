@@ -122,10 +122,10 @@ class _Walk:
 
     def _held_by(self, owner: object) -> Iterator[object]:
         kind = owner if isinstance(owner, type) else type(owner)
-        if _in_library(kind.__module__) or kind.__module__ == "builtins":
+        if _in_library(module_of(kind)) or module_of(kind) == "builtins":
             if hasattr(owner, "__wrapped__"):  # jitted, or with a derivative of its own
                 yield owner.__wrapped__
-            elif not callable(owner) and not kind.__module__.startswith("ubf_gym"):
+            elif not callable(owner) and not module_of(kind).startswith("ubf_gym"):
                 raise _Unknowable
             return
         self._owners.append((owner, set()))
@@ -161,3 +161,8 @@ def captured(function: FunctionType) -> list[object]:
         with suppress(ValueError):  # not assigned yet
             values.append(cell.cell_contents)
     return [*values, *(function.__defaults__ or ())]
+
+
+def module_of(kind: type) -> str:
+    """Empty for a type that names none, as some of SWIG's do."""
+    return getattr(kind, "__module__", None) or ""

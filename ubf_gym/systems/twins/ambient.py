@@ -16,6 +16,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from ubf_gym.runtime.reachable import module_of
 from ubf_gym.systems.twins.code import Code, Variable
 from ubf_gym.systems.twins.contents import has_rolled, read_dice, same, seed_dice, set_dice
 from ubf_gym.systems.twins.copying import SHARED, Dice
@@ -109,7 +110,7 @@ class _Held:
             for item in _items(value) if len(value) <= SMALL else ():
                 yield from self._insides(item, seen)
         elif not (isinstance(value, gym.Env | gym.Space) or callable(value)) and (
-            isinstance(value, SimpleNamespace) or self._code.is_own(type(value).__module__)
+            isinstance(value, SimpleNamespace) or self._code.is_own(module_of(type(value)))
         ):
             yield from self._insides(getattr(value, "__dict__", None), seen)
 

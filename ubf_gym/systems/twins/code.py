@@ -15,7 +15,7 @@ from typing import NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from ubf_gym.runtime.reachable import captured, names_in
+from ubf_gym.runtime.reachable import captured, module_of, names_in
 from ubf_gym.systems.twins.contents import contents
 
 _INSTALLED = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
@@ -50,7 +50,7 @@ class Code:
         self.parts: list[object] = []
         """Every object that the layers hold."""
         contents(layers, self.parts)
-        self._packages = {_package(kind.__module__) for x in layers for kind in type(x).__mro__}
+        self._packages = {_package(module_of(kind)) for x in layers for kind in type(x).__mro__}
         self._packages -= {*sys.stdlib_module_names, "stable_baselines3"}
         self.variables: dict[str, Variable] = {}
         self.codes: list[CodeType] = []
@@ -89,7 +89,7 @@ class Code:
             self._waiting.append(value.func)
         elif not isinstance(value, type):
             self._waiting.append(type(value))
-        elif self.is_own(value.__module__):
+        elif self.is_own(module_of(value)):
             self._waiting += value.__bases__
             for name, member in vars(value).items():
                 self._meet(Variable(f"{value.__name__}.{name}", value, name), member)
@@ -120,7 +120,7 @@ class Code:
         if isinstance(getattr(value, "__self__", None), random.Random):
             self.modules.add("random")
         is_code = (
-            type(value).__module__ == "typing"
+            module_of(type(value)) == "typing"
             or callable(value)
             or inspect.isdatadescriptor(value)
             or hasattr(value, "__get__")

@@ -17,6 +17,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
+from ubf_gym.runtime.reachable import module_of
 from ubf_gym.systems.twins.copying import Dice, by_type, is_window
 from ubf_gym.systems.twins.muffling import is_outlet
 
@@ -127,7 +128,7 @@ def _tucked_away(kind: type) -> Iterable[str]:
 
 
 def _reduced(value: object) -> str | None:
-    if type(value).__module__ in _VALUES and not callable(value):
+    if module_of(type(value)) in _VALUES and not callable(value):
         with suppress(Exception):
             text = repr(value.__reduce__()[1:])
             return None if " at 0x" in text else text

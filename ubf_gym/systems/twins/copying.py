@@ -21,6 +21,7 @@ import numpy as np
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils import EzPickle
 
+from ubf_gym.runtime.reachable import module_of
 from ubf_gym.systems.twins.muffling import SINK, is_outlet
 
 Dice = np.random.Generator | np.random.RandomState | random.Random
@@ -63,7 +64,7 @@ def harmless(kind: type) -> type:
     """The class for a copy, whose end must not close what the original holds."""
     if getattr(kind, "__del__", _KEEP_OPEN) is _KEEP_OPEN:
         return kind
-    names = {"__module__": kind.__module__, "__qualname__": kind.__qualname__}
+    names = {"__module__": module_of(kind), "__qualname__": kind.__qualname__}
     return type(kind)(kind.__name__, (kind,), names | {"__del__": _KEEP_OPEN, "__slots__": ()})
 
 
@@ -265,9 +266,9 @@ def _method(kind: type) -> _Method:
         return Copier.instance
     if is_window(kind):
         return Copier.window
-    if issubclass(kind, io.IOBase) or kind.__module__ in ("_csv", "tempfile"):
+    if issubclass(kind, io.IOBase) or module_of(kind) in ("_csv", "tempfile"):
         return Copier.file
-    if issubclass(kind, Dice) or kind.__module__.startswith("mujoco."):
+    if issubclass(kind, Dice) or module_of(kind).startswith("mujoco."):
         return Copier.replaced
     plain = all(getattr(kind, hook, None) is getattr(object, hook, None) for hook in _HOOKS)
     slotted = any(vars(parent).get("__slots__") for parent in kind.__mro__)

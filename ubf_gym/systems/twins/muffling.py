@@ -22,6 +22,7 @@ from typing import cast
 import numpy as np
 
 from ubf_gym import validation
+from ubf_gym.runtime.reachable import module_of
 
 Call = Callable[..., object]
 Name = str | bytes | os.PathLike[str]
@@ -59,7 +60,7 @@ def is_outlet(value: object) -> bool:
     """Whether this only leads out: what is written to it cannot be read again."""
     if isinstance(value, _CSV_WRITER):
         return True
-    file = getattr(value, "file", value) if type(value).__module__ == "tempfile" else value
+    file = getattr(value, "file", value) if module_of(type(value)) == "tempfile" else value
     if not isinstance(file, io.IOBase) or isinstance(file, io.StringIO | io.BytesIO):
         return False
     return file.closed or file.writable()
