@@ -157,7 +157,9 @@ def test_a_horizon_can_be_asked_for():
 
 def test_where_there_is_none_it_says_what_it_tried():
     runaway = Model(lambda x, u: 1 + x**2 + u**2, state_dim=1, input_dim=1, dt=DT)
-    with pytest.raises(ValueError, match=r"Tried: the constant input.*trained.*Give a policy"):
+    with pytest.raises(
+        ValueError, match=r"Tried: the constant input.*trained.*Give a policy.*learn_"
+    ):
         find_backup(runaway, Constraint(lambda x, u: 1 - x[0]), 10, seconds=2, guarantee="forever")
 
 

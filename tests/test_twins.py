@@ -343,7 +343,7 @@ def test_bad_twins_are_refused():
     lossy = Cart()
     lossy.part = Forgetful(2.0)
     for env, snapshot, cause in [
-        (Locked(), None, r"Locked\.handle.*snapshot=.*model=.*learn_backup"),
+        (Locked(), None, r"Locked\.handle.*snapshot=.*fitted model.*learn_backup"),
         (lossy, None, r"loses or alters sim\.part\.gain"),
         (wrappers.Autoreset(Cart()), None, "Autoreset"),
         (Locked(), (lambda sim: sim.t, lambda sim, t: None), "does not restore"),

@@ -281,7 +281,7 @@ class Search:
             fate = f"broke the constraint after {steps:.0f} steps"
         raise NoBackup(
             f"No backup was found in {sampler.budget.spent:,} steps. Tried: {tried}. "
-            f"{self._equilibria}From the starts the best, {brief(best.name, 40)}, {fate}. Use "
-            "learn_backup, give a safe policy (backup= of shield, policy= of find_backup), allow "
-            "more steps= and seconds=, or check that the constraint can be kept at all."
+            f"{self._equilibria}From the starts the best, {brief(best.name, 40)}, {fate}. Give a "
+            "policy (backup= of shield, policy= of find_backup), learn one with learn_backup, "
+            "allow more steps= and seconds=, or check that the constraint can be kept at all."
         )

@@ -20,7 +20,7 @@ class Unfaithful(BadTwin):
         return (
             f"Cannot make a twin of the environment: {self.cause}. Pass snapshot=(save, restore), "
             "where save(sim) returns all of the simulator's state and restore(sim, state) puts it "
-            f"back. Or give model=, or {NO_COPY}"
+            f"back. Or give model= or a fitted model, or {NO_COPY}"
         )
 
 
