@@ -135,9 +135,8 @@ def _twin_verdicts(env: Shield, hunt: Hunt) -> dict[str, Verdict]:
     elif certifier.twin.is_random:
         twin = Verdict("warning", KNOWS_THE_FUTURE)
     lasts = env.backup.guarantee == "forever"
-    backup = Verdict("ok" if lasts else "warning", f"It follows {env.backup}.")
-    if not (lasts or env.backup.learned):
-        backup = Verdict("warning", f"It follows {env.backup}. learn_backup may find a better one.")
+    advice = "" if lasts or env.backup.learned else " learn_backup may find a better one."
+    backup = Verdict("ok" if lasts else "warning", f"It follows {env.backup}.{advice}")
     if doubt := certifier.planner.doubt:
         backup = Verdict("fault", lowered(doubt))
     return {"twin": twin, "backup": backup, "uncertified": hunt.status_verdict(lasts)}

@@ -74,9 +74,9 @@ class Plant(ABC):
         """The constraints that it breaks now, quoted, if its reading does not show them."""
         return ""
 
+    @abstractmethod
     def surprise(self, error: np.ndarray, allowance: np.ndarray, after_end: bool) -> str:
         """What to say when a reading is further from its prediction than allowed."""
-        return ""
 
 
 class ShieldedPlant(Plant):
