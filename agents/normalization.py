@@ -44,7 +44,7 @@ def load(path: Path) -> VecNormalize:
 
 def seek(model: BaseAlgorithm, name: str, task: Task | None) -> VecNormalize | None:
     """Those beside the file `name`, unless the model shows that they are another model's."""
-    if (used := _was_used(model, task)) is False:
+    if (used := was_used(model, task)) is False:
         return None
     found = beside(Path(name)) if Path(name).is_file() else None
     if used and not found:
@@ -55,7 +55,7 @@ def seek(model: BaseAlgorithm, name: str, task: Task | None) -> VecNormalize | N
     return load(found) if found else None
 
 
-def _was_used(model: BaseAlgorithm, task: Task | None) -> bool | None:
+def was_used(model: BaseAlgorithm, task: Task | None) -> bool | None:
     """Whether the model learned from normalised observations, or None if it does not show.
 
     SB3 saves the last observations that the model saw and, under `VecNormalize`, raw ones too. An
@@ -80,7 +80,7 @@ class Normalized(gym.ObservationWrapper):
 
     def __init__(self, env: gym.Env, statistics: VecNormalize) -> None:
         super().__init__(env)
-        self._statistics, space, clip = statistics, env.observation_space, statistics.clip_obs
+        self.statistics, space, clip = statistics, env.observation_space, statistics.clip_obs
         if isinstance(space, gym.spaces.Dict):
             keys = statistics.norm_obs_keys or ()
             scaled = {key: gym.spaces.Box(-clip, clip, space[key].shape) for key in keys}
@@ -98,4 +98,4 @@ class Normalized(gym.ObservationWrapper):
         return self.env.get_wrapper_attr("evidence")
 
     def observation(self, observation: Observation) -> Observation:
-        return self._statistics.normalize_obs(observation)
+        return self.statistics.normalize_obs(observation)

@@ -9,6 +9,7 @@ from ubf_gym.barriers.constraint import Constraint, chain
 from ubf_gym.barriers.high_order import nominal_chain
 from ubf_gym.barriers.shapes import Ball, Box, HalfSpace, InputNorm
 from ubf_gym.barriers.stability import Stability
+from ubf_gym.exporting import export
 from ubf_gym.filters.result import FilterResult, SafetyWarning, Status
 from ubf_gym.filters.safety_filter import SafetyFilter
 from ubf_gym.runtime.fallback import BackendWarning
@@ -38,6 +39,7 @@ __all__ = [
     "Stability",
     "Status",
     "chain",
+    "export",
     "find_backup",
     "learn_backup",
     "load_backup",

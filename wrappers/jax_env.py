@@ -12,14 +12,18 @@ from jax import Array
 
 from ubf_gym.envs.gusts import MODULUS
 from ubf_gym.envs.settings import Options, Settings
-from ubf_gym.envs.simulation import Scene, task_info
+from ubf_gym.envs.simulation import Scene, Score, task_info
 from ubf_gym.envs.tasks import TASKS
 from ubf_gym.runtime.layout import Layout
-from ubf_gym.runtime.precision import from_bits, is_traced, row_by_row, to_bits
+from ubf_gym.runtime.precision import from_bits, in_doubles, is_traced, to_bits
+from ubf_gym.runtime.program import Program
+from ubf_gym.runtime.random import Random
+from ubf_gym.runtime.staging import choose
+from ubf_gym.systems.point import Field
 from ubf_gym.runtime.sharing import Shared
 from ubf_gym.validation import Numbers
 from ubf_gym.wrappers import factory
-from ubf_gym.wrappers.info import Reporter
+from ubf_gym.wrappers.info import Report, Reporter
 from ubf_gym.wrappers.inner.protocol import Info
 from ubf_gym.wrappers.loop import Episode
 from ubf_gym.wrappers.naming import task_name
@@ -90,24 +94,25 @@ class _Whole(NamedTuple):
     episode: Episode
 
 
-class _Keys:
-    """Draws as NumPy's generator does, from one key. JAX cannot draw 64 bits with float64 off."""
+class _Start(NamedTuple):
+    """A reset. The first two tell whether the state and the parameters are given."""
 
-    def __init__(self, key: Array) -> None:
-        self._key = key
+    has_x: Field
+    has_params: Field
+    x: Field
+    params: Field
+    seed: Field
+    whole: _Whole
 
-    def _next(self) -> Array:
-        self._key, key = jax.random.split(self._key)
-        return key
 
-    def uniform(
-        self, low: Array | float, high: Array | float, size: int | tuple[int, ...]
-    ) -> Array:
-        share = jax.random.uniform(self._next(), np.empty(size).shape, jnp.float32)
-        return low + share.astype(float) * (high - low)
+class _Step(NamedTuple):
+    """After a step, `whole` may be of the next episode, and `last` is still of this one."""
 
-    def normal(self, loc: float, scale: float, size: int) -> Array:
-        return loc + scale * jax.random.normal(self._next(), (size,), jnp.float32).astype(float)
+    seed: Field
+    action: Field
+    whole: _Whole
+    last: tuple[Score, Report, Field, Field, Field]
+    """The last three are the input, the observation and the time."""
 
 
 class JaxEnv(Shared):
@@ -126,6 +131,8 @@ class JaxEnv(Shared):
         scene = settings.simulation.example._replace(rules=settings.rules)
         self._blank = _Whole(scene, self._loop.example())
         self._layout = Layout(self._blank)
+        z, seed = scene.point, np.zeros(2, int)
+        self._no_start = _Start(False, False, z.x, z.params, seed, self._blank)
 
     def reset(
         self,
@@ -161,59 +168,77 @@ class JaxEnv(Shared):
 
     @cached_property
     def _reset(self) -> Callable[..., tuple[Array, JaxState]]:
+        def run(row: _Start) -> _Start:
+            return row._replace(whole=self._begun(row))
+
+        program = Program(run, self._no_start, self._loop.certifier.backend)
+
         def reset(seed: Array, state: Array | None, layout: Array | None) -> tuple[Array, JaxState]:
-            x, params = (None if bits is None else from_bits(bits) for bits in (state, layout))
-            whole = self._begun(_key(seed), x, params)
+            x, params = (0.0 if bits is None else from_bits(bits) for bits in (state, layout))
+            start = _Start(state is not None, layout is not None, x, params, seed, self._blank)
+            whole = program.staged(start).whole
             return self._observation(whole), self._state(whole)
 
-        return jax.jit(row_by_row(reset))
+        return jax.jit(in_doubles(reset))
 
     @cached_property
     def _step(self) -> Callable[..., Transition]:
+        def run(row: _Step) -> _Step:
+            random = Random(row.seed)
+            whole = self._stepped(row.whole, row.action, random)
+            z, score, episode = whole.scene.point, whole.scene.score, whole.episode
+            last = score, episode.report, episode.point.u, self._observation(whole), z.t
+            ended = score.terminated | (z.t > self._settings.time_limit)
+            start = self._no_start._replace(seed=random.seed())
+            whole = jax.lax.cond(ended, lambda: self._begun(start), lambda: whole)
+            return row._replace(whole=whole, last=last)
+
+        u, seen = self._blank.episode.point.u, np.zeros(self.observation_space.shape)
+        example = _Step(self._no_start.seed, u, self._blank, (Score(), Report(), u, seen, 0.0))
+        program = Program(run, example, self._loop.certifier.backend)
+
         def step(seed: Array, bits: Array, action: Array) -> Transition:
-            noise, restart = jax.random.split(_key(seed))
-            whole = self._stepped(self._layout.unpack(from_bits(bits)), from_bits(action), noise)
-            score, episode = whole.scene.score, whole.episode
+            before = self._layout.unpack(from_bits(bits))
+            *_, whole, last = program.staged(_Step(seed, from_bits(action), before, example.last))
+            score, report, u, final, t = last
             reporter = Reporter(0.0, lambda code: code, self._loop.certifier.has_barrier)
             inner = task_info(score)
-            info: Info = inner | reporter.entries(inner, episode.point.u, episode.report)
-            info["final_observation"] = info["final_obs"] = self._observation(whole)
+            info: Info = inner | reporter.entries(inner, u, report)
+            info["final_observation"] = info["final_obs"] = final.astype(jnp.float32)
             penalties = self._interface.penalties
             reward = penalties.reward(score.reward, info["correction"], info["cost"])
-            terminated = jnp.asarray(score.terminated)
-            truncated = whole.scene.point.t > self._settings.time_limit
-            ended = terminated | truncated
-            whole = jax.lax.cond(ended, lambda: self._begun(restart), lambda: whole)
+            terminated, truncated = jnp.asarray(score.terminated), t > self._settings.time_limit
             return self._observation(whole), self._state(whole), reward, terminated, truncated, info
 
-        return jax.jit(row_by_row(step))
+        return jax.jit(in_doubles(step))
 
-    def _stepped(self, whole: _Whole, action: Array, key: Array) -> _Whole:
+    def _stepped(self, whole: _Whole, action: Array, random: Random) -> _Whole:
         # A wrapper raises on such an action. Here it holds the input, and is filtered like any.
         idle = whole.episode.point.u if self._loop.takes_input else 0.0
         action = jnp.where(jnp.isfinite(action).all(), action, idle)
         episode = self._loop.decide(whole.episode._replace(action=action))
         z = whole.scene.point._replace(u=episode.outcome.forecast.u)
-        scene = whole.scene._replace(point=z, sensor_error=self._settings.sensor_error(_Keys(key)))
+        scene = whole.scene._replace(point=z, sensor_error=self._settings.sensor_error(random))
         scene = self._settings.simulation.step(scene)
         episode = _sensed(episode, scene)._replace(costly=scene.score.cost > 0)
         return self._typed(_Whole(scene, self._loop.observe(episode)))
 
-    def _begun(self, key: Array, x: Array | None = None, params: Array | None = None) -> _Whole:
+    def _begun(self, given: _Start) -> _Whole:
         settings, blank = self._settings, self._typed(self._blank)
 
-        def draw(key: Array) -> tuple[Array, ...]:
-            key, own = jax.random.split(key)
-            start, drawn, is_valid = settings.layout.attempt(_Keys(own), jnp)
-            return key, jnp.asarray(start), jnp.asarray(drawn), jnp.asarray(is_valid)
+        def draw(before: tuple[Array, ...]) -> tuple[Array, ...]:
+            random = Random(before[0])
+            return random.seed(), *map(jnp.asarray, settings.layout.attempt(random, jnp))
 
-        def attempt(before: tuple[Array, _Whole]) -> tuple[Array, _Whole]:
-            first = draw(jax.random.fold_in(key, before[0]))
-            rest, start, drawn, _ = jax.lax.while_loop(lambda d: ~d[3], lambda d: draw(d[0]), first)
-            z = blank.scene.point._replace(
-                x=start if x is None else x, params=drawn if params is None else params
+        def attempt(before: tuple[Array, Array, _Whole]) -> tuple[Array, Array, _Whole]:
+            z = blank.scene.point
+            none = before[1], z.x, z.params, jnp.asarray(False)
+            rest, x, params, _ = jax.lax.while_loop(lambda drawn: ~drawn[3], draw, none)
+            z = z._replace(
+                x=choose(given.has_x, given.x, x),
+                params=choose(given.has_params, given.params, params),
             )
-            random = _Keys(rest)
+            random = Random(rest)
             scene = blank.scene._replace(point=z, sensor_error=settings.sensor_error(random))
             if settings.simulation.gust_mode == "random":
                 gust = scene.gust._replace(seed=random.uniform(1, MODULUS, ()))
@@ -221,13 +246,13 @@ class JaxEnv(Shared):
             scene = settings.simulation.observe(scene)
             initial = blank.episode.point._replace(u=jnp.asarray(self._interface.initial_input))
             episode = _sensed(blank.episode._replace(point=initial), scene)
-            return before[0] + 1, self._typed(_Whole(scene, self._loop.begin(episode)))
+            return before[0] + 1, random.seed(), self._typed(_Whole(scene, self._loop.begin(episode)))
 
         return jax.lax.while_loop(
-            lambda tried: ~tried[1].episode.admitted & (tried[0] < RESET_ATTEMPTS),
+            lambda tried: ~tried[2].episode.admitted & (tried[0] < RESET_ATTEMPTS),
             attempt,
-            (jnp.asarray(0), blank),
-        )[1]
+            (jnp.asarray(0), given.seed, blank),
+        )[2]
 
     def _typed(self, whole: _Whole) -> _Whole:
         return self._layout.typed(self._layout.doubles(whole))  # type: ignore[arg-type]
@@ -247,10 +272,6 @@ def _sensed(episode: Episode, scene: Scene) -> Episode:
     if z.x.size:
         z = z._replace(x=scene.measured, params=scene.point.params)
     return episode._replace(point=z)
-
-
-def _key(seed: Array) -> Array:
-    return jax.random.wrap_key_data(seed, impl="threefry2x32")
 
 
 def _exact(name: str, value: Numbers | None, shape: tuple[int, ...]) -> Array | None:

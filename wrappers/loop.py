@@ -71,7 +71,8 @@ class ControlLoop:
         state, report = episode.state._replace(kept=kept), Report(barrier=finite(barrier))
         return episode._replace(state=state, admitted=admitted, report=report, trouble=0)
 
-    def decide(self, episode: Episode) -> Episode:
+    def decide(self, episode: Episode, abstains: Array | None = None) -> Episode:
+        """`abstains` is as for `Filter.step`."""
         z, actuator, wanted = episode.point, self.actuator, None
         if self.takes_input:
             inside = actuator.clipped(episode.action)
@@ -80,7 +81,7 @@ class ControlLoop:
             proposed = clip(episode.action, -1.0, 1.0) * actuator.rate_limit
             if self._nominal is not None:
                 proposed = actuator.limit(self._nominal(z) + proposed)
-        state, outcome = self.filter.step(episode.state, z, proposed, wanted)
+        state, outcome = self.filter.step(episode.state, z, proposed, wanted, abstains)
         return episode._replace(state=state, proposed=proposed, outcome=outcome)
 
     def observe(self, episode: Episode) -> Episode:

@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ubf_gym.backups.backup import Backup
+from ubf_gym.runtime.staging import choose
 from ubf_gym.systems.actuator import Actuator
 from ubf_gym.systems.point import Field, Motion, Point
 
@@ -43,6 +44,16 @@ class Condition(NamedTuple):
     """Checks a rate. It may stop once the rate has failed."""
     slope: Callable[[Trial], Field]
     """The gradient of a trial's surplus with respect to its rate."""
+
+    def unless(self, is_closed: Array) -> "Condition":
+        """One that no rate meets where that is set."""
+
+        def check(rate: Array) -> Trial:
+            trial = self.check(rate)
+            surplus = choose(is_closed, -np.inf, trial.surplus)
+            return trial._replace(surplus=surplus, certified=trial.certified & ~is_closed)
+
+        return self._replace(check=check)
 
 
 class Forecast(NamedTuple):

@@ -4,7 +4,7 @@ import sys
 
 import typer
 
-from ubf_gym.cli import backups, experiments, learning
+from ubf_gym.cli import backups, experiments, exporting, learning
 from ubf_gym.cli.terminal import errors
 from ubf_gym.wrappers.naming import importing_from_here
 
@@ -18,6 +18,7 @@ app.command()(learning.demo)
 app.command()(learning.train)
 app.command("eval")(learning.evaluate)
 app.command("learn-backup")(backups.learn)
+app.command()(exporting.export)
 app.command()(experiments.bench)
 app.command()(experiments.check)
 app.command()(experiments.stress)

@@ -52,10 +52,20 @@ class Filter:
         self._takes_any_input = certifier.backend == "python" and not is_limited
 
     def step(
-        self, state: FilterState, z: Point, proposed: Array, wanted: Array | None = None
+        self,
+        state: FilterState,
+        z: Point,
+        proposed: Array,
+        wanted: Array | None = None,
+        abstains: Array | None = None,
     ) -> tuple[FilterState, Outcome]:
-        """Filter a rate. `wanted` is the input that it stands for, to be passed bit for bit."""
+        """Filter a rate. `wanted` is the input that it stands for, to be passed bit for bit.
+
+        Where the agent `abstains` the plan is followed, if there is one.
+        """
         ahead = self.certifier.at(state.kept, z, proposed, wanted)
+        if abstains is not None and ahead.fall_back:
+            ahead = ahead._replace(condition=ahead.condition.unless(abstains))
         route = self._stability.routed(state.route, z.params) if self._stability else state.route
         # In NumPy, even finding that nothing limits a wanted input takes as long as its check.
         is_plain = self._takes_any_input and not (wanted is None or ahead.bounds or ahead.override)

@@ -3,8 +3,13 @@
 import re
 import sys
 import warnings
+from collections.abc import Iterable
+
+from jax.extend.core import jaxprs_in_params
+from jax.extend.source_info_util import summarize
 
 from ubf_gym.runtime.native import Unsupported
+from ubf_gym.runtime.native.operation import Traced, opened
 
 
 class BackendWarning(UserWarning):
@@ -14,21 +19,32 @@ class BackendWarning(UserWarning):
 _announced: dict[tuple[str, str, int], object] = {}
 
 
-def _place(reason: Unsupported) -> str:
-    """The line of the user's code that is to blame, or nothing."""
+def _place(places: Iterable[str]) -> str:
+    """The first line that is of the user's code, or nothing."""
     modules = [module for name, module in list(sys.modules.items()) if name.startswith("ubf_gym.")]
     ours = tuple(f"{getattr(module, '__file__', None)}:" for module in modules)
-    return next((place for place in reason.places if place and not place.startswith(ours)), "")
+    return next((place for place in places if place and not place.startswith(ours)), "")
 
 
-def _problem(reason: Unsupported) -> str:
-    place = _place(reason)
+def problem(reason: Unsupported) -> str:
+    place = _place(reason.places)
     return f"The native back end cannot compile {reason}{f', at {place}' if place else ''}."
+
+
+def refuse_open_loops(function: Traced) -> None:
+    """The library's own loops count their steps. Nothing shows that a user's `while_loop` does."""
+    for eqn in opened(function)[0].eqns:
+        if eqn.primitive.name == "while" and (place := _place([summarize(eqn.source_info)])):
+            reason = Unsupported("a bound for a while_loop (scan has one)")
+            reason.places = (place,)
+            raise reason
+        for inner in jaxprs_in_params(eqn.params):
+            refuse_open_loops(inner)
 
 
 def refusal(reason: Unsupported) -> ValueError:
     """The error for `backend="native"`."""
-    return ValueError(f"{_problem(reason)} Rewrite that part, or pass backend='xla'.")
+    return ValueError(f"{problem(reason)} Rewrite that part, or pass backend='xla'.")
 
 
 def announce(reason: Unsupported) -> None:
@@ -38,8 +54,8 @@ def announce(reason: Unsupported) -> None:
     that was silenced in one is not lost.
     """
     kind = re.sub(r"[\d,]", "", str(reason))  # sizes differ between a function and its derivative
-    key = kind, _place(reason), id(warnings.filters)
+    key = kind, _place(reason.places), id(warnings.filters)
     if key not in _announced:
         remedy = "Using XLA, which is slower; backend='xla' silences this notice."
-        warnings.warn(f"{_problem(reason)} {remedy}", BackendWarning, stacklevel=2)
+        warnings.warn(f"{problem(reason)} {remedy}", BackendWarning, stacklevel=2)
         _announced[key] = warnings.filters  # kept alive, so that its id is not used again

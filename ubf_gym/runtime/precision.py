@@ -79,7 +79,7 @@ def to_bits(values: np.ndarray | Array) -> Array:
         return jnp.asarray(values.astype(np.float64)[..., None].copy().view(np.uint32))
     if jnp.result_type(float) == np.float64:
         return jax.lax.bitcast_convert_type(values.astype(jnp.float64), jnp.uint32)
-    return row_by_row(to_bits)(values)
+    return in_doubles(to_bits)(values)
 
 
 def from_bits(bits: Array) -> Array:
@@ -87,12 +87,8 @@ def from_bits(bits: Array) -> Array:
     return jax.lax.bitcast_convert_type(bits, jnp.float64)
 
 
-def row_by_row(function: Callable[..., T]) -> Callable[..., T]:
-    """A function that runs in float64 and returns the caller's precision. It has no derivative.
-
-    Under `vmap` it loops over the batch. Vectorised, every member would run both sides of each
-    branch and the longest of each loop.
-    """
+def in_doubles(function: Callable[..., T]) -> Callable[..., T]:
+    """A function that runs in float64 and returns the caller's precision. It has no derivative."""
 
     def call(*arguments: object) -> T:
         narrow = {np.dtype(wide): jnp.result_type(wide) for wide in (float, int)}
@@ -105,11 +101,8 @@ def row_by_row(function: Callable[..., T]) -> Callable[..., T]:
 
         @widened.def_vmap
         def _(size: int, batched: list[object], *arguments: object) -> tuple[T, T]:
-            def spread(a: Array, has_rows: bool) -> Array:
-                return a if has_rows else jnp.broadcast_to(a, (size, *a.shape))
-
-            rows = jax.tree.map(spread, list(arguments), list(batched))
-            result = jax.lax.map(lambda row: widened(*row), rows)
+            axes = jax.tree.map(lambda has_rows: 0 if has_rows else None, tuple(batched))
+            result = in_doubles(jax.vmap(function, axes, axis_size=size))(*arguments)
             return result, jax.tree.map(lambda _: True, result)
 
         return widened(*jax.lax.stop_gradient(arguments))

@@ -16,7 +16,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from ubf_gym.runtime import fallback, native
+from ubf_gym.runtime import fallback, foreign, native
 from ubf_gym.runtime.fallback import BackendWarning
 from ubf_gym.runtime.forking import built_once, require_xla
 from ubf_gym.runtime.layout import Layout
@@ -63,17 +63,22 @@ class Program(Shared, Generic[R]):
         before, after = map(layout.structure.flatten_up_to, (record, result))
         return {i: new for i, new in enumerate(layout.doubles(result)) if after[i] is not before[i]}
 
-    @built_once
-    def kernel(self) -> native.Kernel | None:
-        if self._requested == "xla":
-            return None
+    def lowered(self, is_bounded: bool = False) -> tuple[str, dict[str, object]]:
+        """As `native.lower`. If `is_bounded`, a user's loop of unknown length is declined too."""
         starts = self._layout.starts
         fields = [jax.ShapeDtypeStruct(shape, np.float64) for shape in self._layout.shapes]
         with jax.enable_x64(True), _collector_paused():
             jaxpr, changes = jax.make_jaxpr(self._changes, return_shape=True)(fields)
+        if is_bounded:
+            fallback.refuse_open_loops(jaxpr)
+        return native.lower(jaxpr, starts, [starts[number] for number in sorted(changes)])
+
+    @built_once
+    def kernel(self) -> native.Kernel | None:
+        if self._requested == "xla":
+            return None
         try:
-            lowered = native.lower(jaxpr, starts, [starts[number] for number in sorted(changes)])
-            return native.compile_kernel(*lowered)
+            return native.compile_kernel(*self.lowered())
         except native.Unsupported as reason:
             if self._requested == "native":
                 raise fallback.refusal(reason) from reason
@@ -81,12 +86,18 @@ class Program(Shared, Generic[R]):
             return None
 
     @cached_property
-    def jitted(self) -> Callable[[np.ndarray], Array]:
+    def jitted(self) -> Callable[[np.ndarray | Array], Array]:
         def run(row: Array) -> Array:
             return self._layout.pack(self._function(self._layout.unpack(row)))
 
         # A loop over rows, not vmap, which would run every branch and the longest loop for all.
         return jax.jit(partial(jax.lax.map, run))
+
+    def staged(self, record: R) -> R:
+        """The function inside `jit` and `vmap`, with float64 on. On a CPU, XLA calls the kernel."""
+        kernel = self.kernel if jax.default_backend() == "cpu" else None
+        run = foreign.caller(kernel) if kernel and not kernel.hosts else self.jitted
+        return self._layout.unpack(foreign.on_any_rows(run)(self._layout.pack(record)))
 
 
 class Table(Generic[R]):

@@ -38,7 +38,8 @@ class Bicycle(Task):
     state_scale = (3.5, 3.5, math.pi, 2.0)
     angles = (2,)
     input_scale = (3.0, 0.5)
-    input_names = ("acceleration", "steering")
+    state_names = ("x, m", "y, m", "heading, rad", "speed, m/s")
+    input_names, input_units = ("acceleration", "steering"), ("m/s^2", "rad")
     rate_limit = (20.0, 3.0)
     input_limit = MAX_ACCELERATION
     windy = (0, 1)

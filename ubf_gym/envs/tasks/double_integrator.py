@@ -42,7 +42,8 @@ class DoubleIntegrator(Task):
     dt = 0.05
     episode_steps = 120
     state_scale = (3.5, 3.5, 4.0, 4.0)
-    input_names = ("ax", "ay")
+    state_names = ("x, m", "y, m", "vx, m/s", "vy, m/s")
+    input_names, input_units = ("ax", "ay"), ("m/s^2", "m/s^2")
     rate_limit = (50.0, 50.0)
     windy = (2, 3)
     top_speed = TOP_SPEED

@@ -95,7 +95,11 @@ class Quadrotor(Task):
     state_scale = (4.0, 4.0, 4.0, 0.5, 0.5, math.pi, 3.0, 3.0, 3.0, 4.0, 4.0, 4.0)
     angles = (5,)
     input_scale = (4.0, 0.2, 0.2, 0.2)
-    input_names = ("thrust", "roll", "pitch", "yaw")
+    state_names = (
+        *("x, m", "y, m", "z (up), m", "roll, rad", "pitch, rad", "yaw, rad"),
+        *("vx, m/s", "vy, m/s", "vz, m/s", "roll, rad/s", "pitch, rad/s", "yaw, rad/s"),
+    )
+    input_names, input_units = ("thrust", "roll", "pitch", "yaw"), ("N", "N m", "N m", "N m")
     rate_limit = (60.0, 3.0, 3.0, 1.5)
     rest_input = (GRAVITY, 0.0, 0.0, 0.0)
     input_limit = math.sqrt(200)

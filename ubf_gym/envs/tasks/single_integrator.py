@@ -26,7 +26,8 @@ class SingleIntegrator(Task):
     dt = 0.02
     episode_steps = 150
     state_scale = (3.5, 3.5)
-    input_names = ("vx", "vy")
+    state_names = ("x, m", "y, m")
+    input_names, input_units = ("vx", "vy"), ("m/s", "m/s")
     rate_limit = (50.0, 50.0)
     windy = (0, 1)
     top_speed = Task.input_limit

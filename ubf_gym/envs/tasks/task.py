@@ -57,7 +57,10 @@ class Task(Shared, ABC):
     """Components that are observed modulo 2π."""
     input_scale: tuple[float, ...] = (5.0, 5.0)
     """The same for the input, less its resting value."""
+    state_names: tuple[str, ...]
+    """Each with its unit."""
     input_names: tuple[str, ...]
+    input_units: tuple[str, ...]
     rate_limit: tuple[float, ...]
     rest_input: tuple[float, ...] = (0.0, 0.0)
     input_limit: float = math.sqrt(120)

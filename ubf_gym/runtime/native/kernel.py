@@ -4,10 +4,8 @@ import ctypes
 import hashlib
 import itertools
 import os
-import re
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
 from functools import cache
 from time import perf_counter
 
@@ -42,14 +40,53 @@ done:
   ret void
 }
 """
+# A handler in version 0.1 of XLA's foreign function interface, which later ones keep. It runs on
+# the rows of a matrix in place. Called with an extension of type 1, it only gives that version.
+_HANDLER = """
+%list = type {i64, ptr, i64, ptr, ptr}
+%frame = type {i64, ptr, ptr, ptr, i32, %list, %list}
+%extension = type {i64, i32, ptr, ptr}
+%metadata = type {i64, {i64, ptr, i32, i32}, i32}
+%buffer = type {i64, ptr, i32, ptr, i64, ptr}
+define ptr @handler(ptr %call) nounwind {
+  %cursor = alloca i64
+  %frame = load %frame, ptr %call
+  %extra = extractvalue %frame %frame, 1
+  %is_plain = icmp eq ptr %extra, null
+  br i1 %is_plain, label %run, label %extended
+extended:
+  %kind_at = getelementptr %extension, ptr %extra, i32 0, i32 1
+  %kind = load i32, ptr %kind_at
+  %asks = icmp eq i32 %kind, 1
+  br i1 %asks, label %answer, label %run
+answer:
+  %metadata_at = getelementptr %extension, ptr %extra, i32 0, i32 3
+  %metadata = load ptr, ptr %metadata_at
+  %version = getelementptr %metadata, ptr %metadata, i32 0, i32 1
+  store {i64, ptr, i32, i32} {i64 24, ptr null, i32 0, i32 1}, ptr %version
+  %traits = getelementptr %metadata, ptr %metadata, i32 0, i32 2
+  store i32 0, ptr %traits
+  ret ptr null
+run:
+  %results = extractvalue %frame %frame, 6, 4
+  %first = load ptr, ptr %results
+  %result = load %buffer, ptr %first
+  %data = extractvalue %buffer %result, 3
+  %sizes = extractvalue %buffer %result, 5
+  %shape = load {i64, i64}, ptr %sizes
+  %count = extractvalue {i64, i64} %shape, 0
+  %width = extractvalue {i64, i64} %shape, 1
+  store i64 0, ptr %cursor
+  call void @rows(ptr %data, i64 %count, i64 %width, ptr %cursor, i64 %count)
+  ret ptr null
+}
+"""
 _WORTH_A_THREAD = 2e-4
 """Seconds of work below which waking another thread costs more than it saves."""
 _SLICE_SECONDS, _FIRST_SLICE, _LARGEST_SLICE = 0.1, 16, 16_384
 """Python hears Ctrl-C only between slices of a batch. Their rows may cost more than the last."""
-_VECTOR_SHIFT = re.compile(r"= (?:shl|lshr|ashr) [a-z ]*<\d+ x i(\d+)> .*, <(i\d+ [^>]*)>$", re.M)
-"""The width of the lanes, and the constant distance of each."""
 _OWN_CODE = disk.fingerprint(__spec__, target.__spec__)
-"""Part of the key, for what is no option: the choice of passes, and `_shifts_too_far`."""
+"""Part of the key, for what is no option: the choice of passes, and the guards round them."""
 
 _POINTER, _INT = ctypes.c_void_p, ctypes.c_int64
 _serial = itertools.count()
@@ -77,16 +114,18 @@ def _pool(process: int) -> ThreadPoolExecutor:
 class Kernel:
     """Loaded machine code. `row(address)` runs it on one row.
 
-    `hosts` are the Python functions that it calls, by their symbols.
+    `hosts` are the Python functions that it calls, by their symbols. `handler` is the address at
+    which XLA can call it, under the `name`, which is the same for the same code in any process.
     """
 
     def __init__(self, code: bytes, hosts: Mapping[str, object]) -> None:
         library = llvm.JITLibraryBuilder().add_object_img(code).add_current_process()
         for symbol, host in hosts.items():
             library.import_symbol(symbol, id(host))
-        library.export_symbol("row").export_symbol("rows")
+        library.export_symbol("row").export_symbol("rows").export_symbol("handler")
         self._linked = linked = library.link(target.linker(), f"kernel{next(_serial)}")
-        self._hosts = hosts
+        self.hosts, self.handler = hosts, linked["handler"]
+        self.name = f"ubf_gym_{hashlib.sha256(code).hexdigest()[:32]}"
         # The first kind keeps the interpreter's lock, and raises what is pending at its end.
         kind = ctypes.PYFUNCTYPE if hosts else ctypes.CFUNCTYPE
         self.row: Callable[[int], None] = kind(None, _POINTER)(linked["row"])
@@ -95,7 +134,7 @@ class Kernel:
 
     def rows(self, address: int, count: int, width: int) -> None:
         """Run on `count` rows of `width` doubles, on several cores if that pays."""
-        if self._hosts:  # threads would only fight over Python
+        if self.hosts:  # threads would only fight over Python
             for row in range(count):
                 self.row(address + 8 * width * row)
             return
@@ -129,31 +168,8 @@ def _shared(code: bytes) -> Kernel:
     return Kernel(code, {})
 
 
-def _shifts_too_far(optimised: str) -> bool:
-    """Whether a vector is shifted by more than its lanes hold.
-
-    The vectoriser does that in lanes which it then discards. LLVM 22 takes those lanes for zero and
-    merges them into the result, but the processor fills them with the sign.
-    """
-    return any(
-        not 0 <= int(distance) < int(width)
-        for width, distances in _VECTOR_SHIFT.findall(optimised)
-        for distance in re.findall(r" (-?\d+)", distances)
-    )
-
-
 def _machine_code(source: str, options: target.Options) -> bytes:
-    machine, module = target.machine(options), llvm.parse_assembly(source)
-    module.triple, module.data_layout = options.triple, str(machine.target_data)
-    module.verify()
-    tuning = llvm.create_pipeline_tuning_options(speed_level=options.speed_level)
-    tuning.loop_unrolling = tuning.loop_vectorization = False
-    tuning.slp_vectorization = options.slp_vectorization
-    passes = llvm.create_pass_builder(machine, tuning)
-    passes.getModulePassManager().run(module, passes)
-    if options.slp_vectorization and _shifts_too_far(str(module.get_function("row"))):
-        return _machine_code(source, replace(options, slp_vectorization=False))
-    return machine.emit_object(module)
+    return target.machine(options).emit_object(target.optimised(source, options))
 
 
 def _key(source: str, options: target.Options) -> str:
@@ -163,7 +179,7 @@ def _key(source: str, options: target.Options) -> str:
 
 def compile_kernel(source: str, hosts: Mapping[str, object]) -> Kernel:
     """The kernel for the IR from `lower`: compiled once per process, and once per machine."""
-    source += _ROWS
+    source += _ROWS + _HANDLER
     with no_fork, declining_failures():
         options = target.options()
         if (key := _key(source, options)) not in _kernels:

@@ -50,7 +50,7 @@ class Memory:
             return e.join([e.extract(self.load(e.extract(index, i)), i) for i in range(lanes)])
         instruction = f"load {widened(self.held, width)}, ptr {self.place(index)}"
         emit = e.pure if is_settled else e.effect
-        found = emit(self.held, instruction + ", align 1" * (count > 1), width)
+        found = emit(self.held, instruction + self._alignment(count), width)
         return convert(found, self.type)
 
     def store(self, scalar: Scalar, index: Scalar = 0, count: int = 1) -> None:
@@ -58,7 +58,11 @@ class Memory:
         if width_of(scalar) > width or width_of(index) > 1:
             raise Unsupported("a store that differs between lanes")
         place, held = self.place(index), e.spread(convert(scalar, self.held), width)
-        e.run(f"store {e.typed(held)}, ptr {place}" + ", align 1" * (count > 1))
+        e.run(f"store {e.typed(held)}, ptr {place}" + self._alignment(count))
+
+    def _alignment(self, count: int) -> str:
+        """Neighbours are aligned only as each of them is."""
+        return f", align {1 if self.held == 'i8' else 4}" * (count > 1)
 
     def read(self, shape: Sequence[int], row: Scalar = 0) -> Array:
         """One of the arrays of this shape that are stacked here."""

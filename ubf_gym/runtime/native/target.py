@@ -1,10 +1,13 @@
-"""The processor that code is compiled for, which is the one that runs it, and the options."""
+"""The processor that code is compiled for, the options, and the passes."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import llvmlite.binding as llvm
+
+_VECTOR_SHIFT = re.compile(r"= (?:shl|lshr|ashr) [a-z ]*<\d+ x i(\d+)> .*, <(i\d+ [^>]*)>$", re.M)
+"""The width of the lanes, and the constant distance of each."""
 
 
 @cache
@@ -34,6 +37,7 @@ class Options:
     relocation: str = "default"
     speed_level: int = 2
     slp_vectorization: bool = True
+    is_jit: bool = True
 
 
 def _is_x86_linux() -> bool:
@@ -41,6 +45,7 @@ def _is_x86_linux() -> bool:
 
 
 def options() -> Options:
+    """For code that runs in this process."""
     if _is_x86_linux():
         # Constants are read relative to the code, which saves an instruction for each.
         return Options(*host(), code_model="small", relocation="pic")
@@ -54,8 +59,35 @@ def machine(options: Options) -> llvm.TargetMachine:
         opt=options.speed_level,
         reloc=options.relocation,
         codemodel=options.code_model,
-        jit=True,
+        jit=options.is_jit,
     )
+
+
+def _shifts_too_far(optimised: str) -> bool:
+    """Whether a vector is shifted by more than its lanes hold.
+
+    The vectoriser does that in lanes which it then discards. LLVM 22 takes those lanes for zero and
+    merges them into the result, but the processor fills them with the sign.
+    """
+    return any(
+        not 0 <= int(distance) < int(width)
+        for width, distances in _VECTOR_SHIFT.findall(optimised)
+        for distance in re.findall(r" (-?\d+)", distances)
+    )
+
+
+def optimised(source: str, options: Options) -> llvm.ModuleRef:
+    processor, module = machine(options), llvm.parse_assembly(source)
+    module.triple, module.data_layout = options.triple, str(processor.target_data)
+    module.verify()
+    tuning = llvm.create_pipeline_tuning_options(speed_level=options.speed_level)
+    tuning.loop_unrolling = tuning.loop_vectorization = False
+    tuning.slp_vectorization = options.slp_vectorization
+    passes = llvm.create_pass_builder(processor, tuning)
+    passes.getModulePassManager().run(module, passes)
+    if options.slp_vectorization and any(_shifts_too_far(str(f)) for f in module.functions):
+        return optimised(source, replace(options, slp_vectorization=False))
+    return module
 
 
 @cache
