@@ -52,7 +52,7 @@ def test_the_numpy_form_agrees_with_osqp(count):
         p /= np.linalg.norm(p, axis=1, keepdims=True)
         bounds = np.append(-q, low), np.append(np.full(count, np.inf), high)
         if (reference := with_osqp(np.vstack([p, np.eye(4)]), *bounds)).info.status == "solved":
-            *slope, offset = qp.blend(np.c_[p, q], count, low, high)
+            *slope, offset = qp.blend(np.c_[p, q], count, low, high, 100)
             v = qp.solve_in_box(np.array(slope), offset, low, high)
             assert type(v) is np.ndarray
             np.testing.assert_allclose(v, reference.x, atol=0.02)
@@ -73,7 +73,7 @@ def test_a_blend_solves_all_of_its_constraints():
     offsets = 0.1 - slopes @ random.uniform(-0.8, 0.8, (60, 3, 1))  # each problem has a solution
 
     def solve(cuts):
-        blended = qp.blend(cuts, 4, *box)
+        blended = qp.blend(cuts, 4, *box, 100)
         return qp.solve_in_box(blended[:-1], blended[-1], *box)
 
     found = map_rows(solve, cuts=np.concatenate([slopes, offsets], axis=-1))

@@ -1,8 +1,9 @@
 """A learned backup: a safety critic, the policy that maximises it, and how far each is trusted."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple, cast
 
 import jax
@@ -132,14 +133,14 @@ class Learned(Shared):
         networks, units = self._doubles
         return jax.jit(lambda x: units.input(networks.best(units.observed(x))))
 
-    @property
+    @cached_property
     def _doubles(self) -> tuple[ActorCritic, Units]:
         return jax.tree.map(lambda array: np.array(array, float), (self.networks, self.units))
 
     # In NumPy
 
     def __call__(self, simulator: Simulator) -> np.ndarray:
-        return self._ask("best", self.seen(simulator))[0]
+        return self._assessed(self.seen(simulator).tobytes())[0].copy()
 
     def seen(self, simulator: Simulator) -> np.ndarray:
         """A twin's flat observation."""
@@ -148,7 +149,12 @@ class Learned(Shared):
 
     def worth(self, simulator: Simulator) -> float:
         """The barrier under the backup's own input."""
-        return self._ask("worth", self.seen(simulator))[1]
+        return self._assessed(self.seen(simulator).tobytes())[1]
+
+    @cached_property
+    def _assessed(self) -> Callable[[bytes], tuple[np.ndarray, float]]:
+        """A rollout asks for both at each observation."""
+        return lru_cache(maxsize=1)(lambda x: self._ask("best", np.frombuffer(x)))
 
     def rate(self, x: np.ndarray, u: np.ndarray) -> float:
         """As `value`."""
@@ -185,8 +191,7 @@ class Learned(Shared):
             return jax.grad(self.value, 1)(x, u)
 
         answers = {
-            "best": lambda q: q._replace(u=self.best(q.x)),
-            "worth": lambda q: q._replace(value=self.value(q.x, self.best(q.x))),
+            "best": lambda q: q._replace(u=(u := self.best(q.x)), value=self.value(q.x, u)),
             "rate": lambda q: q._replace(value=self.value(q.x, q.u)),
             "slope": lambda q: q._replace(u=slope(q.x, q.u)),
         }

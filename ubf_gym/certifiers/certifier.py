@@ -97,6 +97,8 @@ class Effort(NamedTuple):
     overshoot: float = 0.03
     """The first solution is extended by this share, and later ones by more, or curvature would keep
     each just short of acceptable."""
+    sweeps: int = 100
+    """Of `qp.blend`."""
 
 
 class Certifier(ABC, Generic[State]):

@@ -91,6 +91,9 @@ class TwinCertifier(Certifier[tuple[()]]):
         """By state: after the latest decision, and before it in case the step is not taken."""
         self._is_retry, self._first_step = False, simulator.steps
         self._next_test = self._probed = 0
+        self._screen = planner.backups[0].learned if len(planner.backups) == 1 else None
+        if self._screen:  # its trials cost less than a blend in Python
+            self.effort = self.effort._replace(sweeps=5)
         self._notice_randomness()
 
     @property
@@ -163,8 +166,7 @@ class TwinCertifier(Certifier[tuple[()]]):
         planner, actuator, here = self.planner, self.actuator, _key(z)
         self._move_to(z)
         self._recall(here)
-        learned = self.backups[0].learned if len(self.backups) == 1 else None
-        kind = partial(ScreenedTrials, learned) if learned else Trials
+        kind = partial(ScreenedTrials, self._screen) if self._screen else Trials
         trials, lasted = kind(planner, self._slopes, z.u, proposed, wanted), self._lasts
 
         def commit(trial: Trial, u: Array) -> tuple[tuple[()], Forecast, ArrayLike]:

@@ -5,7 +5,7 @@ from jax import Array
 from ubf_gym.runtime.staging import choose, is_staged, namespace, while_loop, with_row
 from ubf_gym.systems.actuator import clip
 
-SWEEPS, RELAXATION = 100, 1.4
+RELAXATION = 1.4
 
 
 def _ratio(numerator: Array, denominator: Array) -> Array:
@@ -37,11 +37,12 @@ def solve_in_box(p: Array, q: Array, low: Array, high: Array) -> Array:
     return clip(multiplier * p, low, high)
 
 
-def blend(cuts: Array, count: Array | int, low: Array, high: Array) -> Array:
+def blend(cuts: Array, count: Array | int, low: Array, high: Array, most: int) -> Array:
     """One constraint (p, q) whose solution meets the first `count` rows, each with ‖p‖ = 1.
 
     Where several terms of the barrier are equally low, correcting for each in turn would zigzag.
-    The right blend weighs them by their multipliers, which Hildreth's method finds.
+    The right blend weighs them by their multipliers, which Hildreth's method finds in up to `most`
+    sweeps.
     """
     xp = namespace(cuts)
 
@@ -57,4 +58,4 @@ def blend(cuts: Array, count: Array | int, low: Array, high: Array) -> Array:
         return sweeps + 1, new, xp.abs(new - old).max() > 1e-4
 
     first = xp.asarray(0), xp.zeros_like(cuts[:, 0]), xp.asarray(True)
-    return while_loop(lambda state: (state[0] < SWEEPS) & state[2], sweep, first)[1] @ cuts
+    return while_loop(lambda state: (state[0] < most) & state[2], sweep, first)[1] @ cuts

@@ -4,6 +4,7 @@ Safety does not rest on anything here. Whatever the search returns has been chec
 reported as failing.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -83,7 +84,8 @@ def linearise(
         need += effort.haste * count + 1e-9
         cut = xp.append(p, -need - p @ ((last.rate - first.rate) / box.scale))
         cuts = with_row(cuts, count, xp.where(usable, cut, 0.0))
-        blended = cond(count > 0, lambda: qp.blend(cuts, count + 1, low, high), lambda: cuts[0])
+        blend = partial(qp.blend, cuts, count + 1, low, high, effort.sweeps)
+        blended = cond(count > 0, blend, lambda: cuts[0])
         v = qp.solve_in_box(blended[:-1], blended[-1], low, high) * (
             1 + effort.overshoot * (1 + 2 * count)
         )
