@@ -18,16 +18,29 @@ LOWEST_TESTS := $(SHORT_TESTS) \
 install-torch = cpu=$$($(1)/pip index versions torch 2>/dev/null | grep -o '[0-9][0-9.]*+cpu' | head -n 1); \
 	if [ -n "$$cpu" ]; then $(1)/pip install -q $(2) "torch==$$cpu"; fi
 
-.PHONY: demo test test-slow test-lowest test-newest lint install safety-gymnasium
+.PHONY: demo test test-slow test-cross cross-tools test-lowest test-newest lint install safety-gymnasium
 
 demo: install
 	$(BIN)/ubf-gym demo
 
 test: .venv/test-installed
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile -m "not slow"
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile -m "not slow and not cross"
 
 test-slow: .venv/test-installed
 	$(BIN)/pytest -n auto --maxprocesses 4 -m slow
+
+# Exported code for AArch64 and Cortex-M, under QEMU.
+test-cross: .venv/test-installed cross-tools
+	$(BIN)/pytest -n auto --maxprocesses 3 -m cross tests/test_export.py
+
+CROSS_TOOLS := qemu-user qemu-system-arm gcc-aarch64-linux-gnu libc6-dev-arm64-cross \
+	gcc-arm-none-eabi libnewlib-arm-none-eabi
+SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
+
+# On Debian or Ubuntu.
+cross-tools:
+	dpkg -s $(CROSS_TOOLS) > /dev/null 2>&1 || \
+		($(SUDO) apt-get update && $(SUDO) apt-get install -y --no-install-recommends $(CROSS_TOOLS))
 
 # Compiling only the modules that get imported is much quicker than letting pip compile them all.
 test-lowest test-newest: export PYTHONDONTWRITEBYTECODE :=

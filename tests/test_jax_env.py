@@ -6,9 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import train_in_jit
+from jax.extend.random import threefry_2x32
+from scipy import stats
 from systems import ALL_TASKS
 
 from ubf_gym import Status
+from ubf_gym.runtime.random import Random, threefry
 from ubf_gym.wrappers import make_jax_env
 
 KEY = jax.random.key(0)
@@ -113,3 +116,35 @@ def test_the_example_learns_inside_jit_without_a_violation():
     success, violations = train_in_jit.train()
     assert violations.sum() == 0
     assert success[-1] > success[0] + 0.3
+
+
+def test_the_generator_is_jaxs_own_threefry():
+    key, counts = np.uint32([7, 2**32 - 3]), np.arange(8, dtype=np.uint32) * 99_991
+    found = np.concatenate(threefry(jnp.asarray(key), *jnp.split(counts, 2)))
+    assert found.tolist() == threefry_2x32(key, counts).tolist()
+
+
+def test_draws_have_their_distributions():
+    with jax.enable_x64(True):
+        random = Random([1, 2])
+        flat, normal = random.uniform(-1, 3, (50, 40)).ravel(), random.normal(2, 0.5, 2000)
+    assert stats.kstest(np.array(flat), "uniform", (-1, 4)).pvalue > 0.01
+    assert stats.kstest(np.array(normal), "norm", (2, 0.5)).pvalue > 0.01
+
+
+@pytest.mark.slow
+def test_the_kernel_under_nested_vmaps_does_what_xla_does():
+    keys, found = jax.random.split(KEY, (3, 50)), []
+    for backend in "native", "xla":
+        options = {"filter_options": {"backend": backend}, "layout": "random", "sensor_noise": 0.1}
+        env = make_jax_env("SingleIntegrator", "ubf-high-order", max_episode_steps=1, **options)
+
+        def step(key, env=env):
+            return env.step(key, env.reset(key)[1], jnp.ones(2))
+
+        compiled = jax.jit(jax.vmap(jax.vmap(step))).lower(keys).compile()
+        assert ("ubf_gym_" in compiled.as_text()) == (backend == "native")
+        observation, _, reward, *_ = compiled(keys)
+        found.append(np.dstack([observation, reward]))
+    np.testing.assert_allclose(*found, atol=1e-5)
+    assert len(np.unique(found[0][..., 0])) == 150

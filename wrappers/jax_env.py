@@ -18,9 +18,9 @@ from ubf_gym.runtime.layout import Layout
 from ubf_gym.runtime.precision import from_bits, in_doubles, is_traced, to_bits
 from ubf_gym.runtime.program import Program
 from ubf_gym.runtime.random import Random
+from ubf_gym.runtime.sharing import Shared
 from ubf_gym.runtime.staging import choose
 from ubf_gym.systems.point import Field
-from ubf_gym.runtime.sharing import Shared
 from ubf_gym.validation import Numbers
 from ubf_gym.wrappers import factory
 from ubf_gym.wrappers.info import Report, Reporter
@@ -232,7 +232,7 @@ class JaxEnv(Shared):
 
         def attempt(before: tuple[Array, Array, _Whole]) -> tuple[Array, Array, _Whole]:
             z = blank.scene.point
-            none = before[1], z.x, z.params, jnp.asarray(False)
+            none: tuple[Array, ...] = before[1], z.x, z.params, jnp.asarray(False)
             rest, x, params, _ = jax.lax.while_loop(lambda drawn: ~drawn[3], draw, none)
             z = z._replace(
                 x=choose(given.has_x, given.x, x),
@@ -246,7 +246,11 @@ class JaxEnv(Shared):
             scene = settings.simulation.observe(scene)
             initial = blank.episode.point._replace(u=jnp.asarray(self._interface.initial_input))
             episode = _sensed(blank.episode._replace(point=initial), scene)
-            return before[0] + 1, random.seed(), self._typed(_Whole(scene, self._loop.begin(episode)))
+            return (
+                before[0] + 1,
+                random.seed(),
+                self._typed(_Whole(scene, self._loop.begin(episode))),
+            )
 
         return jax.lax.while_loop(
             lambda tried: ~tried[2].episode.admitted & (tried[0] < RESET_ATTEMPTS),

@@ -18,7 +18,7 @@ from ubf_gym.agents.isolation import isolated
 from ubf_gym.agents.recipes import Options
 from ubf_gym.benchmarks.speed.timing import Timed, interleave, stepper, timed
 from ubf_gym.wrappers.factory import make_env, make_sb3_vec_env
-from ubf_gym.wrappers.jax_env import JaxEnv, JaxState, make_jax_env
+from ubf_gym.wrappers.jax_env import JaxState, make_jax_env
 
 TASKS = ("SingleIntegrator", "DoubleIntegrator", "Quadrotor")
 DISTURBANCES = dict(zip(TASKS, (0.5, 2.0, 0.4), strict=True))
@@ -144,25 +144,33 @@ def vector() -> Section:
     )
 
 
+def _inside_jit(task: str, count: int, steps: int) -> Timed:
+    """The seconds of one step of them all, in a `scan` of so many."""
+    env, keys = make_jax_env(task), jax.random.split(jax.random.key(0), (steps + 1, count))
+
+    def step(states: JaxState, keys: jax.Array) -> tuple[JaxState, None]:
+        actions = jax.vmap(env.action_space.sample)(keys)
+        return jax.vmap(env.step)(keys, states, actions)[1], None
+
+    run, states = jax.jit(partial(jax.lax.scan, step)), jax.vmap(env.reset)(keys[0])[1]
+
+    def call() -> float:
+        nonlocal states
+        start = perf_counter()
+        states = jax.block_until_ready(run(states, keys[1:]))[0]
+        return (perf_counter() - start) / steps
+
+    return call
+
+
 def jax_env() -> Section:
     count, lines = 1024, []
-    for task, steps in zip(TASKS, (50, 50, 10), strict=True):
-        env, keys = make_jax_env(task), jax.random.split(jax.random.key(0), (steps + 1, count))
-
-        def step(states: JaxState, keys: jax.Array, env: JaxEnv = env) -> tuple[JaxState, None]:
-            actions = jax.vmap(env.action_space.sample)(keys)
-            return jax.vmap(env.step)(keys, states, actions)[1], None
-
-        run = jax.jit(partial(jax.lax.scan, step))
-        states, seconds = jax.vmap(env.reset)(keys[0])[1], []
-        for _ in range(4):  # the first compiles
-            start = perf_counter()
-            states = jax.block_until_ready(run(states, keys[1:]))[0]
-            seconds.append(perf_counter() - start)
-        pendulum = interleave({"": (stepper(gym.make("Pendulum-v1")), 1000)})[""].mean()
-        rate = count * steps / np.mean(seconds[1:])
-        lines.append([task, f"{rate:,.0f}", f"{rate * pendulum:.2f}", f"{seconds[0]:.0f}"])
-    headings = ["", "Steps per second", "× Pendulum", "First call, s"]
+    for task, steps in zip(TASKS, (60, 60, 10), strict=True):
+        native = stepper(gym.make_vec(f"UBF/{task}-v0", count, filter="ubf"))
+        times = interleave({"jit": (_inside_jit(task, count, steps), 1), "native": (native, steps)})
+        inside, outside = (count / each.mean() for each in times.values())
+        lines.append([task, f"{inside:,.0f}", f"{outside:,.0f}", f"{inside / outside:.2f}"])
+    headings = ["", "Steps per second", "The vector environment's", "Ratio"]
     return Section(f"{count:,} filtered environments inside jit", headings, lines)
 
 

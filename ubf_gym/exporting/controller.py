@@ -71,7 +71,12 @@ class Controller:
         self._simulation = None
         if (task := stack.task) and origin.safety and loop.judge is None:
             loop.judge = _judge(task)
-        if task and origin.safety and not stack.suspects and params.size == task.default_params.size:
+        if (
+            task
+            and origin.safety
+            and not stack.suspects
+            and params.size == task.default_params.size
+        ):
             both = simulation_of(task, False, None), simulation_of(task, True, None)
             self._simulation = next(s for s in both if s.example.observation.size == seen.size)
         episode = loop.example()

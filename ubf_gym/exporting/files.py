@@ -46,7 +46,12 @@ def _vectors(origin: Origin, controller: Controller, start: Point) -> str:
         "EPISODE_STEPS": vectors.STEPS,
     }
     reach = Attacker(Actions(origin.supervisor.action_space), np.random.default_rng(0))
-    arrays = {"start_x": start.x, "start_input": start.u, "lowest": reach.low, "highest": reach.high}
+    arrays = {
+        "start_x": start.x,
+        "start_input": start.u,
+        "lowest": reach.low,
+        "highest": reach.high,
+    }
     steps = list(vectors.recorded(origin, controller, start, reach))
     members = [f"    double {name}[{part.size}];" for name, part in steps[0]._asdict().items()]
     lines = [

@@ -66,7 +66,9 @@ def _structure(origin: Origin, controller: Controller, prefix: str) -> str:
     members = {
         f"params[{upper}_PARAMS]": ["Set it at any time.", *promises.params(origin)],
         f"input[{upper}_INPUTS]": ["The latest input. Set it after a reset if another is acting."],
-        "time": ["Of the next call. It starts at 0, and each call adds the period. You may set it."],
+        "time": [
+            "Of the next call. It starts at 0, and each call adds the period. You may set it."
+        ],
         f"predicted[{upper}_STATES]": ["Read only: the next x by the model, or with none this x."],
         "barrier": ["Read only: its value after the latest input."],
         f"private_[{layout.width - layout.span(lambda state: state.shown).stop}]": [],

@@ -45,7 +45,9 @@ def folded(policy: object, origin: Origin) -> Policy:
             f"{str(error).partition(chr(10))[0]:.200} Write it with jax.numpy."
         ) from error
     if shape != inputs:
-        raise ValueError(f"The policy returns {shape[0]} numbers, and the filter takes {inputs[0]}.")
+        raise ValueError(
+            f"The policy returns {shape[0]} numbers, and the filter takes {inputs[0]}."
+        )
     if observer is None:
         return lambda observation, u: act(observation)
     at = _place_of_input(space, size - inputs[0])

@@ -97,7 +97,9 @@ def scaling(statistics: VecNormalize | None, space: gym.Space) -> Layer:
             spread = np.sqrt(own.var + statistics.epsilon)
             columns.append([own.mean.ravel(), spread.ravel(), statistics.clip_obs * ones])
         else:
-            raise ValueError("The VecNormalize statistics are of another observation. Pass its own.")
+            raise ValueError(
+                "The VecNormalize statistics are of another observation. Pass its own."
+            )
     mean, spread, most = np.concatenate(columns, axis=1)
     return lambda seen: jnp.clip((seen - mean) / spread, -most, most)
 
@@ -145,7 +147,9 @@ def _layers(module: Any) -> list[Layer]:
         bias = 0.0 if module.bias is None else module.bias.detach().cpu().numpy().astype(float)
         return [lambda x: x @ weights + bias]
     if kind not in ACTIVATIONS:
-        raise ValueError(f"The policy holds a {kind.__name__}, which cannot be exported. {OTHERWISE}")
+        raise ValueError(
+            f"The policy holds a {kind.__name__}, which cannot be exported. {OTHERWISE}"
+        )
     return [ACTIVATIONS[kind](module)]
 
 
@@ -154,8 +158,10 @@ def _require_same(network: Layer, policy: BasePolicy, actions: Actions) -> None:
     space, random = policy.observation_space, np.random.default_rng(0)
     drawn = [_drawn(space, random) for _ in range(SAMPLES)]
     with one_thread():
-        wanted = [np.ravel(policy.predict(seen, deterministic=True)[0]) for seen in drawn]
-    found = map_rows(lambda seen: network(seen), seen=np.array([sight.flat(space, seen) for seen in drawn]))
+        wanted = np.array([np.ravel(policy.predict(x, deterministic=True)[0]) for x in drawn])
+    found = map_rows(
+        lambda seen: network(seen), seen=np.array([sight.flat(space, seen) for seen in drawn])
+    )
     if (~(abs(found - wanted) <= TOLERANCE * (actions.high - actions.low)).all(axis=1)).sum() > 1:
         raise ValueError(
             f"This {type(policy).__name__} does not act as its layers alone do, so it cannot be "

@@ -9,7 +9,6 @@ from ubf_gym.certifiers.learned import LearnedCertifier
 from ubf_gym.exporting.controller import Controller
 from ubf_gym.exporting.origin import Origin
 from ubf_gym.runtime.program import Table
-from ubf_gym.systems.actions import Actions
 from ubf_gym.systems.attacker import AGENTS, Attacker
 from ubf_gym.systems.point import Point
 
@@ -30,7 +29,9 @@ class Vector(NamedTuple):
     status: np.ndarray
 
 
-def recorded(origin: Origin, controller: Controller, start: Point, attacker: Attacker) -> Iterator[Vector]:
+def recorded(
+    origin: Origin, controller: Controller, start: Point, attacker: Attacker
+) -> Iterator[Vector]:
     """States are rounded as a sensor would. So on no processor are they just as predicted."""
     table, functions = Table(controller.example), controller.functions
     (shown, arguments, *_), random = table.view, np.random.default_rng(1)

@@ -56,7 +56,12 @@ class CLFCBFQP(Shared, Filter):
         )
 
     def step(
-        self, state: FilterState, z: Point, proposed: Array, wanted: Array | None = None, abstains: Array | None = None
+        self,
+        state: FilterState,
+        z: Point,
+        proposed: Array,
+        wanted: Array | None = None,
+        abstains: Array | None = None,
     ) -> tuple[FilterState, Outcome]:
         dt, (normals, offsets) = self.actuator.dt, self.polytope
         asked = z.u + dt * proposed

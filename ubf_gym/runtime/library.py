@@ -36,6 +36,8 @@ def options_for(triple: str | None, cpu: str | None) -> target.Options:
             raise ValueError(f"{name}={value!r} is no name that LLVM knows. {EXAMPLES}")
     host = target.host()
     triple, is_native = triple or host[0], triple is None and cpu is None
+    # LLVM reads the parts by their places, and would miss "eabihf" in the third.
+    triple = re.sub(r"^([^-]+)-(?!(unknown|pc|apple|w64)-)", r"\1-unknown-", triple)
     if cpu is None and triple.startswith("thumbv7em"):
         cpu = "cortex-m4"  # as in clang
     if cpu is None and not is_native and re.fullmatch(r"(thumb|arm(?!64)).*hf", triple):
