@@ -179,9 +179,9 @@ def _build(
     twin: bool = True,
     **rest: Any,
 ) -> Supervisor:
+    stack = Stack(env)
+    shown = build.interface(stack, action, rest["initial_input"], penalty, 0.0, status_codes)
     if not validation.flag("twin", twin):
-        stack = Stack(env)
-        shown = build.interface(stack, action, rest["initial_input"], penalty, 0.0, status_codes)
         given = rest | {"model": model, "sync": sync}
         return twinless.supervisor(stack, safe, backup, rate_limit, shown, given)
     if unknown := Uncertainty.of(model, sync, foresight):
@@ -191,11 +191,9 @@ def _build(
                 "foresight=False it is 'statistical': leave out guarantee=."
             )
         rest["guarantee"] = None
-    takes_input = validation.one_of("action", action, ["input", "rate"]) == "input"
     of_twin = {name: rest.pop(name) for name in ("snapshot", "advance", "dt", "initial_input")}
-    stack, request = Stack(env), Request.of(**rest)
-    shown = build.interface(stack, action, of_twin["initial_input"], penalty, 0.0, status_codes)
-    if rate_limit is None and not takes_input:
+    request = Request.of(**rest)
+    if rate_limit is None and shown.observer is not None:
         raise ValueError(
             "action='rate' needs rate_limit=, the rate that an action of 1 stands for."
         )

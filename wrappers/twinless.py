@@ -61,6 +61,4 @@ def supervisor(
 @lru_cache(maxsize=8)
 def _compiled(found: FoundBackup, dtypes: tuple[np.dtype, ...]) -> Compiled:
     """The copies of an environment share it."""
-    low, high = np.array(found.origin.low), np.array(found.origin.high)
-    actuator = Actuator(1.0, np.full(len(low), np.inf), low, high, dtypes)
-    return Compiled(ControlLoop(Filter(LearnedCertifier(found, actuator)), takes_input=True))
+    return Compiled(ControlLoop(Filter(LearnedCertifier(found, dtypes)), takes_input=True))

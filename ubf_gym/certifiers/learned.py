@@ -32,8 +32,10 @@ class LearnedCertifier(Certifier[tuple[()]]):
     )
     steps = 0
 
-    def __init__(self, found: FoundBackup, actuator: Actuator) -> None:
+    def __init__(self, found: FoundBackup, dtypes: tuple[np.dtype, ...]) -> None:
         self.found, (learned,) = found, found.learned
+        low, high = np.array(found.origin.low), np.array(found.origin.high)
+        actuator = Actuator(1.0, np.full(len(low), np.inf), low, high, dtypes)
         x, u = (np.zeros(len(part)) for part in (learned.units.center, learned.units.middle))
         example = Point.at(x, u, np.zeros(()), np.array([learned.levels.safe]))
         super().__init__(actuator, example, (), "auto")

@@ -95,28 +95,19 @@ class Trials:
         return Trial(rate, np.float64(surplus), np.bool_(rollout.passes), attempt)
 
 
-class ScreenedTrials(Trials):
-    """Under a learned backup. Its critic spares the rollouts of bad inputs, and gives the slope."""
+class Screen:
+    """Trials behind a learned critic, which spares bad inputs their rollouts and gives the slope."""
 
-    def __init__(
-        self,
-        learned: Learned,
-        planner: Planner,
-        known: slopes.Slopes,
-        u: np.ndarray,
-        proposed: Array,
-        wanted: Array | None,
-    ) -> None:
-        super().__init__(planner, known, u, proposed, wanted)
+    def __init__(self, trials: Trials, learned: Learned, planner: Planner, u: np.ndarray) -> None:
         planner.rewind()
-        self._learned, self._x = learned, learned.seen(planner.simulator)
-        self._level = SCREEN * learned.levels.safe
+        self._trials, self._learned, self._x = trials, learned, learned.seen(planner.simulator)
+        self._actuator, self._u = planner.simulator.actuator, u
 
     def check(self, rate: Array) -> Trial:
-        surplus = np.float64(self._learned.rate(self._x, self._input(rate)) - self._level)
-        if not surplus >= 0:
+        value = self._learned.rate(self._x, self._input(rate))
+        if not (surplus := np.float64(value - SCREEN * self._learned.levels.safe)) >= 0:
             return Trial(rate, surplus, np.False_)
-        trial = super().check(rate)
+        trial = self._trials.check(rate)
         # If the rollout contradicts the critic, that one's slope is no guide either.
         return trial._replace(surplus=surplus if trial.certified else np.float64(np.nan))
 

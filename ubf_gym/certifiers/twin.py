@@ -23,7 +23,7 @@ from ubf_gym.certifiers.planner import RESTLESS, Planner
 from ubf_gym.certifiers.plans import Attempt, Rollout
 from ubf_gym.certifiers.slopes import Slopes
 from ubf_gym.certifiers.terminal import FORESEEN, Fate
-from ubf_gym.certifiers.trials import ScreenedTrials, Trials
+from ubf_gym.certifiers.trials import Screen, Trials
 from ubf_gym.runtime import interrupts
 from ubf_gym.systems.point import Motion, Point
 from ubf_gym.systems.twins import Twin
@@ -91,8 +91,8 @@ class TwinCertifier(Certifier[tuple[()]]):
         """By state: after the latest decision, and before it in case the step is not taken."""
         self._is_retry, self._first_step = False, simulator.steps
         self._next_test = self._probed = 0
-        self._screen = planner.backups[0].learned if len(planner.backups) == 1 else None
-        if self._screen:  # its trials cost less than a blend in Python
+        self._critic = planner.backups[0].learned if len(planner.backups) == 1 else None
+        if self._critic:  # its trials cost less than a blend in Python
             self.effort = self.effort._replace(sweeps=5)
         self._notice_randomness()
 
@@ -166,8 +166,8 @@ class TwinCertifier(Certifier[tuple[()]]):
         planner, actuator, here = self.planner, self.actuator, _key(z)
         self._move_to(z)
         self._recall(here)
-        kind = partial(ScreenedTrials, self._screen) if self._screen else Trials
-        trials, lasted = kind(planner, self._slopes, z.u, proposed, wanted), self._lasts
+        trials, lasted = Trials(planner, self._slopes, z.u, proposed, wanted), self._lasts
+        asked = Screen(trials, self._critic, planner, z.u) if self._critic else trials
 
         def commit(trial: Trial, u: Array) -> tuple[tuple[()], Forecast, ArrayLike]:
             attempt = self._vouched(trial.detail) if self._lasts else trial.detail
@@ -179,7 +179,7 @@ class TwinCertifier(Certifier[tuple[()]]):
             self._plans = {here: before, _key(after): planner.kept}
             return state, Forecast(after.u, attempt.rollout.barrier, after), True
 
-        return Lookahead(z, Condition(trials.check, trials.slope), trials.fall_back, commit)
+        return Lookahead(z, Condition(asked.check, asked.slope), trials.fall_back, commit)
 
     def _recall(self, here: bytes) -> None:
         """Take up the plan for this state. If there is none, check the kept one again from here."""

@@ -6,7 +6,7 @@ The filter is the wrapper's own loop. Where Python would raise or warn, this set
 import copy
 from collections.abc import Callable
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from ubf_gym.barriers import tree
+from ubf_gym.certifiers.model import Kept
 from ubf_gym.envs.simulation import Simulation, simulation_of
 from ubf_gym.envs.tasks import Task
 from ubf_gym.exporting.origin import Origin
@@ -81,7 +82,7 @@ class Controller:
             self._simulation = next(s for s in both if s.example.observation.size == seen.size)
         episode = loop.example()
         x = episode.point.x
-        episode = episode._replace(point=Point.at(x, u, 0.0, params))
+        episode = episode._replace(point=Point.at(x, u, 0.0, ()))
         shown, arguments = Shown(params, u, 0.0, x, 0.0), Arguments(x, seen, u, 0)
         self.example = State(shown, arguments, 0, FRESH, episode)
         self.layout = Layout(self.example)
@@ -120,62 +121,60 @@ class Controller:
         return state._replace(arguments=state.arguments._replace(action=action))
 
     def _filter(self, state: State) -> State:
-        is_running = state.phase == RUNNING
-        can_begin = (state.phase == FRESH) & _is_finite(state.arguments.x)
-        return jax.lax.cond(
-            is_running | can_begin,
-            lambda: self._typed(self._step(state, is_running)),
-            lambda: self._typed(self._hold(state)),
-        )
-
-    def _hold(self, state: State) -> State:
-        """With no state to go by, and none predicted."""
-        shown, rest = state.shown, self.example.shown.input
-        u = choose((state.phase == FRESH) & _is_finite(shown.input), shown.input, rest)
-        return state._replace(
-            shown=shown._replace(input=self._loop.actuator.clipped(u)),
-            arguments=state.arguments._replace(status=UNCERTIFIED),
-            alarms=alarms.UNCERTIFIED | BAD_ARGUMENT,
-        )
-
-    def _step(self, state: State, is_running: Array) -> State:
+        """A number that is not finite is replaced by the expected one, and the agent abstains."""
         loop, shown, (x, _, action, _) = self._loop, state.shown, state.arguments
-        given, expected = Point.at(x, shown.input, shown.time, shown.params), state.episode.point
-        z = jax.tree.map(_finite_or, given, expected)
-        is_blind, abstains = ~_is_finite(given), ~_is_finite(action)
+        is_running, given = (
+            state.phase == RUNNING,
+            Point.at(x, shown.input, shown.time, shown.params),
+        )
+        z = Point.at(*map(_finite_or, given.motion, state.episode.point.motion), shown.params)
+        is_blind = ~_is_finite(given) | ~(is_running | (state.phase == FRESH))
+        abstains, cannot_begin = is_blind | ~_is_finite(action), is_blind & ~is_running
 
-        def typed(episode: Episode) -> Episode:
-            return self._typed(state._replace(episode=episode)).episode
-
-        def begun(episode: Episode) -> Episode:
-            episode = loop.begin(episode)
-            violates = loop.judge(z)[0] if loop.judge else False
-            trouble = alarms.UNCERTIFIED * ~episode.admitted + alarms.VIOLATION * violates
-            return typed(episode._replace(trouble=trouble))
-
-        episode = state.episode._replace(point=z)
-        episode = jax.lax.cond(is_running, lambda e: typed(loop.observe(e)), begun, episode)
+        episode = self._caught_up(state.episode._replace(point=z), is_running)
         idle = z.u if loop.takes_input else 0 * z.u
-        episode = episode._replace(point=z, action=choose(abstains | is_blind, idle, action))
-        episode = loop.decide(episode, abstains | is_blind)
-
+        episode = loop.decide(episode._replace(action=choose(abstains, idle, action)), abstains)
         (_, status, barrier, _), (u, _, after, _), _ = episode.outcome
-        is_lost = ~_is_finite(u)
-        u = choose(is_lost, loop.actuator.clipped(z.u), u)
+        is_lost = cannot_begin | ~_is_finite(u)
+        held = choose(is_running | (state.phase == FRESH), z.u, self.example.shown.input)
+        u = choose(is_lost, loop.actuator.clipped(held), u)
         least = BACKUP if loop.certifier.backups else CORRECTED
         status = choose(is_blind | is_lost, UNCERTIFIED, jnp.maximum(status, least * abstains))
-        raised = alarms.UNCERTIFIED * (status == UNCERTIFIED) + BAD_ARGUMENT * (abstains | is_blind)
-        expected = Point.at(_finite_or(after.x, z.x), u, after.t, z.params)
+
+        raised = alarms.UNCERTIFIED * (status == UNCERTIFIED) + BAD_ARGUMENT * abstains
+        expected = Point.at(_finite_or(after.x, z.x), u, after.t, ())
         return State(
             Shown(shown.params, u, after.t, after.x, barrier),
             state.arguments._replace(status=status),
-            state.alarms | episode.trouble | raised,
-            RUNNING,
+            choose(cannot_begin, 0, state.alarms | episode.trouble) | raised,
+            choose(cannot_begin, state.phase, RUNNING),
             episode._replace(point=expected),
         )
 
-    def _typed(self, state: State) -> State:
-        return self.layout.typed(self.layout.doubles(state))  # type: ignore[arg-type]
+    def _caught_up(self, episode: Episode, is_running: Array) -> Episode:
+        """With the step before closed, or else with the episode begun."""
+        loop, kept = self._loop, episode.state.kept
+        layout = Layout((_without_params(self.example.episode.state.kept), 0))
+
+        def typed(kept: object, trouble: Field) -> tuple[Any, Field]:
+            return layout.typed(layout.doubles((_without_params(kept), trouble)))  # type: ignore[arg-type]
+
+        def begun() -> tuple[Any, Field]:
+            start = loop.begin(episode)
+            violates = loop.judge(episode.point)[0] if loop.judge else False
+            trouble = alarms.UNCERTIFIED * ~start.admitted + alarms.VIOLATION * violates
+            return typed(start.state.kept, trouble)
+
+        new, trouble = jax.lax.cond(
+            is_running, lambda: typed(kept, loop.observe(episode).trouble), begun
+        )
+        new = new._replace(params=kept.params) if isinstance(new, Kept) else new
+        return episode._replace(state=episode.state._replace(kept=new), trouble=trouble)
+
+
+def _without_params(kept: object) -> object:
+    """They may be too many for a branch. Under other ones a plan is only checked once more."""
+    return kept._replace(params=()) if isinstance(kept, Kept) else kept
 
 
 def _is_finite(record: object) -> Array:

@@ -43,9 +43,9 @@ FUNCTIONS = {
     "filter": (
         "int {p}_filter({p}_state *s, const double *x, const double *action, double *input);",
         "One step. It writes the input to apply, which is always finite, and returns its status.",
-        "An action that is not finite gives the backup's input. A number of x, or of a member, "
-        "that is not finite is replaced by its prediction: that gives the backup's input there, as "
-        "UNCERTIFIED. At the first call, and without a backup, it holds the input instead.",
+        "An action that is not finite gives the backup's input. So does any other such number, "
+        "as UNCERTIFIED, and in x the prediction takes its place. At the first call, and where the "
+        "backup has no finite input, the latest one is held instead.",
     ),
     "alarms": (
         "int {p}_alarms({p}_state *s);",

@@ -1,7 +1,9 @@
 """A user's policy as a function of what the robot has: its own observation, and the last input."""
 
 import sys
+import warnings
 from collections.abc import Callable
+from typing import Any
 
 import gymnasium as gym
 import jax
@@ -23,15 +25,8 @@ _HARMLESS |= {"RecordVideo", "VecVideoRecorder", "FlattenObservation", "ClipActi
 
 
 def folded(policy: object, origin: Origin) -> Policy:
-    outer = origin.layers[:-1]
-    for layer in outer:
-        is_idle = isinstance(layer, gym.Wrapper) and layers.keeps_books(layer)
-        if not (is_idle or type(layer).__name__ in _HARMLESS):
-            raise ValueError(
-                f"{type(layer).__name__} lies between the policy and the filter, and export cannot "
-                "see what it does. If it changes no observation or action, pass the environment "
-                "inside it. Otherwise do its work in a policy= that is written in jax.numpy."
-            )
+    for layer in origin.layers[:-1]:
+        _check_between(layer)
     supervisor, observer = origin.supervisor, origin.supervisor.observer
     space = observer.space if observer else supervisor.stack.observation_space
     act = _on_flat(policy, origin, space)
@@ -52,6 +47,21 @@ def folded(policy: object, origin: Origin) -> Policy:
         return lambda observation, u: act(observation)
     at = _place_of_input(space, size - inputs[0])
     return lambda seen, u: act(jnp.concatenate([seen[:at], observer.scaled(u), seen[at:]]))
+
+
+def _check_between(layer: Any) -> None:
+    """Of a wrapper between the policy and the filter."""
+    name = type(layer).__name__
+    if name in _HARMLESS or (isinstance(layer, gym.Wrapper) and layers.keeps_books(layer)):
+        return
+    remedy = "Pass the environment inside it, and do its work in a policy= that is in jax.numpy."
+    if isinstance(layer, gym.ObservationWrapper | gym.ActionWrapper):
+        raise ValueError(f"{name} changes what the policy sees or sends, in Python. {remedy}")
+    warnings.warn(
+        f"{name} lies between the policy and the filter, and is not exported. If it changes an "
+        f"observation or an action, the policy will act otherwise in C. {remedy}",
+        stacklevel=5,
+    )
 
 
 def _on_flat(policy: object, origin: Origin, space: gym.Space) -> OnFlat:

@@ -18,10 +18,10 @@ from ubf_gym.runtime.native.emitter import (
     Unsupported,
     declining_failures,
 )
-from ubf_gym.runtime.native.memory import Memory, constant, start_in_row
+from ubf_gym.runtime.native.memory import Memory, constant, start_in_row, table
 from ubf_gym.runtime.native.operation import Operation, Traced, aval_of, opened
 from ubf_gym.runtime.native.rules import DTYPES, admit
-from ubf_gym.runtime.native.scalars import Array
+from ubf_gym.runtime.native.scalars import Array, is_constant
 
 _WORTH_A_MOVE = 32
 
@@ -46,15 +46,21 @@ def lower(
         results = list(zip(outputs, _evaluate(e, jaxpr, arguments), strict=True))
         written = {start + i for start, result in results for i in range(result.size)}
         for start, result in results:
-            source = start_in_row(result) if result.size > _WORTH_A_MOVE else None
-            if source is not None and written.isdisjoint(range(source, source + result.size)):
+            if result.size > _WORTH_A_MOVE and (source := _whole(row, result, written)):
                 e.define("declare ptr @memmove(ptr, ptr, i64)")
-                places = f"ptr {row.place(start)}, ptr {row.place(source)}"
+                places = f"ptr {row.place(start)}, ptr {source}"
                 e.effect("ptr", f"call ptr @memmove({places}, i64 {8 * result.size})")
                 continue
             for index, scalar in enumerate(result.flat):
                 row.store(scalar, start + index)
     return e.module(), e.hosts
+
+
+def _whole(row: Memory, result: Array, written: set[int]) -> str | None:
+    """Where a result lies in one piece, which no other result overwrites."""
+    if (start := start_in_row(result)) is not None:
+        return row.place(start) if written.isdisjoint(range(start, start + result.size)) else None
+    return table(row.e, result).pointer if is_constant(result) else None
 
 
 def _evaluate(e: Emitter, function: Traced, arguments: Sequence[Array]) -> list[Array]:

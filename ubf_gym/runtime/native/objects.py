@@ -57,6 +57,7 @@ class Object(NamedTuple):
 def _parsed(source: str) -> llvm.ModuleRef:
     source = source.replace("declare ptr @memmove(ptr, ptr, i64)", "").replace("@memmove", "@copy")
     source = source.replace(' "no_caller_saved_registers"', "")  # which suits AVX alone
+    source = source.replace("@llvm.roundeven.", "@llvm.rint.")  # the same, and in every libm
     return llvm.parse_assembly(source.replace(" nounwind {\n", _TRAITS))
 
 

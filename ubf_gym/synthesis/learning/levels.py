@@ -55,8 +55,7 @@ class _Attacked:
         random: np.random.Generator,
     ) -> None:
         (self._learned,), self._actions, count = found.learned, envs[0].actions, len(envs)
-        actuator = self._actions.actuator(1.0, np.full(len(self._actions.low), np.inf))
-        filter = Filter(certifier := LearnedCertifier(found, actuator))
+        filter = Filter(certifier := LearnedCertifier(found, self._actions.dtypes))
 
         def decide(row: _Row) -> _Row:
             outcome = filter.step(filter.blank, row.z, 0 * row.z.u, row.z.u)[1]
