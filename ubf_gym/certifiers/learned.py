@@ -22,8 +22,8 @@ class LearnedCertifier(Certifier[tuple[()]]):
     backup acts. A step is uncertified where the critic expects the backup to fail.
     """
 
-    effort = Effort(linearisations=2, bisections=1, tolerance=0.15, overshoot=0.1)
-    """The critic's own error is larger than what more trials would save."""
+    effort = Effort(linearisations=2, tolerance=0.1, overshoot=0.1)
+    """A critic is flat far from its level, so the first solution often goes much too far."""
     ceiling = "learned"
     advice = (
         "The agent has come where the learned barrier expects a violation whatever is done. That "
