@@ -145,11 +145,8 @@ def test_the_cache_across_processes(tmp_path):
     assert run(1) == [["1.0", "1"]]
 
 
-@pytest.mark.parametrize(
-    ("file", "old", "new"),
-    [("kernel.py", "return any(", "return False and any("), ("target.py", "jit=True", "jit=1")],
-)
-def test_an_edit_to_the_compiler_is_a_miss(file, old, new, tmp_path):
+@pytest.mark.parametrize("file", ["kernel.py", "target.py"])
+def test_an_edit_to_the_compiler_is_a_miss(file, tmp_path):
     def compilations():
         command = [sys.executable, "-B", "-c", KERNEL.format(1)]
         environment = os.environ | {"UBF_GYM_CACHE": str(tmp_path / "cache")}
@@ -158,7 +155,7 @@ def test_an_edit_to_the_compiler_is_a_miss(file, old, new, tmp_path):
     shutil.copytree(ROOT / "ubf_gym", tmp_path / "ubf_gym")
     assert (compilations(), compilations()) == (1, 0)
     path = tmp_path / "ubf_gym" / "runtime" / "native" / file
-    path.write_text(path.read_text().replace(old, new))
+    path.write_text(path.read_text() + "EDITED = True\n")
     assert compilations() == 1
 
 

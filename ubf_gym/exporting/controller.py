@@ -123,11 +123,10 @@ class Controller:
     def _filter(self, state: State) -> State:
         """A number that is not finite is replaced by the expected one, and the agent abstains."""
         loop, shown, (x, _, action, _) = self._loop, state.shown, state.arguments
-        is_running, given = (
-            state.phase == RUNNING,
-            Point.at(x, shown.input, shown.time, shown.params),
-        )
-        z = Point.at(*map(_finite_or, given.motion, state.episode.point.motion), shown.params)
+        is_running = state.phase == RUNNING
+        given = Point.at(x, shown.input, shown.time, shown.params)
+        x, u, t = map(_finite_or, given.motion, state.episode.point.motion)
+        z = Point.at(x, u, t, shown.params)
         is_blind = ~_is_finite(given) | ~(is_running | (state.phase == FRESH))
         abstains, cannot_begin = is_blind | ~_is_finite(action), is_blind & ~is_running
 
