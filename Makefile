@@ -18,7 +18,7 @@ LOWEST_TESTS := $(SHORT_TESTS) \
 install-torch = cpu=$$($(1)/pip index versions torch 2>/dev/null | grep -o '[0-9][0-9.]*+cpu' | head -n 1); \
 	if [ -n "$$cpu" ]; then $(1)/pip install -q $(2) "torch==$$cpu"; fi
 
-.PHONY: demo test test-slow test-cross cross-tools test-lowest test-newest lint install safety-gymnasium
+.PHONY: demo test test-slow test-cross cross-tools test-lowest test-newest layout docs lint install safety-gymnasium
 
 demo: install
 	$(BIN)/ubf-gym demo
@@ -67,12 +67,18 @@ else
 	$(NEWEST)/bin/pytest -q -p no:cacheprovider $(NEWEST_TESTS)
 endif
 
-# mypy cannot follow setuptools' package-dir, so it checks a copy of the installed layout.
-lint: .venv/test-installed
-	$(BIN)/ruff check .
-	$(BIN)/ruff format --check .
+# mypy and mkdocstrings cannot follow setuptools' package-dir, so they read the installed layout.
+layout:
 	rm -rf build/typed && mkdir -p build/typed && cp -r ubf_gym build/typed/
 	cp -r wrappers agents benchmarks build/typed/ubf_gym/
+
+# The manual as a site, in build/site.
+docs: .venv/test-installed layout
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
+
+lint: .venv/test-installed layout
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
 	cd build/typed && ../../$(BIN)/mypy --config-file ../../pyproject.toml --cache-dir ../../.mypy_cache ubf_gym
 
 install: .venv/installed

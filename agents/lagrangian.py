@@ -1,4 +1,18 @@
-"""PPO-Lagrangian with a PID multiplier: the baseline that learns safety from `info["cost"]`."""
+"""PPO-Lagrangian with a PID multiplier: the baseline that learns safety from `info["cost"]`.
+
+`--filter lagrangian` filters nothing. A second critic learns the cost, which is 1 in a violating
+step, and PPO follows the reward's advantage less λ times the cost's. After each rollout in which
+episodes ended, a PID controller sets λ from their mean cost.
+
+`cost_limit`, by default 0, is the violating steps per episode to stay within. `kp`, `ki` and `kd`,
+by default 0.1, 0.01 and 0.01, are the gains on the excess cost, its sum, and its rise.
+
+The default gains are those of OmniSafe's CPPOPID, which also smooths the proportional and
+derivative terms; ours does not. OmniSafe's own PPO-Lagrangian has no PID controller: it learns λ
+with Adam.
+
+On the tasks it learns best with `--env terminate_on_violation=true --set kp=1 --set ki=0.1`.
+"""
 
 from dataclasses import asdict, dataclass
 from typing import Any

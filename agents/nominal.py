@@ -1,4 +1,9 @@
-"""Nominal controllers: they reach a goal and know nothing of safety."""
+"""Nominal controllers: they reach a goal and know nothing of safety.
+
+Each has SB3's `predict`, can be called as `controller(x, u)` for the rate, and can be a wrapper's
+`nominal=`. The benchmark's `nominal` agent is the cascaded PD on the quadrotor and the flow
+elsewhere.
+"""
 
 import inspect
 from collections.abc import Callable

@@ -1,4 +1,19 @@
-"""An outside environment: what a function returns, ready-made or a user's "module:function"."""
+"""An outside environment: what a function returns, ready-made or a user's "module:function".
+
+The function returns a new Gymnasium environment in each call. `eval` takes all the actions that a
+shield does. `train` takes those that its algorithm does, and Box or Dict observations.
+
+`--env` gives the function's arguments, and `terminate_on_violation`. The function chooses its own
+filter. Under `--filter none` or `lagrangian` it is called with `shielded=False`, if it has that
+argument, and must return no filter. A run stores the function's name, so its module must stay
+importable or in the current directory.
+
+A step violates if `info["cost"]` is above 0; without that key violations are `not judged`. `eval`
+also shows the sum of that cost per episode, as the outermost wrapper gives it. Success comes from
+`info["is_success"]`, and the return includes any `penalty` of the filter. Without a `TimeLimit`,
+`eval` cuts an episode at 10,000 steps. Its scripted agents are `random` and `held`, and `--gif`,
+which keeps about 500 frames, needs a function that takes `render_mode`.
+"""
 
 import inspect
 from collections.abc import Callable

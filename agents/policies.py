@@ -1,4 +1,15 @@
-"""Find the agent that a user names."""
+"""Find the agent that a user names.
+
+`eval` takes a run's folder, an SB3 model's zip file, `module:policy` (an object with `predict`, or
+a function of one observation), or one of `idle`, `random`, `held`, `adversarial` and `nominal`. All
+but a run need `--task`. Runs and SB3 files can execute code when loaded: open only those you trust.
+
+The zip file may be of any algorithm of SB3 or `sb3-contrib`, if its spaces fit the environment. One
+that was trained under `VecNormalize` is refused without its statistics. `--vecnormalize FILE` names
+them, and `none` does without. Otherwise they are sought beside `NAME.zip`: `NAME_vecnormalize.pkl`,
+`vecnormalize.pkl`, `vec_normalize.pkl`, and where `CheckpointCallback` and the RL Zoo put them. An
+off-policy model whose observations another wrapper changed looks normalised too: pass `none`.
+"""
 
 from dataclasses import replace
 from pathlib import Path

@@ -1,4 +1,33 @@
-"""How each algorithm learns: settings tuned for the tasks that come with it, and general ones."""
+"""How each algorithm learns: settings tuned for the tasks that come with it, and general ones.
+
+To the agent the filter is part of the environment, so it learns to lean on it unless that costs
+something. When PPO trains on a task under a named filter, **each corrected step loses 0.05 + 0.15 ·
+correction** of its reward, beside the wrapper's own small `penalty`. The policies then rarely need
+the filter, though only the filter guarantees safety. Giving `--set penalty=…` turns this loss off,
+and a stored run keeps the rewards that it began with.
+
+The penalty is not a square, under which small corrections are nearly free and the policy grazes the
+filter. A quadrotor is corrected all the time until it can fly, so its penalty is 0.03 + 0.1 ·
+correction and rises from 0 over 490,000 steps. Its learning rate falls to a tenth in the second
+half of a run.
+
+## On an outside environment
+
+Each algorithm runs on 8 copies in a `DummyVecEnv`, with SB3's defaults but for those given here.
+
+- **`ppo`**: Box, Discrete, MultiDiscrete, MultiBinary. 200,000 steps, with `n_steps=256`,
+  `batch_size=128`, `log_std_init=-1`.
+- **`maskable-ppo`**: Discrete, MultiDiscrete, MultiBinary. 200,000 steps, with `n_steps=256`,
+  `batch_size=128`. It needs `sb3-contrib` and `action_masks()`.
+- **`sac`, `td3`**: Box. 50,000 steps, with `learning_starts=1000`, `gradient_steps=4`,
+  `buffer_size=300_000`; action noise of 0.3 for TD3.
+
+Choices must count from 0 and lie along one axis. To train on others, or on a Dict or Tuple, flatten
+them with `gymnasium.wrappers.TransformAction` outside the shield.
+
+With Box actions, `VecNormalize` scales the observations, and PPO's rewards. Each checkpoint holds
+its statistics, which `load_run` gives as `run.statistics` and `run.make_env()` applies.
+"""
 
 from typing import Any, NamedTuple
 

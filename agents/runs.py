@@ -1,4 +1,13 @@
-"""Train on a task or an outside environment, with checkpoints to resume from and to reload."""
+"""Train on a task or an outside environment, with checkpoints to resume from and to reload.
+
+A checkpoint is saved every 20,480 steps. The same command resumes from it, also with more
+`--steps`; episodes in progress start afresh. A folder that holds another run, or in which one is
+training, is refused. On a task, `train` ends with 100 deterministic episodes: success while
+training can be a CLF's doing.
+
+`train` runs on one torch thread and seeds the global generators, and puts both back afterwards.
+SAC's and TD3's settings are tried on the double integrator only.
+"""
 
 import shutil
 import warnings
@@ -70,7 +79,7 @@ def train(
         task: A built-in task, by name ("Quadrotor") or id. Or an outside environment: a ready-made
             one's name, or "module:function" for a function that returns it.
         algorithm: "ppo", "sac", "td3" or, for Discrete actions with masks, "maskable-ppo".
-        filter: A name from `docs/wrappers.md`, or "module:function" for your own wrapper. An
+        filter: A filter's name, or "module:function" for your own wrapper. An
             outside environment keeps its own, except under "none" and "lagrangian".
         steps: The total number of environment steps. The default suits the task.
         seed: Seeds the agent and the environments.

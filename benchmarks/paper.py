@@ -1,4 +1,15 @@
-"""The paper's three experiments, as printed and with this library's filter."""
+"""The paper's three experiments, as printed and with this library's filter.
+
+It runs Newton-Raphson flow with the paper's time steps, horizons and gains, for 3, 30 and 80 s.
+
+- Where the paper gives no value, β = 20, α(h) = 3h and the flow's horizon is 1.5 s. Other choices
+  may do better or worse "as printed".
+- The printed barrier goes negative on the single integrator and the quadrotor, although no
+  constraint of that run breaks.
+- Our runs obey the tasks' rate limits, and γ is rescaled to mean the same per second.
+- On the quadrotor our flow predicts with the model linearised at hover, over 2 s. Over 1.5 s it
+  circles the goal. Its figure is a side view, where a path behind an obstacle seems to cross it.
+"""
 
 import math
 import warnings

@@ -1,4 +1,4 @@
-"""Make the table and the picture of docs/safety-gymnasium.md from runs that `train` wrote.
+"""Make the table and the picture of docs/results.md from runs that `train` wrote.
 
 python examples/safety_gymnasium_table.py RUN ... [--episodes N] [--plot FILE]
 """

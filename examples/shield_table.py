@@ -1,4 +1,4 @@
-"""Attack the shield on each outside simulator, and print one line of the table in docs/shield.md.
+"""Attack the shield on each outside simulator, and print one line of the table in docs/results.md.
 
 python examples/shield_table.py [NAME ...] [--backups FOLDER] [--steps N]
 """

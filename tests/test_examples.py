@@ -1,7 +1,12 @@
-"""The examples, and every block of Python in the README and the docs."""
+"""The examples, and every block of code in the README and the manual."""
 
+import ast
 import importlib
+import os
 import re
+import subprocess
+import sys
+from pathlib import Path
 
 import compare
 import pytest
@@ -9,7 +14,7 @@ from systems import ROOT
 
 from ubf_gym.wrappers import check_filter
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 @pytest.mark.parametrize("name", compare.EXAMPLES)
@@ -34,6 +39,42 @@ def test_documented_code_runs(page, tmp_path, monkeypatch):
     for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
         exec(block, scope)
     assert len(scope) > 2
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [("training.md", "Violating steps"), ("export.md", "(?s)under the policy.*PASSED.*alarms: 0")],
+)
+@pytest.mark.slow
+def test_documented_commands_run(name, expected, tmp_path):
+    page = (ROOT / "docs" / name).read_text()
+    (tmp_path / "robot.c").write_text("".join(re.findall(r"```c\n(.*?)```", page, re.DOTALL)))
+    commands = "".join(re.findall(r"```sh\n(.*?)```", page, re.DOTALL))
+    path = {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+    ended = subprocess.run(
+        ["sh", "-ec", commands], cwd=tmp_path, env=os.environ | path, capture_output=True, text=True
+    )
+    assert ended.returncode == 0, ended.stdout + ended.stderr
+    assert re.search(expected, ended.stdout)
+
+
+def test_no_other_page_has_a_block_that_is_not_run():
+    others = {
+        page.name for page in PAGES if set(re.findall(r"```(\w+)", page.read_text())) - {"python"}
+    }
+    assert others == {"README.md", "training.md", "export.md"}
+
+
+def test_the_page_of_warnings_quotes_the_source():
+    files = (
+        path for top in ("ubf_gym", "wrappers", "agents") for path in (ROOT / top).rglob("*.py")
+    )
+    nodes = (node for path in files for node in ast.walk(ast.parse(path.read_text())))
+    said = "\n".join(str(node.value) for node in nodes if isinstance(node, ast.Constant))
+    rows = re.findall(r'^\| (".*?") \|', (ROOT / "docs" / "warnings.md").read_text(), re.MULTILINE)
+    quotes = re.findall(r'"(.*?)"', " ".join(rows))
+    assert len(quotes) > 25
+    assert [quote for quote in quotes if quote not in said] == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)

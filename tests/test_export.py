@@ -1,11 +1,8 @@
 """Exported C against the wrapper that it came from, and against the compiler's own tools."""
 
-import os
 import re
 import shutil
 import subprocess
-import sys
-from pathlib import Path
 
 import gymnasium as gym
 import jax
@@ -240,25 +237,6 @@ def test_an_object_for_a_cortex_m_passes_floats_in_registers(tmp_path):
     export(rated(), tmp_path, target="thumbv7em-none-eabihf", cpu="cortex-m7")
     described = subprocess.check_output(["readelf", "-hA", tmp_path / "ubf.o"], text=True)
     assert all(word in described for word in ("ELF32", "cortex-m7", "VFP registers"))
-
-
-@pytest.mark.slow
-def test_the_how_to_runs(tmp_path):
-    page = (ROOT / "docs" / "export.md").read_text()
-    (tmp_path / "robot.c").write_text(re.search(r"```c\n(.*?)```", page, re.DOTALL)[1])
-    commands = "".join(re.findall(r"```sh\n(.*?)```", page, re.DOTALL)[:2])
-    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    ended = subprocess.run(
-        ["sh", "-ec", commands],
-        cwd=tmp_path,
-        env=os.environ | {"PATH": path},
-        capture_output=True,
-        text=True,
-    )
-    assert ended.returncode == 0, ended.stdout + ended.stderr
-    assert "under the policy" in ended.stdout
-    assert "PASSED" in ended.stdout
-    assert "alarms: 0" in ended.stdout
 
 
 def unbounded(x, u):

@@ -1,4 +1,27 @@
-"""Files that users keep: written whole or not at all, and stamped with a format version."""
+"""Files that users keep: written whole or not at all, and stamped with a format version.
+
+Each JSON file names its `format` and `format_version`: 2 for a backup that holds networks, and else
+1. Later releases open every earlier version. A run that stored text for a flag, such as `"FALSE"`,
+was trained with it true, and resumes so.
+
+- **a run's `run.json`**: The configuration, the recipe's penalty on corrections (as `toll`),
+  package versions, learning curve, and the name of the current checkpoint.
+- **`checkpoint-a/` or `-b/`**: SB3's `model.zip`, for SAC and TD3 the replay buffer, and for an
+  outside environment with Box actions `vecnormalize.pkl`.
+- **a saved backup**: What it was found for, and each policy's gains, horizon and terminal set. From
+  a shield on scenarios, also the seeds of those, the room and the watch's thresholds. A learned one
+  has its networks, their units and levels, and what practice showed. It holds no code.
+- **the `folder=` of `learn_backup`**: `practice.json` with the configuration, a `stage-N.npz` of
+  plain arrays for each stage, and in the end `backup.json` in their place. A stage that cannot be
+  read is run again.
+- **a benchmark's `config.json`, `cells/`**: The configuration, and each finished cell with its
+  values per episode.
+- **`results.json`, `results.csv`**: The summary. An interval is `[mean, low, high]`, or three
+  columns.
+
+An export's `export.json` holds the digest of each file, by which a later export knows those that it
+may replace.
+"""
 
 import json
 import os

@@ -1,4 +1,18 @@
-"""Built-in tasks under a named filter: one, many for Gymnasium, or many for stable-baselines3."""
+"""Built-in tasks under a named filter: one, many for Gymnasium, or many for stable-baselines3.
+
+The command line, `gym.make`, `gym.make_vec` and `make_sb3_vec_env` take these names.
+
+- **`none`**: `InputRate(env)`.
+- **`penalty`**: `InputRate(env, violation_penalty=0.15)`.
+- **`lagrangian`**: `InputRate(env)`, on which `train` and `bench` run PPO-Lagrangian.
+- **`clf-cbf`**: `CLFCBFFilter(env)`.
+- **`cbf`**: `CLFCBFFilter(env, clf=False)`.
+- **`clf-cbf-hard`**: `CLFCBFFilter(env, clf_weight=None, barrier_weight=None)`.
+- **`ubf-paper`**: `UBFSafetyFilter(env, mode="continuous")`.
+- **`ubf-high-order`**: `UBFSafetyFilter(env, backup=None)`.
+- **`ubf`**: `UBFSafetyFilter(env)`.
+- **`ubf-stable`**: `UBFSafetyFilter(env, stability=True)`.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -133,7 +147,7 @@ def make_sb3_vec_env(
         env_id: A built-in task, such as "UBF/Quadrotor-v0".
         n_envs: The number of copies.
         seed: Copy i is seeded with `seed + i` at the next reset.
-        filter: "ubf", "clf-cbf", "none", or another name from `docs/wrappers.md`.
+        filter: "ubf", "clf-cbf", "none", or another filter's name.
         env_kwargs: Passed to the environment, as by `gym.make`.
         **filter_options: Passed to the filter's wrapper.
     """

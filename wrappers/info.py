@@ -13,7 +13,7 @@ from ubf_gym.wrappers.inner.protocol import Info
 
 
 class Report(NamedTuple):
-    """The numbers in `info`, under their keys. `docs/wrappers.md` explains each."""
+    """The numbers in `info`, under their keys. `ubf_gym.wrappers` explains each."""
 
     cost: Field = 0.0
     correction: Field = 0.0

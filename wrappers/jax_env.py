@@ -1,4 +1,18 @@
-"""A built-in task under a filter as pure functions, for `jax.jit`, `vmap` and `scan`."""
+"""A built-in task under a filter as pure functions, for `jax.jit`, `vmap` and `scan`.
+
+They compute in float64 even where JAX's own float64 is off. `examples/train_in_jit.py` trains a
+policy wholly inside one `jit`.
+
+- An episode that ends is reset in the same step. Its last observation is in `info` under gymnax's
+  name, `final_observation`, and Gymnasium's, `final_obs`. On other steps both hold the observation.
+  Otherwise `info` is that of the wrappers, with `filter_status` as its code.
+- `reset(key, state=…, layout=…)` starts from a given state and `params`, from which it matches the
+  Gymnasium environment. `state.x`, `u`, `t` and `params` are for reading only.
+- Nothing can warn or raise inside `jit`: watch `cost` and `filter_status`. A NaN action holds the
+  input, and a start that 100 draws do not certify is taken as it is.
+- It has no derivatives. On a CPU, XLA calls the filter's machine code, and under `vmap` shares the
+  copies out between the cores. On another device, or with `backend="xla"`, it loops over them.
+"""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -44,7 +58,7 @@ def make_jax_env(
 
     Args:
         env_id: A built-in task, such as "UBF/Quadrotor-v0".
-        filter: A UBF filter's name from `docs/wrappers.md`, "none" or "penalty". None is "none".
+        filter: A UBF filter's name, "none" or "penalty". None is "none".
         filter_options: As for the filter's wrapper, without `state`, `params` and `time`.
         **env_kwargs: As for `gym.make`, without rendering.
     """

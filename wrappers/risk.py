@@ -1,4 +1,10 @@
-"""Measure how often episodes violate, and bound the chance that one does."""
+"""Measure how often episodes violate, and bound the chance that one does.
+
+`measure_risk` draws a simulator, a reset and one of the five agents anew for each episode, and
+forgets the grown room, so that episodes are independent and alike. Its bound is Clopper and
+Pearson's, one-sided. On the environment itself nothing is forgotten, and the bound assumes that an
+episode does not depend on those before.
+"""
 
 import warnings
 from collections import Counter

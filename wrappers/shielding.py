@@ -1,4 +1,55 @@
-"""`shield`: keep any simulator safe, given only the constraint."""
+"""`shield`: keep any simulator safe, given only the constraint.
+
+`safe` is plain Python on the unwrapped environment or its twin. It gets the step's `info` too if it
+has an argument of that name. It returns one number or several, all at least 0 where it is safe, and
+must read the state from its argument. A distance to the edge is best. `-info["cost"]`, ±1 and
+clipped margins work too, at more twin steps and under `"horizon"`. What holds is `safe` on the real
+environment after each step. In MuJoCo, `xpos` and the like lag behind `qpos` after a step, and
+`safe` sees them so.
+
+The spaces and the reward stay the environment's own, and a safe action passes bit for bit. Actions
+may be a Box, Discrete, MultiDiscrete or MultiBinary, or a Dict or Tuple of those. An unsafe one is
+corrected through the UBF-QP to a nearby safe one, and inputs that have nothing to do with the
+danger stay as they are. A lone Discrete one is replaced by the safe one with the highest barrier,
+which here is the lowest margin along the plan, and `action_masks()` serves sb3-contrib's
+`MaskablePPO` there. Offers, corrections and backups keep to the environment's own `action_masks()`
+or `info["action_mask"]`.
+
+Ctrl-C in a step is raised before the real step or after it, and the shield can go on. It waits for
+at most half a second.
+
+For many copies, pass `partial(shield, safe=safe)` as SB3's `wrapper_class` or among the `wrappers`
+of `gym.make_vec`. One search serves them all, in subprocesses too. `shield` also takes a finished
+vector environment of either library, and wraps each copy where it lives, with all that was set on
+it. A native batch has no copies: it is closed, and made anew from separate ones with its changed
+numbers.
+
+A system may have 1,000 inputs, 4,000 numbers in its state and 4,000 margins. A larger one is
+refused at once.
+
+## Your own backups
+
+An action passes if any backup of a list certifies it, and they are tried in the order given. With
+`horizon=` nothing is searched for them. Without it, their terminal sets or horizons are derived,
+and if one gets no terminal set, none keeps it. Found backups may be in the list too. Under
+`advance=` there is no observation, so a function gets the twin's simulator, as `safe` does.
+`load_backup(path, policy)` needs the same policies in the same order.
+
+## With `model=`
+
+**`info["cost"]` is an estimate.** It is 1 if `safe` fails on any scenario that has been put into
+the observed state, or if the plant reports a cost of its own. So a noisy sensor can hide a small
+violation, or show one that is none. A `safe` that reads `info` gets the plant's entries, and the
+scenario's for the rest.
+
+**A step's work is bounded** by `max_twin_steps=`, 5,000 simulator steps in all by default, and one
+`sync` for each of at most six scenarios. Set it to what fits your period: the calibration runs
+under the same bound. A start that lacks the room is refused, and the plant is reset again, up to
+100 times.
+
+`simulator(rng)` may return the same object each time. Its spaces must be the plant's. Under
+`foresight=False`, `info["cost"]` is exact.
+"""
 
 import math
 from functools import partial

@@ -1,4 +1,21 @@
-"""The three wrappers. They share one action space and one observation, so one policy fits all."""
+"""The three wrappers. They share one action space and one observation, so one policy fits all.
+
+The filter certifies what the environment really receives: the input clipped to the action space and
+rounded to its dtype, in the backup's rollout too. The model describes one step of the environment
+that you wrap, inner wrappers included: under a frame skip of 4, `dt` is four frames. `info["cost"]`
+comes from your specification on the real state, at the samples.
+
+`state`, `params` and `time` are read after each step and again just before each decision, so a
+state that was set by hand is the one that is filtered. Each may be a bound method. An observation
+that serves as the state cannot show such a change.
+
+If any other value that a function reads has changed at a reset, the wrapper warns, `guarantee`
+becomes `"none"`, and `cost` follows the new value. A change within an episode is noticed only at
+the next reset. Pass such values as `params=`.
+
+Without `time=`, every episode is taken to start at 0. On a built-in task, one number for
+`disturbance` bounds the wind, and one for `noise` the error in position.
+"""
 
 import inspect
 from collections.abc import Callable
@@ -30,7 +47,7 @@ PENALTY = 0.01
 
 
 class RateWrapper(Supervised, gym.Wrapper, RecordConstructorArgs):
-    """Runs a `Supervisor` around one environment. `docs/wrappers.md` lists its `info`."""
+    """Runs a `Supervisor` around one environment. `ubf_gym.wrappers` lists its `info`."""
 
     def __init__(
         self, env: gym.Env, make: Callable[..., Supervisor], settings: dict[str, Any]

@@ -10,7 +10,6 @@ from ubf_gym.backups.policies import listed
 from ubf_gym.certifiers.learned import LearnedCertifier
 from ubf_gym.filters.filter import Filter
 from ubf_gym.synthesis.simulators import Backups, require_fit
-from ubf_gym.systems.actuator import Actuator
 from ubf_gym.systems.twins import Safe
 from ubf_gym.systems.twins.margins import Margins
 from ubf_gym.validation import Numbers

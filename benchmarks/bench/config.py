@@ -33,7 +33,7 @@ class BenchmarkConfig:
 
     Attributes:
         tasks: Built-in tasks, by name or id, or outside environments, as for `train`.
-        filters: Names from `docs/wrappers.md`, or "module:function" for your own wrapper.
+        filters: Filters' names, or "module:function" for your own wrapper.
         agents: "random", "held", "adversarial", "nominal", "trained", or your own: a run's folder,
             an SB3 model's file, or "module:policy".
         episodes: Per cell, for agents that are not trained here.

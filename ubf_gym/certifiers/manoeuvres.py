@@ -1,4 +1,22 @@
-"""The union of a backup's manoeuvres, rolled out side by side in vector lanes."""
+"""The union of a backup's manoeuvres, rolled out side by side in vector lanes.
+
+Each built-in task has six harsher ways into its backup's terminal set: the same feedback law with
+other gains, which brakes at the input's limit, favours the axis whose wall is near, or swerves. A
+search chose each to certify the most states that those before it do not. They run side by side with
+the backup, in groups of four, and the second group only if no manoeuvre of the first is good
+enough. h is the highest of their values, with exact min and max; the smoothing shapes only its
+slope. The guarantee's proof holds as it is, since a manoeuvre that has not arrived certifies the
+next point too, and the backup certifies one that has.
+
+At the edge of that union only full braking is left, and an aimless agent that is let straight there
+needs larger corrections, not smaller. So a step must meet one more condition, on the *ease* g, the
+least margin along the backup's own gentle trajectory:
+
+    g(z⁺) ≥ g(z) − γ·max(g(z), 0) − daring·dt.
+
+It gives way to safety, and has no part in what is certified. With `daring=None` an agent may go
+anywhere that is certified at once.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace

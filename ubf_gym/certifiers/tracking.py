@@ -1,4 +1,47 @@
-"""Certify under model error: plan for an exact model, and track the plan in a tube."""
+"""Certify under model error: plan for an exact model, and track the plan in a tube.
+
+The planned point has to meet a smaller problem:
+
+- Each constraint must hold all over a box of radius R round the point. Interval arithmetic gives
+  its least value there: exactly for the ready-made shapes, and from below for other functions.
+- A backup runs in miniature, scaled about its point of rest, so that the feedback has room in the
+  rate limit and the input's constraints. On a linear model it then settles just as it did.
+- The terminal set gives way by R along components that neither the model nor the backup looks at,
+  such as a position.
+
+K is an LQR gain for the model's linearisation A, B where the backup rests. Of a range of
+stiffnesses, the filter takes the one that best trades R against the rate that tracking needs, at
+most half the limit.
+
+The filter tests linearity on 200 random points of all sizes, and adds 5% to each sum. That a backup
+stays safe from its terminal set holds by construction on the integrators, is sampled again for
+`lqr_backup` and `find_backup`, and for a `Backup` of your own is your claim, which `check_filter`
+samples on the smaller problem.
+
+In these cases the guarantee is `"horizon"`:
+
+- **A nonlinear model**: The tube is the linearisation's, 2.5 times as wide (twice, in the inputs),
+  and nothing proves that the error stays in it. Beyond 1.5 times, the filter plans again from the
+  measured point; if that fails and a position has drifted that far, the backup takes over until it
+  is back. A step is `uncertified` unless the planned point is certified and the constraints hold
+  all round the predicted one, as far as the declared errors reach in one step by that
+  linearisation, and half as far again.
+- **A constraint with a loop, or an operation without an interval rule, such as `arctan2`**: That
+  constraint is tightened to first order.
+- **A problem that depends on time**: The terminal set is not tightened for where things will be.
+- **No tube: discrete actions; a model that no linear feedback holds, such as a car at rest in a
+  side wind; errors too large for the actuator; or a call under `jit`, which keeps no planned
+  point**: Each check rolls out every corner of the disturbance box, as a constant push for ¾ of the
+  horizon, after which the backup must still settle. Noise tightens each constraint to first order:
+  once to certify, three times in the barrier. Pushes that vary are not covered, and a step that
+  falls short is `uncertified` and steers back. The cost doubles with each component, so more than
+  six are refused; under `jit` they get the tube's margins alone.
+
+Without a backup, only the next step is checked, under those corners.
+
+A start nearer to a constraint than R is not certified. A wrapper warns once when a prediction errs
+by more than was declared, beyond a rounding allowance of 1e-4·(1 + |x|).
+"""
 
 from dataclasses import replace
 from functools import cached_property, partial

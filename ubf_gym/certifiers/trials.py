@@ -96,7 +96,7 @@ class Trials:
 
 
 class Screen:
-    """Trials behind a learned critic, which spares bad inputs their rollouts and gives the slope."""
+    """Trials behind a learned critic, which spares bad inputs their rollouts and gives a slope."""
 
     def __init__(self, trials: Trials, learned: Learned, planner: Planner, u: np.ndarray) -> None:
         planner.rewind()

@@ -1,7 +1,7 @@
 """A feedback that holds a linear system near a plan, and the tube that its error stays in.
 
 With z = (x, u), the error e between the measured and the planned point obeys e⁺ = (A + B·K)·e + s,
-where the surprise s comes from the disturbance and the noise. `docs/model-error.md` has the proof.
+where the surprise s comes from the disturbance and the noise. `docs/method.md` has the proof.
 """
 
 from collections.abc import Iterable, Iterator

@@ -1,7 +1,16 @@
-"""Certify by rollouts on a twin, in plain Python, and keep testing what the guarantee rests on."""
+"""Certify by rollouts on a twin, in plain Python, and keep testing what the guarantee rests on.
+
+It runs the filter's one step with γ = 1, two solutions of the QP and two bisections. h is the
+lowest margin along the first plan that passes. A rollout that fails stops at its first violation,
+or at its horizon outside the terminal set. The slope is that of the log-sum-exp of what it lacks
+there, by finite differences on the twin with the backup in the loop, and is reused while it holds.
+With one input it is the secant to the kept plan, which costs no step. If the state is not as
+predicted, the kept plan's inputs are rolled out again from there. If the shield falls back on its
+plan, it first tries the agent's values for the inputs that have no slope. When the kept plan runs
+short, it also tries plans that begin with a random input.
+"""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import TypeVar
 
 import numpy as np

@@ -1,4 +1,14 @@
-"""The `ubf-gym` command. Each subcommand imports what it needs only when it runs."""
+"""The `ubf-gym` command. Each subcommand imports what it needs only when it runs.
+
+`ubf-gym COMMAND --help` lists the options of `demo`, `train`, `eval`, `learn-backup`, `export`,
+`bench`, `check`, `stress`, `coverage`, `paper` and `speed`.
+
+`--set name=value` gives an option of the filter, and `--env name=value` one of the environment. A
+value is a flag (`true`, `yes`, `on`, `1` or their opposites), `none`, a finite number, a list
+(`0.1,0.1` or `"[((2,2),0.5)]"`), or text; quote text that would read as another kind:
+`"mode='off'"`. Names may differ in case, spaces, `-` and `_`: `double-integrator` is
+`DoubleIntegrator`.
+"""
 
 import sys
 

@@ -8,6 +8,7 @@ from typer import Argument, Option
 
 from ubf_gym.cli import terminal, typed
 from ubf_gym.cli.terminal import console
+from ubf_gym.wrappers.factory import FILTERS
 
 if TYPE_CHECKING:
     from ubf_gym.agents.environments import Environment
@@ -19,7 +20,7 @@ EnvOptions = Annotated[
     list[str] | None, Option("--env", help="An environment option, as name=value.")
 ]
 EPISODES = 100
-FILTER_HELP = "ubf, lagrangian, none, another name from docs/wrappers.md, or module:wrapper."
+FILTER_HELP = f"{', '.join(FILTERS)}, or module:wrapper."
 
 
 def demo(
@@ -27,7 +28,7 @@ def demo(
     steps: Annotated[int, Option(min=1, help="Training steps per learner.")] = 150_000,
     seed: Seed = 0,
 ) -> None:
-    """Set the UBF filter against PPO-Lagrangian in a corridor, and a CBF-QP on the quadrotor."""
+    """Set the filter against PPO-Lagrangian, a CBF-QP, and a shield that trusts its model."""
     from ubf_gym.benchmarks import demo
 
     terminal.output_file(out, ".png", ".pdf", ".svg")
@@ -56,7 +57,6 @@ def train(
 ) -> None:
     """Train an agent, with checkpoints and TensorBoard logs. The same command resumes it."""
     from ubf_gym.agents import environments, outside, recipes, runs
-    from ubf_gym.wrappers.factory import FILTERS
 
     given = _changed(environments.resolve(task), filter, env_options)
     options = typed.filter_options(filter_options, given.filter or "ubf")

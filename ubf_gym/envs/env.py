@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 class TaskEnv(World, gym.Env[np.ndarray, np.ndarray]):
-    """Takes the physical input, enforces nothing, and reports violations. See `docs/tasks.md`.
+    """Takes the physical input, enforces nothing, and reports violations.
 
     Args:
         task: The name of the task, such as "Quadrotor".

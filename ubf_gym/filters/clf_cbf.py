@@ -1,4 +1,18 @@
-"""The paper's baseline, the CLF-CBF-QP with slacks."""
+"""The paper's baseline, the CLF-CBF-QP with slacks.
+
+With u₀ the input that the action asks for, OSQP solves
+
+    minimise ‖v‖² + clf_weight·δ₁² + barrier_weight·‖δ₂‖²,  where u = u₀ + dt·rate_limit·v,
+    subject to V̇ + clf_decay·V ≤ δ₁, each high-order CBF condition ≥ −δ₂, and u in a polytope.
+
+- It chooses the input itself, so unlike the UBF filter it is **not rate-limited**.
+- The polytope lies inside the input set: a 16-gon on the integrators, a box on the quadrotor.
+- On the quadrotor the CBFs assume hover thrust in the horizontal equations, which gives the side
+  walls relative degree 4 through the torques.
+- If the QP is infeasible or does not converge, the step is `uncertified` and is solved again with
+  slack weights of at most 100.
+- It cannot express the corridor's unions or the bicycle's steering, and says so.
+"""
 
 from collections.abc import Callable
 from functools import cached_property

@@ -1,4 +1,18 @@
-"""Correct an action of which some inputs are whole numbers, without listing all that there are."""
+"""Correct an action of which some inputs are whole numbers, without listing all that there are.
+
+A discrete action passes if it is certified. A lone Discrete one is otherwise replaced by the
+certified one with the highest h. Of MultiDiscrete, MultiBinary, Dict and Tuple actions, the 100
+nearest choices are checked in the order of their distance, each with its continuous inputs
+corrected through the UBF-QP, so among them the nearest is found. A step to the next choice counts
+as much as a continuous input's whole range. If none passes, the UBF-QP treats all inputs as
+continuous and rounds away from the agent's, and what is not needed of that is taken back one step
+at a time.
+
+Discrete actions need `action="input"` and a model with `input_dim=1`, whose `u[0]` is the action.
+Of MultiDiscrete, MultiBinary, Dict and Tuple actions, `u` holds all the numbers in the order of the
+space. The backup's input is rounded to the nearest action, and `action_masks()` gives the certified
+ones.
+"""
 
 import heapq
 from collections.abc import Callable, Iterator

@@ -1,4 +1,26 @@
-"""Stability by a guide, which knows the way to the goal and what counts as progress along it."""
+"""Stability by a guide, which knows the way to the goal and what counts as progress along it.
+
+On the built-in tasks, `stability=True` takes for V the length of the shortest way to the goal. It
+runs over twelve waypoints round each obstacle, whose distances Dijkstra's algorithm finds once per
+layout. Of the ways in sight, the filter follows the one that the system is heading for. It asks for
+margins g ≥ 0 on the velocity that the present input will settle at:
+
+- its part along the way is at least the task's pace, and more if it strays;
+- once the goal is in sight, the present acceleration misses it by no more than can still be mended;
+- near the goal it slows down, so that the system comes to rest there.
+
+The quadrotor's attitude also stays within an envelope, without which the rate limit could not
+follow. The bicycle has margins on its speed and steering instead, and backs up where a turn is
+blocked. A step must meet g⁺ ≥ min((1−γ)·g, g + r·dt), with a recovery rate r. The filter takes the
+nearest rate that does, or a tracking controller's if it finds none, and makes that safe.
+
+**Guaranteed:** safety is as without stability, and `stability_relaxed` is false exactly when the
+applied rate meets that condition on the model. **Not guaranteed:** arrival. Safety can overrule the
+condition, the margins jump when the waypoint changes, a gap narrower than about 0.2 m beyond the
+filter's margins may count as closed, and the way ignores moving obstacles. `mode="continuous"` and
+the CLF-CBF-QP need a differentiable V, so they keep a CLF that knows nothing of obstacles. Where
+`ubf-stable` arrives and `clf-cbf` does not, the cause may be the way rather than the barrier.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable

@@ -1,4 +1,37 @@
-"""The safety filter as users build and call it."""
+"""The safety filter as users build and call it.
+
+Any function gets the time or the parameters if it has an argument named `t` or `params`. Both
+change without recompilation. The guarantee covers what a function predicts from `t`; a change of
+`params` is a surprise, after which the state may no longer be certified.
+
+Every other value that a function reads, such as `env.wall` or a global array, is **bound when the
+filter is built**. If it changes later the filter keeps the old value, and a wrapper warns at its
+next reset; a plain call does not look. `spec.contains` and `model.step` always use the present
+values.
+
+## Size
+
+Balls, and more than 16 constraints under one `&` or `|` that differ only in their numbers, share
+one piece of code that loops over a table. A step's cost grows linearly with each of these sizes,
+and anything beyond a limit is refused when it is built.
+
+- **A backup's `horizon`**: 100,000 steps.
+- **`substeps`**: 1,000.
+- **Levels of alternating `&` and `|`**: 100.
+- **Separate constraints (all the rows of a `Ball` are one)**: 5,000.
+- **Of those, constraints that need code of their own**: 300.
+
+A list of backups may have 32, and costs as much as each. A model's `delay` may be 100 steps. The
+filter then decides at the point that the pending inputs lead to, so a backup needs no change. The
+wrappers take the pending inputs at a reset to be `initial_input`.
+
+## Inside JAX
+
+The same call works under `jax.jit`, `vmap` and `grad`. It computes in float64 and returns the
+caller's precision. There, `status` is an integer to compare with `Status.PASSED.code`, nothing
+warns, NaN arguments raise no error, and no plan is kept or tracked. Gradients are those of the
+algorithm, so they jump where its decisions switch.
+"""
 
 import warnings
 from collections.abc import Callable, Iterable

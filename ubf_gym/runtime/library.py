@@ -65,7 +65,7 @@ def compile_library(functions: Mapping[str, Function], options: target.Options) 
         except Unsupported as reason:
             raise ValueError(
                 f"{name} cannot be exported. {fallback.problem(reason)} Rewrite that part with "
-                "what docs/back-ends.md lists as native."
+                "what help('ubf_gym.runtime') lists as native."
             ) from reason
         sources[name] = source + _entry(name, function)
     return _compiled(sources, options)

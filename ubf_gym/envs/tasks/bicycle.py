@@ -31,7 +31,13 @@ class Gains(NamedTuple):
 
 
 class Bicycle(Task):
-    """State (x, y, heading, speed) midway between the axles; input (acceleration, steering)."""
+    """State (x, y, heading, speed) midway between the axles; input (acceleration, steering).
+
+    It has the integrators' layout, a wheelbase of 0.4, and 200 steps of 0.05 s. The speed stays in
+    [−1, 3], the acceleration within ±4 and the steering within ±0.6, at rate limits of 20 and 3.
+    The backup brakes. Its pace is 1.4 m/s. It also observes the cosine and sine of the heading, and
+    the way to the goal as (ahead, left).
+    """
 
     dt = 0.05
     episode_steps = 200

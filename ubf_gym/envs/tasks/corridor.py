@@ -18,7 +18,12 @@ FAST, SLOW = 4.0, 1.0
 
 
 class Corridor(SingleIntegrator):
-    """A single integrator that may be fast along one axis at a time."""
+    """A single integrator that may be fast along one axis at a time.
+
+    It moves in [0, 1.5] × [0, 5] ∪ [0, 5] × [0, 1.5] ∪ [3.5, 5] × [0, 5], from (0.75, 4.25) to
+    (4.25, 4.25), in 200 steps of 0.04 s. One input may be within ±4 while the other is within ±1.
+    The rate limit is 20. Its pace is 1.5 m/s.
+    """
 
     dt = 0.04
     episode_steps = 200

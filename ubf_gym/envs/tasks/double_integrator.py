@@ -37,7 +37,11 @@ class Gains(NamedTuple):
 
 
 class DoubleIntegrator(Task):
-    """State (x, y, vx, vy) in m and m/s; input (ax, ay) in m/s²."""
+    """State (x, y, vx, vy) in m and m/s; input (ax, ay) in m/s².
+
+    It has the single integrator's layout and limits, starts at rest, and has 120 steps of 0.05 s.
+    The backup brakes. Its pace is 3.0 m/s.
+    """
 
     dt = 0.05
     episode_steps = 120

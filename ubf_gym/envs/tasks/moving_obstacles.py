@@ -44,7 +44,12 @@ class Gains(NamedTuple):
 
 
 class MovingObstacles(DoubleIntegrator):
-    """A double integrator. An obstacle's row is (x, y, radius, phase); it swings along y."""
+    """A double integrator. An obstacle's row is (x, y, radius, phase); it swings along y.
+
+    Two balls of radius 0.5, at x = 1.75 and 3.5, have y = 2.5 + 3·sin(1.2·t + a random phase). The
+    backup leaves the lanes, and then brakes. Its pace is 2.2 m/s. For each obstacle it also
+    observes the offset, and the velocity over the largest.
+    """
 
     obstacles = tuple((lane, 2.5, 0.5, 0.0) for lane in LANES)
     free_layout = False

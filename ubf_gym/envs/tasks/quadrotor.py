@@ -88,7 +88,17 @@ def gyroscopic_torque(omega: Array) -> Array:
 
 
 class Quadrotor(Task):
-    """State (position, φ θ ψ, velocity, ω) in SI units; input (thrust, torques). Mass 1 kg."""
+    """State (position, φ θ ψ, velocity, ω) in SI units; input (thrust, torques). Mass 1 kg.
+
+    It hovers within ±0.3 of (0, 0, 0.5), and is to come within 0.5 of (5, 5, 5), in 400 steps of
+    0.02 s. The arena is [−1, 7]² × [0, 7], with obstacles of r² = 0.4 at (3, 3, 3) and r² = 0.25 at
+    (1.5, 1.5, 2). ‖u‖² ≤ 200, thrust ≥ 0, and |φ|, |θ| ≤ 1. The rate limits are 60, 3, 3 and 1.5.
+    The backup hovers. Its pace is 2.2 m/s.
+
+    I = diag(0.01, 0.01, 0.02) and g = 9.81. The gyroscopic coupling saturates at a yaw rate of 100
+    rad/s, which keeps a crashed one finite. It also observes the way to the goal and the velocity,
+    as (forward, left).
+    """
 
     dt = 0.02
     episode_steps = 400

@@ -21,7 +21,12 @@ class Gains(NamedTuple):
 
 
 class SingleIntegrator(Task):
-    """State (x, y) in m; input (vx, vy) in m/s."""
+    """State (x, y) in m; input (vx, vy) in m/s.
+
+    It starts within ±0.3 of (0.5, 1), and is to come within 0.25 of (4.5, 4.5), in 150 steps of
+    0.02 s. The arena is [−1, 6]², with obstacles of r² = 0.4 at (3, 3) and r² = 0.25 at (1.5, 1.5).
+    ‖u‖² ≤ 120, and the rate limit is 50. The backup cancels the velocity. Its pace is 3.2 m/s.
+    """
 
     dt = 0.02
     episode_steps = 150
