@@ -1,7 +1,8 @@
-"""The demo: two duels, each between equals, that show what only the UBF filter does.
+"""The demo: three duels, each between equals, that show what only the UBF filter does.
 
 A learner that is told its violations has to commit some first. The CBF-QP cannot express the
 corridor at all, and on the quadrotor a hostile pilot gets past it. Neither filter has a CLF.
+And a shield that trusts its model fails on a plant that differs from it.
 """
 
 import numpy as np
@@ -15,6 +16,7 @@ from ubf_gym.agents.outside import ENDING
 from ubf_gym.agents.recipes import Options
 from ubf_gym.agents.scripted import Adversary
 from ubf_gym.agents.trained import Trained
+from ubf_gym.benchmarks import plant_duel
 from ubf_gym.benchmarks.bench.runner import Progress
 from ubf_gym.benchmarks.evaluation import figures, metrics, tables
 from ubf_gym.benchmarks.evaluation.outcomes import evaluate
@@ -22,7 +24,10 @@ from ubf_gym.benchmarks.evaluation.tables import Row
 from ubf_gym.envs.tasks import TASKS
 
 EPISODES = 50
+SHOWN = "violated", "success", "correction"
 NAMES = {"lagrangian": "PPO-Lagrangian", "cbf": "CBF-QP", "ubf": "UBF filter"}
+NAMES |= {"nominal": "Nominal shield", "scenarios": "Shield with model="}
+OPPONENTS = {"Corridor": "learning", "Quadrotor": "a hostile pilot", "Cart": "a wrong model"}
 # The rivals' settings are from the benchmark's search, on the integrators and on the quadrotor.
 LEARNERS: dict[str, Options] = {
     "lagrangian": {"env_kwargs": {ENDING: True}, "filter_options": {"kp": 1.0, "ki": 0.1}},
@@ -32,12 +37,16 @@ FILTERS: dict[str, Options] = {"cbf": {"alpha": 1.59}, "ubf": {}}
 
 
 def run(steps: int, seed: int, on_progress: Progress) -> list[Row]:
-    """The corridor's two rows, then the quadrotor's."""
+    """The corridor's two rows, then the quadrotor's, then the cart's."""
     rows = [_learn(filter, steps, seed, on_progress) for filter in LEARNERS]
     for done, (filter, options) in enumerate(FILTERS.items()):
         on_progress("Quadrotor", done, len(FILTERS))
         rows.append(_evaluate(BuiltIn("Quadrotor", filter, options), Adversary))
     on_progress("Quadrotor", len(FILTERS), len(FILTERS))
+    for done, is_nominal in enumerate((True, False)):
+        on_progress("Cart", done, 2)
+        rows.append(plant_duel.run(is_nominal, EPISODES, seed))
+    on_progress("Cart", 2, 2)
     return rows
 
 
@@ -65,10 +74,10 @@ def _evaluate(environment: BuiltIn, make_agent: AgentMaker) -> Row:
 
 def table(rows: list[Row]) -> tables.Table:
     def line(row: Row) -> list[str]:
-        means = {key: row["metrics"][key][0] for key in ("violated", "success", "correction")}
+        means = {key: interval[0] for key, interval in row["metrics"].items() if key in SHOWN}
         learned = "curves" in row
         return [
-            f"{row['task']}, {'learning' if learned else 'a hostile pilot'}",
+            f"{row['task']}, {OPPONENTS[row['task']]}",
             NAMES[row["filter"]],
             f"{row['curves'][0]['violations'][-1]:,.0f}" if learned else "–",
             f"{means['violated']:.0%}",
@@ -81,28 +90,33 @@ def table(rows: list[Row]) -> tables.Table:
 
 
 def figure(rows: list[Row]) -> Figure:
-    result = Figure((10, 6.4), layout="constrained")
-    top, bottom = result.subfigures(2, 1, squeeze=False).flat
+    result = Figure((10, 9), layout="constrained")
+    top, middle, bottom = result.subfigures(3, 1, squeeze=False).flat
     top.suptitle("Learning a corridor that the CBF-QP cannot express", weight="bold")
     scene, success, violations = top.subplots(1, 3)
     figures.draw_paths(scene, rows[1], "The policy under the UBF filter")
     figures.draw_curves(success, violations, rows[:2], [NAMES[row["filter"]] for row in rows[:2]])
     violations.legend(frameon=False)
-    bottom.suptitle("A quadrotor whose pilot tries to crash it", weight="bold")
-    panels = bottom.subplots(1, 2, sharey=True)
-    for axes, row in zip(panels, rows[2:], strict=True):
-        _draw_margins(axes, row)
-    panels[0].set_ylabel("margin to the nearest constraint")
+    middle.suptitle("A quadrotor whose pilot tries to crash it", weight="bold")
+    bottom.suptitle("A cart that differs from its model: ±30% mass, pushes, noise", weight="bold")
+    duels = (middle, rows[2:4], TASKS["Quadrotor"].dt, 0.6), (bottom, rows[4:], plant_duel.DT, 0.3)
+    for part, pair, dt, height in duels:
+        panels = part.subplots(1, 2, sharey=True)
+        for axes, row in zip(panels, pair, strict=True):
+            _draw_margins(axes, row, dt)
+        panels[0].set(ylabel="margin to the nearest constraint", ylim=(-height, height))
     return result
 
 
-def _draw_margins(axes: Axes, row: Row) -> None:
+def _draw_margins(axes: Axes, row: Row, dt: float) -> None:
+    method: str = row["filter"]
+    color = figures.COLORS[{"nominal": "cbf", "scenarios": "ubf"}.get(method, method)]
     for margins in row["margins"]:
-        seconds = TASKS[row["task"]].dt * np.arange(1, len(margins) + 1)
-        axes.plot(seconds, margins, color=figures.color(row), linewidth=0.6, alpha=0.5)
+        seconds = dt * np.arange(1, len(margins) + 1)
+        axes.plot(seconds, margins, color=color, linewidth=0.6, alpha=0.5)
         axes.plot(seconds, np.where(margins < 0, margins, np.nan), color="#dc2626")
     broken = sum(margins.min() < 0 for margins in row["margins"])
     axes.axhline(0, color="black", linewidth=0.8)
-    axes.set(xlabel="seconds", ylim=(-0.6, 0.6))
-    axes.set_title(f"{NAMES[row['filter']]}: {broken} of {EPISODES} flights violate")
+    axes.set_xlabel("seconds")
+    axes.set_title(f"{NAMES[row['filter']]}: {broken} of {EPISODES} episodes violate")
     figures.tidy(axes)

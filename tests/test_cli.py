@@ -37,7 +37,10 @@ def run(tmp_path, monkeypatch, capsys):
 @pytest.mark.slow
 def test_demo(run, monkeypatch):
     monkeypatch.setattr("ubf_gym.benchmarks.demo.EPISODES", 8)
+    monkeypatch.setattr("ubf_gym.benchmarks.plant_duel.SEARCH_STEPS", 4000)
     output = run("demo --steps 4096")
+    assert re.search(r"Nominal shield +– +[1-9]", output)
+    assert re.search(r"with model= +– +0% ", output)
     assert re.search(r"UBF filter +0 +0% ", output)
     assert re.search(r"UBF filter +– +0% ", output)
     assert re.search(r"PPO-Lagrangian +[1-9]", output)
