@@ -97,6 +97,10 @@ safety-gymnasium: install
 	$(BIN)/pip install -q -e .
 	touch $@
 
+# What tests compare with. Its own requirements are either too old, or large and not needed here.
+REFERENCES := safety-gymnasium==1.0.0 hj-reachability==0.7.0 flax==0.12.8
+
 .venv/test-installed: pyproject.toml .venv/torch-installed
-	$(BIN)/pip install -q -e ".[test]"
+	$(BIN)/pip install -q -e ".[test]" msgpack pyyaml xmltodict
+	$(BIN)/pip install -q --no-deps $(REFERENCES)
 	touch $@ .venv/installed

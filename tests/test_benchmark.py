@@ -205,6 +205,7 @@ def test_a_learner_does_not_win_by_standing_still():
     assert sorted([still, slow, fast], key=search.rank) == [fast, slow, still]
 
 
+@pytest.mark.slow
 def test_an_outside_environment_is_benchmarked_with_and_without_its_shield(tmp_path):
     config = replace(
         SMALL,

@@ -97,6 +97,7 @@ def test_bench_reports_a_failed_cell_and_goes_on(run):
     assert re.search(r"random +ubf +0 \(<7.2%\)", output)
 
 
+@pytest.mark.slow
 def test_speed_prints_ratios(run):
     assert re.search(r"Quadrotor +[\d,.]+ +[\d.]+", run("speed --only step"))
 

@@ -70,6 +70,7 @@ def test_drawn_states_are_seeded_and_fill_the_arena(name):
     np.testing.assert_allclose([position.min(axis=0), position.max(axis=0)], task.arena, atol=0.2)
 
 
+@pytest.mark.slow
 def test_a_more_timid_filter_covers_less_and_corrects_more_needlessly():
     variants = {"plain": {}, "timid": {"margin": 0.3}}
     plain, timid = survey("SingleIntegrator", variants, Sizes(300, 10, 200, 100), seed=0).variants
@@ -78,6 +79,7 @@ def test_a_more_timid_filter_covers_less_and_corrects_more_needlessly():
     assert 0.4 < plain.corrections.needless[0] < 0.9 < timid.corrections.needless[0]
 
 
+@pytest.mark.slow
 def test_round_an_obstacle_the_search_agrees_with_hamilton_jacobi_reachability():
     """With y = x − dt·u/2, the single integrator's samples are those of ÿ = rate."""
     hj = pytest.importorskip("hj_reachability")

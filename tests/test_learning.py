@@ -78,6 +78,7 @@ def test_discrete_actions_are_masked_and_corrected_on_a_flat_margin(learned):
     assert 0.5 < max(positions) <= 1
 
 
+@pytest.mark.slow
 def test_an_interrupted_run_resumes_to_the_same_backup(learned, tmp_path, monkeypatch):
     monkeypatch.setattr(Thrusters, "budget", Thrusters.steps + STEPS // 2)
     with pytest.raises(KeyboardInterrupt):
@@ -116,6 +117,7 @@ class Blind(Thrusters):
         return super().step(action)
 
 
+@pytest.mark.slow
 def test_it_names_a_margin_that_the_observation_lacks():
     def safe(sim):
         return [between_the_walls(sim), sim.fuse - 0.5]

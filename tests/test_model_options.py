@@ -204,6 +204,7 @@ def test_the_printed_disturbance_mends_the_model():
     assert check_filter(env, steps=300).verdicts["model"].level == "ok"
 
 
+@pytest.mark.slow
 def test_the_suggested_horizon_ends_the_uncertified_steps():
     text = check_filter(inverted_pendulum.make_env(60), steps=1500).verdicts["uncertified"].text
     horizon = int(re.search(r"horizon=(\d+)", text)[1])

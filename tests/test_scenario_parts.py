@@ -59,6 +59,7 @@ def test_a_lack_that_later_inputs_can_mend_goes_before_one_that_is_sure():
     assert max(env.step([0.0])[0][0] for _ in range(4)) <= 0.5
 
 
+@pytest.mark.slow
 def test_the_watch_needs_less_evidence_as_the_room_goes():
     def run(thresholds):
         env = guarded(cart := RoughCart(power=0.3))

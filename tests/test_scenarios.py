@@ -210,6 +210,7 @@ def test_a_rate_limit_holds():
     assert 0.8 < max(positions) < 1
 
 
+@pytest.mark.slow
 def test_vectors_and_sb3_share_one_calibration(monkeypatch):
     guarded(RoughCart())
     monkeypatch.setattr(preparing, "_stages", None)

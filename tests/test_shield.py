@@ -292,6 +292,7 @@ if __name__ == "__main__":
 """
 
 
+@pytest.mark.slow
 def test_processes_share_one_search(tmp_path):
     examples = (
         f"import sys; sys.path.append({str(shield_table.Path(shield_table.__file__).parent)!r})"

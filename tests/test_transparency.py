@@ -271,6 +271,7 @@ def seconds_per_look(monkeypatch):
     return set_pace
 
 
+@pytest.mark.slow
 def test_the_clock_and_the_deadline_have_no_say_while_there_is_time(seconds_per_look, tmp_path):
     for name, pace, seconds in ("fast", 0, 50), ("busy", 1e-4, 50), ("patient", 1e-4, 500):
         seconds_per_look(pace)
@@ -328,6 +329,7 @@ class Fleet(gym.Env):
         return self.state.ravel().copy(), 0.0, False, False, {}
 
 
+@pytest.mark.slow
 def test_three_hundred_carts_work():
     env = shield(Fleet(300), lambda sim: 1 - np.abs(sim.state[0]), progress=False)
     assert 0.9 < furthest(env, 30, np.ones(300)) <= 1
