@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-PENALTY = 0.1
+PENALTY = 1.0
 """Of a shield in training, on the square of a correction."""
 
 
