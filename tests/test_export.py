@@ -207,8 +207,9 @@ def late_cart():
             ),
             lambda sim: sim.state,
         ),
+        (lambda: gym.make("UBF/MovingObstacles-v0", filter="ubf"), lambda sim: sim.state),
     ],
-    ids=["a delay that the plant lacks", "discrete", "a tube in gusts"],
+    ids=["a delay that the plant lacks", "discrete", "a tube in gusts", "a task with a clock"],
 )
 @pytest.mark.filterwarnings("ignore::ubf_gym.SafetyWarning")
 @pytest.mark.slow

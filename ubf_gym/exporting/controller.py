@@ -69,17 +69,11 @@ class Controller:
         stack, u = supervisor.stack, supervisor.interface.initial_input.astype(float)
         self._loop = loop = copy.copy(supervisor.episodes.loop)
         seen = sight.flat(stack.observation_space, None)
-        self._simulation = None
-        if (task := stack.task) and origin.safety and loop.judge is None:
-            loop.judge = _judge(task)
-        if (
-            task
-            and origin.safety
-            and not stack.suspects
-            and params.size == task.default_params.size
-        ):
-            both = simulation_of(task, False, None), simulation_of(task, True, None)
-            self._simulation = next(s for s in both if s.example.observation.size == seen.size)
+        self._simulation: Simulation | None = None
+        if (task := stack.task) and origin.safety:
+            loop.judge = loop.judge or _judge(task)
+            if not stack.suspects and params.size == task.default_params.size:
+                self._simulation = _observing(task, seen.size)
         episode = loop.example()
         x = episode.point.x
         episode = episode._replace(point=Point.at(x, u, 0.0, ()))
@@ -190,6 +184,12 @@ def _is_finite(record: object) -> Array:
 
 def _finite_or(given: Array, otherwise: Array) -> Array:
     return jnp.where(jnp.isfinite(given), given, otherwise)
+
+
+def _observing(task: Task, size: int) -> Simulation | None:
+    """The task's own, if that observes so many numbers. A random layout adds its obstacles."""
+    each = (simulation_of(task, is_random, None) for is_random in {False, task.free_layout})
+    return next((one for one in each if one.example.observation.size == size), None)
 
 
 def _judge(task: Task) -> Judge:
