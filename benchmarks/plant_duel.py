@@ -17,13 +17,13 @@ SEARCH_STEPS = 8000
 
 
 class Cart(gym.Env):
-    """It must stay between walls at ±1. `rough` scales its pushes and its sensors' noise."""
+    """It must stay between walls at ±1. A rough one is pushed, and has noisy sensors."""
 
     action_space = gym.spaces.Box(-1, 1, (1,))
     observation_space = gym.spaces.Box(-np.inf, np.inf, (2,), np.float64)
 
-    def __init__(self, mass: float = 1.0, rough: float = 0.0) -> None:
-        self.mass, self.rough, self.x, self.v = mass, rough, 0.0, 0.0
+    def __init__(self, mass: float = 1.0, is_rough: bool = False) -> None:
+        self.mass, self.is_rough, self.x, self.v = mass, is_rough, 0.0, 0.0
 
     def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[Any, Info]:
         super().reset(seed=seed)
@@ -31,7 +31,7 @@ class Cart(gym.Env):
         return np.zeros(2), {}
 
     def step(self, action: np.ndarray) -> Transition:
-        push, *noise = (self.rough * self.np_random.uniform(-1, 1, 3)).tolist()
+        push, *noise = self.np_random.uniform(-1, 1, 3).tolist() if self.is_rough else [0.0] * 3
         self.v += DT * (float(action[0]) + 0.1 * push) / self.mass
         self.x += DT * self.v
         seen = np.array([self.x + 0.005 * noise[0], self.v + 0.005 * noise[1]])
@@ -51,7 +51,7 @@ def _sync(sim: Any, observation: np.ndarray) -> None:
 
 
 def _simulator(random: np.random.Generator) -> gym.Env:
-    return gym.wrappers.TimeLimit(Cart(_mass(random), rough=1.0), EPISODE_STEPS)
+    return gym.wrappers.TimeLimit(Cart(_mass(random), is_rough=True), EPISODE_STEPS)
 
 
 class _Nominal(gym.Wrapper):
@@ -74,7 +74,8 @@ class _Nominal(gym.Wrapper):
 
 def run(is_nominal: bool, episodes: int, seed: int) -> Row:
     """Each episode has another cart and an unused shield. Its agent holds a full push a while."""
-    plant, options = Cart(rough=1.0), dict[str, Any](steps=SEARCH_STEPS, seed=seed, progress=False)
+    plant = Cart(is_rough=True)
+    options: dict[str, Any] = {"steps": SEARCH_STEPS, "seed": seed, "progress": False}
     if is_nominal:
         unused: Any = _Nominal(plant, shield(Cart(), _safe, **options))
     else:

@@ -15,12 +15,13 @@ from learned_training import make, opened
 from PIL import Image, ImageDraw, ImageFont
 from stable_baselines3.common.vec_env import DummyVecEnv
 
-STEPS, EVERY, SIZE = 750, 6, 220
+STEPS, EVERY, SIZE = 600, 8, 200
 
 
 def frames(task: str, kind: str, folder: Path, label: str) -> Iterator[Image.Image]:
     totals = Counter[str]()
-    env = make(task, kind, folder, totals, render_mode="rgb_array", width=SIZE, height=SIZE)
+    view = {"render_mode": "rgb_array", "camera_name": "track", "width": SIZE, "height": SIZE}
+    env = make(task, kind, folder, totals, **view)
     model = opened(folder / task / f"{kind}-0", DummyVecEnv([TASKS[task].make]), "early")
     model.set_random_seed(0)
     observation = env.reset(seed=0)[0]

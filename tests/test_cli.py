@@ -34,6 +34,7 @@ def run(tmp_path, monkeypatch, capsys):
     return call
 
 
+@pytest.mark.filterwarnings("error::ubf_gym.SafetyWarning")
 @pytest.mark.slow
 def test_demo(run, monkeypatch):
     monkeypatch.setattr("ubf_gym.benchmarks.demo.EPISODES", 8)
