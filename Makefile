@@ -1,5 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
+SAFETY_GYMNASIUM := safety-gymnasium==1.0.0
 LOWEST ?= build/lowest
 NEWEST ?= build/newest
 NEWEST_PYTHON ?= $(shell .ci/find-python 3.13)
@@ -86,7 +87,7 @@ install: .venv/installed
 # Its own pins, Gymnasium 0.28 and MuJoCo 2.3, would replace the versions that this project needs.
 safety-gymnasium: install
 	$(BIN)/pip install -q -e ".[mujoco]" pyyaml xmltodict
-	$(BIN)/pip install -q --no-deps safety-gymnasium==1.0.0
+	$(BIN)/pip install -q --no-deps $(SAFETY_GYMNASIUM)
 
 .venv/torch-installed:
 	$(PYTHON) -m venv .venv
@@ -98,7 +99,7 @@ safety-gymnasium: install
 	touch $@
 
 # What tests compare with. Its own requirements are either too old, or large and not needed here.
-REFERENCES := safety-gymnasium==1.0.0 hj-reachability==0.7.0 flax==0.12.8
+REFERENCES := $(SAFETY_GYMNASIUM) hj-reachability==0.7.0 flax==0.12.8
 
 .venv/test-installed: pyproject.toml .venv/torch-installed
 	$(BIN)/pip install -q -e ".[test]" msgpack pyyaml xmltodict

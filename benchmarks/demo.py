@@ -100,17 +100,16 @@ def figure(rows: list[Row]) -> Figure:
     middle.suptitle("A quadrotor whose pilot tries to crash it", weight="bold")
     bottom.suptitle("A cart that differs from its model: ±30% mass, pushes, noise", weight="bold")
     duels = (middle, rows[2:4], TASKS["Quadrotor"].dt, 0.6), (bottom, rows[4:], plant_duel.DT, 0.3)
+    colors = [figures.color(row) for row in rows[2:4]]  # the rival's and ours, in both duels
     for part, pair, dt, height in duels:
         panels = part.subplots(1, 2, sharey=True)
-        for axes, row in zip(panels, pair, strict=True):
-            _draw_margins(axes, row, dt)
+        for axes, row, color in zip(panels, pair, colors, strict=True):
+            _draw_margins(axes, row, dt, color)
         panels[0].set(ylabel="margin to the nearest constraint", ylim=(-height, height))
     return result
 
 
-def _draw_margins(axes: Axes, row: Row, dt: float) -> None:
-    method: str = row["filter"]
-    color = figures.COLORS[{"nominal": "cbf", "scenarios": "ubf"}.get(method, method)]
+def _draw_margins(axes: Axes, row: Row, dt: float, color: str) -> None:
     for margins in row["margins"]:
         seconds = dt * np.arange(1, len(margins) + 1)
         axes.plot(seconds, margins, color=color, linewidth=0.6, alpha=0.5)

@@ -17,6 +17,10 @@ from ubf_gym.wrappers import check_filter
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+
+
 @pytest.mark.parametrize("name", compare.EXAMPLES)
 @pytest.mark.filterwarnings("ignore::ubf_gym.SafetyWarning")
 @pytest.mark.slow
@@ -36,7 +40,7 @@ def test_documented_code_runs(page, tmp_path, monkeypatch):
     """A page's blocks run in order, as one script. Their assertions are the page's claims."""
     monkeypatch.chdir(tmp_path)
     scope = {"__name__": "documentation"}
-    for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
+    for block in blocks(page, "python"):
         exec(block, scope)
     assert len(scope) > 2
 
@@ -47,9 +51,9 @@ def test_documented_code_runs(page, tmp_path, monkeypatch):
 )
 @pytest.mark.slow
 def test_documented_commands_run(name, expected, tmp_path):
-    page = (ROOT / "docs" / name).read_text()
-    (tmp_path / "robot.c").write_text("".join(re.findall(r"```c\n(.*?)```", page, re.DOTALL)))
-    commands = "".join(re.findall(r"```sh\n(.*?)```", page, re.DOTALL))
+    page = ROOT / "docs" / name
+    (tmp_path / "robot.c").write_text("".join(blocks(page, "c")))
+    commands = "".join(blocks(page, "sh"))
     path = {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
     ended = subprocess.run(
         ["sh", "-ec", commands], cwd=tmp_path, env=os.environ | path, capture_output=True, text=True
