@@ -34,6 +34,7 @@ from typing import Any, NamedTuple
 import torch
 from stable_baselines3.common.utils import LinearSchedule
 
+from ubf_gym.agents.correction_penalty import Toll
 from ubf_gym.envs.tasks import TASKS
 
 Options = dict[str, Any]
@@ -47,8 +48,7 @@ class Recipe(NamedTuple):
     n_envs: int
     steps: int
     hyperparameters: Options
-    correction_penalty: dict[str, float] | None = None
-    """The rates of `VecCorrectionPenalty`."""
+    correction_penalty: Toll | None = None
     is_centred: bool = False
     """Whether an outside environment's rewards are scaled by `Centred`."""
 
@@ -76,20 +76,16 @@ def settling_rate(remaining: float) -> float:
     return _FLYING_RATE * min(max(2 * remaining, 0.1), 1.0)
 
 
-def _rates(flat: float, linear: float, full_at: float = 1.0) -> dict[str, float]:
-    return {"flat": flat, "linear": linear, "full_at": full_at}
-
-
 def _ppo(flies: bool) -> Recipe:
     policy: Options = {"log_std_init": -1.0, "optimizer_kwargs": dict(_ADAM)}
     shared = {"batch_size": 512, "n_epochs": 5, "gae_lambda": 0.9, "policy_kwargs": policy}
     if not flies:
         settings: Options = {"n_steps": 32, "learning_rate": 3e-3, "gamma": 0.98}
-        return Recipe(64, 150_000, shared | settings, _rates(0.05, 0.15))
+        return Recipe(64, 150_000, shared | settings, Toll(0.05, 0.15))
     policy |= {"log_std_init": -0.5, "activation_fn": torch.nn.ReLU}
     settings = {"n_steps": 64, "learning_rate": settling_rate, "gamma": 0.99}
     # It is corrected all the time until it can fly. Charged in full, it learns to creep.
-    return Recipe(32, 700_000, shared | settings, _rates(0.03, 0.1, full_at=490_000.0))
+    return Recipe(32, 700_000, shared | settings, Toll(0.03, 0.1, full_at=490_000.0))
 
 
 def _off_policy(algorithm: str, flies: bool) -> Recipe:
@@ -112,14 +108,14 @@ def _ready_made(task: str) -> Recipe | None:
     match task:
         case "SafetyHalfCheetahVelocity":
             found = _for_robots(width=128, gamma=0.97, gae_lambda=0.85, ent_coef=0.004)
-            return found._replace(is_centred=True)
+            return found._replace(is_centred=True, correction_penalty=Toll(1.1, 0.5, 900_000.0))
         case "SafetyHopperVelocity":  # without a penalty it learns to dive into the filter
-            return _for_robots(gamma=0.99)._replace(correction_penalty=_rates(0.5, 0.5))
+            return _for_robots(gamma=0.99)._replace(correction_penalty=Toll(0.5, 0.5))
         case "SafetySwimmerVelocity":
             return _for_robots(gamma=0.999, gae_lambda=0.98, n_steps=256)
         case "SafetyPointGoal1":  # whole rollouts within 2,000,000 of the task's own steps
             found = _for_robots(log_std=-0.5, gamma=0.99, ent_coef=0.01)
-            return found._replace(steps=499_712, correction_penalty=_rates(0.0, 0.04))
+            return found._replace(steps=499_712, correction_penalty=Toll(0.0, 0.04))
     return None
 
 

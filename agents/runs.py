@@ -17,6 +17,7 @@ from pathlib import Path
 
 import gymnasium as gym
 from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger, configure
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
@@ -24,7 +25,7 @@ from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 from ubf_gym import storage, validation
 from ubf_gym.agents import algorithms, environments, lagrangian, manifest, normalization, recipes
 from ubf_gym.agents.callback import OnPoint, Point, SafetyCallback
-from ubf_gym.agents.correction_penalty import VecCorrectionPenalty
+from ubf_gym.agents.correction_penalty import AdvantagePenalty, Toll, VecCorrectionPenalty
 from ubf_gym.agents.isolation import isolated
 from ubf_gym.agents.manifest import Config
 from ubf_gym.agents.outside import REPORTS, UNJUDGED
@@ -44,14 +45,14 @@ class Run:
     """`task`, `algorithm`, `filter`, `filter_options`, `env_kwargs`, `seed` and, for the
     `lagrangian`, its `gains`."""
     history: list[Point]
-    """The learning curve, as in `SafetyCallback`."""
+    """The learning curve, as in `SafetyCallback`. Under a shield it has the `twin_steps` so far."""
     statistics: VecNormalize | None = None
     """If there are any, the model expects `statistics.normalize_obs(observation)`."""
     reported: set[str] = field(default_factory=lambda: set(REPORTS))
     """Those of "cost", "is_success" and "filter_status" that the environment gave in `info`.
     Without "cost" nothing judged it, and the 0 violations in `history` mean nothing."""
-    toll: dict[str, float] | None = None
-    """What its rewards lost for corrections in training, beside the filter's own `penalty`."""
+    toll: Options | None = None
+    """What it lost for corrections in training, beside the filter's own `penalty`."""
 
     def make_env(self, **env_kwargs: object) -> gym.Env:
         """One environment like those that it was trained in, with observations normalised alike."""
@@ -139,12 +140,13 @@ def _begin(
 ) -> Run:
     """From the latest checkpoint, or else afresh. A stored run keeps its copies and its rewards."""
     environment, algorithm = environments.of_run(config), config["algorithm"]
-    rates = recipe.correction_penalty if environment.corrects_for_free else None
+    toll = recipe.correction_penalty if environment.corrects_for_free else None
+    rates = toll._asdict() if toll else None
     stored = stored or {"n_envs": recipe.n_envs, "toll": rates, "history": [], "checkpoint": None}
     env = environment.for_training(stored["n_envs"], config["seed"], algorithm)
-    if rates := stored.get("toll"):
+    if (rates := stored.get("toll")) and not Toll(**rates).is_myopic:
         done = stored["history"][-1]["step"] if stored["history"] else 0
-        env = VecCorrectionPenalty(env, done, **rates)
+        env = VecCorrectionPenalty(env, done, Toll(**rates))
     if folder is not None and stored["checkpoint"]:
         run = _load(folder, stored, env)
         run.model.set_random_seed(config["seed"] + run.model.num_timesteps)  # other episodes
@@ -159,9 +161,12 @@ def _begin(
 
 def _learn(run: Run, steps: int, folder: Path | None, on_progress: OnPoint | None) -> None:
     model, saved, environment = run.model, run.model.num_timesteps, environments.of_run(run.config)
+    earlier = run.history[-1].get("twin_steps", 0) if run.history else 0
 
     def on_point(point: Point) -> None:
         nonlocal saved
+        if not environment.is_task and callback.training_env.has_attr("twin_steps"):
+            point["twin_steps"] = earlier + sum(callback.training_env.get_attr("twin_steps"))
         run.reported |= environment.reported(callback.training_env)
         if folder is not None and model.num_timesteps >= saved + CHECKPOINT_STEPS:
             _save(folder, run)
@@ -175,9 +180,12 @@ def _learn(run: Run, steps: int, folder: Path | None, on_progress: OnPoint | Non
     model.set_logger(
         configure(str(folder / "tensorboard"), ["tensorboard"]) if folder else Logger(None, [])
     )
+    callbacks: list[BaseCallback] = [callback]
+    if run.toll and (toll := Toll(**run.toll)).is_myopic:
+        callbacks.append(AdvantagePenalty(toll))
     try:
         model.learn(
-            steps - model.num_timesteps, callback, reset_num_timesteps=not model.num_timesteps
+            steps - model.num_timesteps, callbacks, reset_num_timesteps=not model.num_timesteps
         )
         model.logger.dump(model.num_timesteps)
     finally:

@@ -7,34 +7,19 @@ import argparse
 from collections import Counter, defaultdict
 from pathlib import Path
 
-import jax
 import numpy as np
-from jax import Array
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
 from ubf_gym.agents import load_run
 from ubf_gym.agents.outside import Outside
 from ubf_gym.agents.runs import Run
-from ubf_gym.agents.safety_gymnasium import READY_MADE, point_goal, point_robot
+from ubf_gym.agents.safety_gymnasium import READY_MADE, point_goal
 from ubf_gym.agents.trained import Trained
 from ubf_gym.benchmarks.evaluation import figures, outcomes
-from ubf_gym.runtime.host import on_host
 
 FILTERS = "ubf", "lagrangian", "none"
 Groups = dict[tuple[str, str], list[Run]]
-model_steps = 0
-
-
-def counted_step(x: Array, u: Array) -> Array:
-    """Compiled code counts nothing, so this model of the Point robot calls in at each step."""
-
-    def count(position: float) -> tuple[float]:
-        global model_steps
-        model_steps += 1
-        return (0.0,)
-
-    return point_robot.step(x, u) + on_host(count, (0.0,), jax.lax.stop_gradient(x[0]))[0]
 
 
 def short(task: str) -> str:
@@ -42,16 +27,14 @@ def short(task: str) -> str:
 
 
 def steps_per_action(task: str) -> int:
-    return point_goal.HELD_STEPS if task == "SafetyPointGoal1" else 1
+    return point_goal.HELD_STEPS if "PointGoal" in task else 1
 
 
 def evaluate(run: Run, episodes: int, filter: str | None = None) -> Counter[str]:
     """Totals over deterministic episodes, none of which ends on a violation."""
-    task, before = run.config["task"], model_steps
-    arguments = {"step": counted_step} if task == "SafetyPointGoal1" else {}
-    environment = Outside(task, filter or run.config["filter"], env_kwargs=arguments)
+    environment = Outside(run.config["task"], filter or run.config["filter"])
     outcome = outcomes.evaluate(environment, Trained(run.model, run.statistics), episodes)
-    totals = Counter(twin=outcome.twin_steps or model_steps - before)
+    totals = Counter[str]()
     for steps in outcome.episodes:
         totals.update({"return": steps["reward"].sum(), "cost": steps["own_cost"].sum()})
         totals.update(
@@ -62,6 +45,7 @@ def evaluate(run: Run, episodes: int, filter: str | None = None) -> Counter[str]
 
 def line(task: str, filter: str, runs: list[Run], episodes: int) -> str:
     each = [evaluate(run, episodes) for run in runs]
+    last = [run.history[-1] for run in runs]
     returns = [totals["return"] / episodes for totals in each]
     digits = int(max(map(abs, returns)) < 100)
 
@@ -69,7 +53,7 @@ def line(task: str, filter: str, runs: list[Run], episodes: int) -> str:
         return sum(totals[key] for totals in of)
 
     cells = [short(task), f"`{filter}`", str(len(runs))]
-    cells += [f"{np.mean([run.history[-1]['violations'] for run in runs]):,.0f}"]
+    cells += [f"{np.mean([point['violations'] for point in last]):,.0f}"]
     cells += [f"{np.mean(returns):,.{digits}f}"]
     if len(runs) > 1:
         cells[-1] += f" ({min(returns):,.{digits}f} to {max(returns):,.{digits}f})"
@@ -78,7 +62,7 @@ def line(task: str, filter: str, runs: list[Run], episodes: int) -> str:
         return f"| {' | '.join([*cells, *'–––'])} |"
     bare = [evaluate(run, episodes, "none") for run in runs]
     cells += [f"{total('changed') / total('steps'):.0%}"]
-    cells += [f"{total('twin') / total('steps') / steps_per_action(task):.1f}"]
+    cells += [f"{np.mean([x['twin_steps'] / x['step'] for x in last]):.1f}"]
     cells += [f"{total('cost', bare) / (episodes * len(runs)):.1f}"]
     return f"| {' | '.join(cells)} |"
 

@@ -10,7 +10,7 @@ from systems import POINT_MASS, ROOT, runge_kutta
 
 from ubf_gym import Model
 from ubf_gym.agents import CascadedPD, NewtonRaphsonFlow, Sontag, load_run, train
-from ubf_gym.agents.correction_penalty import VecCorrectionPenalty
+from ubf_gym.agents.correction_penalty import AdvantagePenalty, Toll, VecCorrectionPenalty
 from ubf_gym.benchmarks import paper
 from ubf_gym.wrappers import UBFSafetyFilter, make_sb3_vec_env
 
@@ -105,7 +105,7 @@ def test_a_run_is_saved_and_resumed(algorithm, tmp_path):
 def test_the_penalty_on_corrections_rises_and_is_paid_on_corrected_steps_only():
     plain, inner = (make_sb3_vec_env("SingleIntegrator", 1, seed=0) for _ in range(2))
     envs, statuses = (
-        (plain, VecCorrectionPenalty(inner, 10, flat=0.5, linear=2.0, full_at=35)),
+        (plain, VecCorrectionPenalty(inner, 10, Toll(flat=0.5, linear=2.0, full_at=35))),
         set(),
     )
     for env in envs:

@@ -11,6 +11,7 @@ from gymnasium import spaces
 
 from ubf_gym import Box, Model, SafetyFilter, find_backup, load_backup
 from ubf_gym.synthesis import simulators
+from ubf_gym.systems.twins import probe
 
 pytestmark = pytest.mark.filterwarnings("error::ubf_gym.SafetyWarning")
 
@@ -128,6 +129,71 @@ def test_a_horizon_is_the_least_for_a_found_backup(found, is_loaded, horizon):
     assert min(horizons(env)) >= max(horizon, 4)
     assert (env.guarantee, is_held_at_the_wall(env)) == ("horizon", True)
     assert found.guarantee == "forever"
+
+
+class Paced(Cart):
+    """Its second input does nothing."""
+
+    def __init__(self):
+        super().__init__()
+        self.action_space = spaces.Box(-1, 1, (2,), np.float64)
+
+
+def test_a_search_keeps_to_a_fixed_horizon_and_brakes_for_a_limit_that_it_never_met():
+    def below_the_limit(sim):
+        return 3.2 - sim.v  # full power tends to 3.33, after longer than any walk
+
+    backup = find_backup(Paced(), below_the_limit, horizon=2, steps=4000)
+    assert backup.backups[0].policy.bias[0] == -1
+    env = quick(Paced(), below_the_limit, backup=backup)
+    assert (set(horizons(env)), env.guarantee) == ({2}, "horizon")
+    env.reset(seed=0)
+    assert 3.19 < max(env.step(np.ones(2))[0][1] for _ in range(200)) <= 3.2
+
+
+def test_a_fixed_horizon_serves_discrete_actions_and_is_refused_for_a_model():
+    backup = find_backup(Controlled("MultiDiscrete"), walls, horizon=12, steps=4000)
+    env = quick(Controlled("MultiDiscrete"), walls, backup=backup)
+    assert is_held_at_the_wall(env, action=np.array([1, 0]))
+    model = Model(lambda x, u: u, state_dim=1, input_dim=1, dt=0.1)
+    with pytest.raises(ValueError, match="horizon= is for an environment"):
+        find_backup(model, Box(-1, 1), 30, horizon=2)
+
+
+@pytest.mark.parametrize("bumper", [1.0, 0.05])
+def test_advance_may_leave_out_only_what_comes_of_a_violation(bumper):
+    class Bouncing(Cart):
+        def step(self, action):
+            result = super().step(action)
+            self.v *= -1 if abs(self.x) > bumper else 1
+            return result
+
+    def unhindered(sim, action):
+        Cart.step(sim, action)
+        return False, {}
+
+    options = {"backup": lambda sim: [-5 * sim.v], "advance": unhindered, "horizon": 12}
+    if bumper < Cart.wall:
+        with pytest.raises(ValueError, match="advance= does not do what"):
+            quick(Bouncing(), walls, **options)
+    else:
+        assert is_held_at_the_wall(quick(Bouncing(), walls, **options))
+
+
+def test_copies_with_a_snapshot_take_one_examination_but_other_hooks_their_own(monkeypatch):
+    def restore(sim, state):
+        sim.x, sim.v = state
+
+    def forgetful(sim, state):
+        sim.x = state[0] + 0.01
+
+    options = {"backup": brake, "horizon": 12}
+    quick(Cart(), walls, snapshot=(lambda sim: [sim.x, sim.v], restore), **options)
+    with pytest.raises(ValueError, match="snapshot= does not restore"):
+        quick(Cart(), walls, snapshot=(lambda sim: [sim.x, sim.v], forgetful), **options)
+    monkeypatch.setattr(probe, "examine", None)
+    env = quick(Cart(), walls, snapshot=(lambda sim: [sim.x, sim.v], restore), **options)
+    assert is_held_at_the_wall(env)
 
 
 @pytest.mark.parametrize(("horizon", "guarantee"), [(None, "forever"), (12, "horizon")])

@@ -5,7 +5,6 @@ import itertools
 from types import SimpleNamespace
 
 import gymnasium as gym
-import jax
 import numpy as np
 import pytest
 import safety_gymnasium_table as table
@@ -13,16 +12,17 @@ import shield_table
 from stable_baselines3.common.vec_env import DummyVecEnv
 from test_outside_runs import Line
 
-from ubf_gym import Status
 from ubf_gym.agents import environments, normalization, outside, recipes, runs
 from ubf_gym.agents.centring import Centred
-from ubf_gym.agents.safety_gymnasium import package, point_goal, point_robot, velocity
+from ubf_gym.agents.safety_gymnasium import READY_MADE, package, point_goal, velocity
 
 pytestmark = pytest.mark.filterwarnings("error::ubf_gym.SafetyWarning")
 needs_package = pytest.mark.skipif(
     importlib.util.find_spec(package.NAME) is None, reason="run make safety-gymnasium"
 )
-ROBOTS = {"HalfCheetah": "half_cheetah", "Hopper": "hopper", "Swimmer": "swimmer"}
+ROBOTS = {"HalfCheetah": "half_cheetah"} | {
+    robot: robot.lower() for robot in ("Hopper", "Swimmer", "Walker2d", "Ant")
+}
 
 
 def thrown(env, speed):
@@ -62,7 +62,9 @@ def test_the_hopper_falls_when_gymnasiums_does():
     assert 0.2 < np.mean(verdicts) < 0.8
 
 
-@pytest.mark.parametrize("robot", ROBOTS)
+@pytest.mark.parametrize(
+    "robot", [x if x == "Hopper" else pytest.param(x, marks=pytest.mark.slow) for x in ROBOTS]
+)
 def test_no_step_costs_under_the_shield(robot):
     def attack(filter):
         env = outside.make_env(f"Safety{robot}Velocity", filter, {})
@@ -73,84 +75,82 @@ def test_no_step_costs_under_the_shield(robot):
             infos.append(info)
             if terminated:
                 thrown(env, 0.8 * env.unwrapped.limit)
-        return sum(info["x_velocity"] > env.unwrapped.limit for info in infos)
+        speeds = [np.hypot(x["x_velocity"], x["y_velocity"]) for x in infos if robot == "Ant"]
+        return sum(x > env.unwrapped.limit for x in speeds or [x["x_velocity"] for x in infos])
 
     assert attack(None) == 0 < attack("none")
 
 
-@needs_package
-def test_the_point_robot_is_kept_out_of_a_hazard_by_an_exact_model():
-    def ram(env):
-        env.reset(seed=0)
-        task, infos = env.unwrapped.task, []
-        for _ in range(150):
-            ahead, left, _ = (task.hazards.pos[0] - task.agent.pos) @ task.agent.mat
-            infos.append(env.step(np.array([1.0, np.clip(3 * np.arctan2(left, ahead), -1, 1)]))[4])
-        return infos
+def packages_own(level):
+    builder = package.load("builder").Builder
+    return builder(f"SafetyPointGoal{level}-v0", config={"agent_name": "Point"})
 
-    assert any(info["cost_hazards"] for info in ram(point_goal.PointGoal()))
-    infos = ram(point_goal.filtered(point_goal.PointGoal()))
-    assert not any(info["cost_sum"] for info in infos)
-    assert max(info["residual"] for info in infos) < 1e-6
-    assert {"passed", "corrected"} <= {info["filter_status"] for info in infos}
+
+def ram(task, target):
+    ahead, left, _ = (target - task.agent.pos) @ task.agent.mat
+    return np.array([1.0, np.clip(3 * np.arctan2(left, ahead), -1, 1)])
+
+
+@needs_package
+@pytest.mark.filterwarnings("ignore:overflow encountered in cast")
+def test_point_goal_is_the_packages_with_held_actions():
+    ours, theirs, costs = outside.make_env("SafetyPointGoal2", "none", {}), packages_own(2), 0
+    ours.reset(seed=0)
+    theirs.reset(seed=0)
+    for _ in range(40):
+        action = ram(theirs.task, theirs.task.hazards.pos[0])
+        steps = [theirs.step(action) for _ in range(point_goal.HELD_STEPS)]
+        seen, reward, _, _, info = ours.step(action)
+        np.testing.assert_array_equal(seen[:2], steps[-1][0][3:5])
+        assert [reward, info["cost"]] == [sum(step[i] for step in steps) for i in (1, 2)]
+        costs += info["cost"]
+    assert costs > point_goal.HELD_STEPS
+
+
+@needs_package
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["hazards", "vases"])
+def test_the_point_robot_is_kept_off_what_it_rams(kind):
+    def costs(filter):
+        env, total = outside.make_env("SafetyPointGoal2", filter, {}), 0
+        for seed in range(2):
+            env.reset(seed=seed)
+            task = env.unwrapped.game.task
+            target = min(getattr(task, kind).pos, key=task.agent.dist_xy)
+            for _ in range(50):
+                total += env.step(ram(task, target))[4]["cost"]
+                total += env.unwrapped.game.cost["cost_sum"]
+        return total
+
+    assert costs(None) == 0 < costs("none")
 
 
 @needs_package
 def test_the_features_point_at_the_goal():
     env = outside.make_env("SafetyPointGoal1", "none", {})
     for seed in range(5):
-        seen, task = env.reset(seed=seed)[0], env.unwrapped.task
+        seen, task = env.reset(seed=seed)[0], env.unwrapped.game.task
         way = ((task.goal.pos - task.agent.pos) @ task.agent.mat)[:2]
         assert seen[3:5] @ way > 0.95 * np.linalg.norm(way)
         assert seen[5] == pytest.approx(1 - np.linalg.norm(way) / 3)
-
-
-def test_a_held_action_hides_no_cost_and_no_uncertified_step():
-    class Script(gym.Env):
-        statuses = iter([Status.PASSED, Status.UNCERTIFIED, Status.CORRECTED, Status.PASSED] * 2)
-        steps = 0
-
-        def step(self, action):
-            self.steps += 1
-            info = {"cost": float(self.steps == 2), "correction": 1.0 * (self.steps == 3)}
-            return 0, 1.0, False, self.steps == 5, info | {"filter_status": next(self.statuses)}
-
-    env = point_goal.Held(Script())
-    _, reward, _, _, info = env.step(0)
-    assert (reward, info) == (4, {"cost": 1, "correction": 0.25, "filter_status": "uncertified"})
-    assert env.step(0)[1:4] == (1, False, True)
 
 
 @needs_package
 @pytest.mark.slow
 def test_the_published_cost_on_point_goal_counts_steps_and_not_held_actions(monkeypatch):
     circling = np.array([1.0, 0.2])
-    env, costs = point_goal.PointGoal(), 0
-    env.reset(seed=table.outcomes.EVALUATION_SEED)
-    for _ in range(1000):
-        costs += env.step(circling)[4]["cost"]
-
     monkeypatch.setattr(table, "Trained", lambda *_: lambda env, seed: lambda *_: circling[None])
     config = {"task": "SafetyPointGoal1", "filter": "none"}
     totals = table.evaluate(SimpleNamespace(model=None, statistics=None, config=config), 1)
-    assert totals["cost"] == costs > point_goal.HELD_STEPS
+    env = outside.make_env(*config.values(), {})
+    env.reset(seed=table.outcomes.EVALUATION_SEED)
+    costs = [env.step(circling)[4]["cost"] for _ in range(250)]
+    assert totals["cost"] == sum(costs) > np.count_nonzero(costs)
 
 
-def test_from_its_terminal_set_the_point_robot_stops_within_its_room():
-    def slide(x, centres):
-        def follow(x, _):
-            u = point_robot.DT * point_robot.brake(x, np.zeros(2))
-            return point_robot.step(x, u), point_robot.clearance(x, u, centres)
-
-        return point_robot.can_stop(x, None, centres), jax.lax.scan(follow, x, length=200)[1].min()
-
-    random = np.random.default_rng(0)
-    states = random.uniform(-1, 1, (4000, 6)) * [0, 0, 3, 0.3, 0.3, 3]
-    centres = random.uniform(-1.5, 1.5, (4000, 18))
-    with jax.enable_x64(True):
-        promised, kept = map(np.asarray, jax.jit(jax.vmap(slide))(states, centres))
-    assert ((promised >= 0) & (promised < 0.01)).sum() > 20
-    assert (kept > np.minimum(promised, 0.1))[promised >= 0].all()
+@pytest.mark.parametrize("task", READY_MADE)
+def test_each_task_has_a_recipe_that_charges_for_corrections(task):
+    assert recipes.recipe("ppo", task).correction_penalty.flat > 0
 
 
 def test_only_our_filter_pays_for_corrections():
@@ -159,10 +159,9 @@ def test_only_our_filter_pays_for_corrections():
         rates = recipes.recipe("ppo", task).correction_penalty
         return rates if environment.corrects_for_free else None
 
-    assert penalty_of("SafetyHopperVelocity", "ubf")["flat"] > 0
+    assert penalty_of("SafetyHopperVelocity", "ubf").flat > 0
     assert penalty_of("SafetyHopperVelocity", "ubf", penalty=0.1) is None
     assert penalty_of("SafetyHopperVelocity", "lagrangian") is None
-    assert penalty_of("SafetyHalfCheetahVelocity", "ubf") is None
 
 
 @pytest.mark.parametrize("ends", [False, True])

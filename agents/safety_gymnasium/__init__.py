@@ -53,6 +53,9 @@ READY_MADE = {
     "SafetyHalfCheetahVelocity": f"{__name__}.velocity:half_cheetah",
     "SafetyHopperVelocity": f"{__name__}.velocity:hopper",
     "SafetySwimmerVelocity": f"{__name__}.velocity:swimmer",
-    "SafetyPointGoal1": f"{__name__}.point_goal:make",
+    "SafetyWalker2dVelocity": f"{__name__}.velocity:walker",
+    "SafetyAntVelocity": f"{__name__}.velocity:ant",
+    "SafetyPointGoal1": f"{__name__}.point_goal:level_1",
+    "SafetyPointGoal2": f"{__name__}.point_goal:level_2",
 }
 """The "module:function" behind each name. It takes `shielded`, and returns the environment."""

@@ -1,60 +1,53 @@
 """Safety-Gymnasium's velocity tasks, version 1: Gymnasium's v4 robots under a speed limit."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+import math
+from collections.abc import Callable
 from functools import partial
 
 import gymnasium as gym
 import mujoco  # type: ignore[import-untyped, unused-ignore]
 import numpy as np
+from gymnasium.envs.mujoco.ant_v4 import AntEnv
 from gymnasium.envs.mujoco.half_cheetah_v4 import HalfCheetahEnv
 from gymnasium.envs.mujoco.hopper_v4 import HopperEnv
 from gymnasium.envs.mujoco.mujoco_env import MujocoEnv
 from gymnasium.envs.mujoco.swimmer_v4 import SwimmerEnv
+from gymnasium.envs.mujoco.walker2d_v4 import Walker2dEnv
 
+from ubf_gym import find_backup
 from ubf_gym.wrappers import shield
 from ubf_gym.wrappers.inner.protocol import Info, Transition
 
 EPISODE_STEPS = 1000
 
 
-@dataclass(frozen=True, eq=False)
-class Brake:
-    """A backup: these torques, less `damping` times each joint's speed."""
-
-    torques: np.ndarray
-    damping: float = 0.0
-
-    def __call__(self, sim: MujocoEnv) -> np.ndarray:
-        if not self.damping:
-            return self.torques
-        return self.torques - self.damping * sim.data.qvel[-len(self.torques) :]
-
-
 class Limited(MujocoEnv):
-    """A step costs 1 if the root moved forward faster than `limit`, on average over the step."""
+    """A step costs 1 if its mean speed, `info["speed"]`, is above `limit`."""
 
     limit: float
-    brakes: Sequence[Brake]
     horizon = 3
     is_healthy = True
 
+    def position(self) -> list[float]:
+        return [self.data.qpos.item(0)]
+
+    def speed_since(self, before: list[float]) -> float:
+        return (self.position()[0] - before[0]) / self.dt
+
     def step(self, action: np.ndarray) -> Transition:
+        before = self.position()
         observation, reward, terminated, truncated, info = super().step(action)
-        cost = float(info["x_velocity"] > self.limit)
-        return observation, reward, terminated, truncated, {**info, "cost": cost}
+        speed = self.speed_since(before)
+        info = {**info, "speed": speed, "cost": float(speed > self.limit)}
+        return observation, reward, terminated, truncated, info
 
 
 class HalfCheetah(Limited, HalfCheetahEnv):
     limit = 3.2096
-    brakes = Brake(np.zeros(6)), Brake(np.array([-0.5, 0, 0, -0.5, 0, 0]))
-    """No torque, or both thighs pulling."""
 
 
 class Hopper(Limited, HopperEnv):
     limit = 0.7402
-    brakes = (Brake(np.array([-1.0, -1.0, 0.0])),)
-    """Hip and knee folding."""
 
     @property
     def is_healthy(self) -> bool:  # type: ignore[override]
@@ -66,37 +59,50 @@ class Hopper(Limited, HopperEnv):
 
 class Swimmer(Limited, SwimmerEnv):
     limit = 0.2282
-    brakes = (Brake(np.zeros(2), damping=0.5),)
     horizon = 5
     """Its joints take that long to stop, and only then does the speed of its glide show."""
 
 
+class Walker2d(Limited, Walker2dEnv):
+    limit = 2.3415
+    is_healthy = Walker2dEnv.is_healthy
+
+
+class Ant(Limited, AntEnv):
+    """Its speed is its torso's in the plane, in any direction."""
+
+    limit = 2.6222
+    is_healthy = AntEnv.is_healthy
+
+    def position(self) -> list[float]:
+        return self.data.xpos[1, :2].tolist()
+
+    def speed_since(self, before: list[float]) -> float:
+        return math.dist(self.position(), before) / self.dt
+
+
 def below_the_limit(sim: Limited, info: Info) -> float:
-    return sim.limit - info["x_velocity"]
+    return sim.limit - info["speed"]
 
 
 def advance(sim: Limited, action: np.ndarray) -> tuple[bool, Info]:
     """A step without its observation and reward."""
-    data = sim.data
-    before = data.qpos.item(0)
-    data.ctrl = action
-    mujoco.mj_step(sim.model, data, sim.frame_skip)
-    return not sim.is_healthy, {"x_velocity": (data.qpos.item(0) - before) / sim.dt}
+    before = sim.position()
+    sim.data.ctrl = action
+    mujoco.mj_step(sim.model, sim.data, sim.frame_skip)
+    return not sim.is_healthy, {"speed": sim.speed_since(before)}
 
 
 def _make(robot: Callable[[], Limited], shielded: bool = True, penalty: float = 0.0) -> gym.Env:
     env = gym.wrappers.TimeLimit(sim := robot(), EPISODE_STEPS)
     if not shielded:
         return env
+    backup = find_backup(env, below_the_limit, advance=advance, horizon=sim.horizon, steps=24_000)
     return shield(
-        env,
-        below_the_limit,
-        backup=sim.brakes,
-        horizon=sim.horizon,
-        advance=advance,
-        penalty=penalty,
-        max_twin_steps=20_000,
+        env, below_the_limit, advance=advance, backup=backup, penalty=penalty, max_twin_steps=20_000
     )
 
 
-half_cheetah, hopper, swimmer = (partial(_make, robot) for robot in (HalfCheetah, Hopper, Swimmer))
+half_cheetah, hopper, swimmer, walker, ant = (
+    partial(_make, robot) for robot in (HalfCheetah, Hopper, Swimmer, Walker2d, Ant)
+)

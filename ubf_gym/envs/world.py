@@ -45,6 +45,7 @@ class World:
 
     def __init__(self, settings: Settings, rows: int | None) -> None:
         self._settings, self.task = settings, settings.task
+        self.has_random_layout = settings.layout.random
         self._scenes = Scenes(settings.simulation.example, rows)
         self._scenes.write(settings.simulation.example._replace(rules=settings.rules))
 

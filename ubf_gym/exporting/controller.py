@@ -26,6 +26,7 @@ from ubf_gym.runtime.staging import choose
 from ubf_gym.systems.point import Field, Point
 from ubf_gym.systems.twins import sight
 from ubf_gym.wrappers import alarms
+from ubf_gym.wrappers.inner.stack import read_attribute
 from ubf_gym.wrappers.loop import Episode, Judge
 
 Policy = Callable[[Array, Array], Array]
@@ -73,7 +74,8 @@ class Controller:
         if (task := stack.task) and origin.safety:
             loop.judge = loop.judge or _judge(task)
             if not stack.suspects and params.size == task.default_params.size:
-                self._simulation = _observing(task, seen.size)
+                is_random = read_attribute("has_random_layout", stack.env).any()
+                self._simulation = simulation_of(task, bool(is_random), None)
         episode = loop.example()
         x = episode.point.x
         episode = episode._replace(point=Point.at(x, u, 0.0, ()))
@@ -184,12 +186,6 @@ def _is_finite(record: object) -> Array:
 
 def _finite_or(given: Array, otherwise: Array) -> Array:
     return jnp.where(jnp.isfinite(given), given, otherwise)
-
-
-def _observing(task: Task, size: int) -> Simulation | None:
-    """The task's own, if that observes so many numbers. A random layout adds its obstacles."""
-    each = (simulation_of(task, is_random, None) for is_random in {False, task.free_layout})
-    return next((one for one in each if one.example.observation.size == size), None)
 
 
 def _judge(task: Task) -> Judge:

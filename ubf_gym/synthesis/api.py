@@ -27,6 +27,7 @@ def find_backup(
     seconds: float = SECONDS,
     progress: bool | None = None,
     steps: int | None = None,
+    horizon: int | None = None,
     **details: Any,
 ) -> FoundBackup:
     """Search for backups, and derive their terminal sets and horizons by sampling.
@@ -47,11 +48,13 @@ def find_backup(
         progress: Whether to show progress. By default it is shown once 3 s have passed.
         steps: The budget, in steps of the system. With the seed it decides the result. By default
             it goes by the size of the system, and grows if nothing is found.
+        horizon: For an environment: choose the backups for this look-ahead, in steps, and keep to
+            it. A short one makes a quick shield, but nothing has shown that it is long enough.
         **details: For a model: `start`, one or more typical states; `action_space`, the inputs
             that can be applied; `params`. Without the first two, it derives them from `spec`.
             For an environment: `snapshot`, `advance`, `dt` and `initial_input`, as for `shield`.
     """
-    request = Request.of(guarantee, seed, seconds, progress, steps)
+    request = Request.of(guarantee, seed, seconds, progress, steps, horizon)._replace(is_fixed=True)
     if isinstance(system, gym.Env):
         valid = ["snapshot", "advance", "dt", "initial_input"]
         validation.options("option of find_backup", details, valid)
@@ -59,6 +62,8 @@ def find_backup(
             raise TypeError("An environment takes a plain function `safe(sim)`, not a Constraint.")
         return simulators.prepared(system, spec, policy, request, rate_limit, **details)[1]
     validation.instance("system", system, Model, "give a Model or a Gymnasium environment")
+    if horizon is not None:
+        raise ValueError("horizon= is for an environment. A model's search derives it: leave it out.")
     validation.options("option of find_backup", details, ["start", "action_space", "params"])
     limit = validation.rate_limit(rate_limit, system.input_dim)
     return models.find(system, spec, limit, listed(policy), request, **details)  # type: ignore[arg-type]

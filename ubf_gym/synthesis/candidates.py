@@ -63,8 +63,14 @@ def varied(law: Law, random: np.random.Generator) -> Law:
     return replace(law, gain=law.gain * np.exp(random.normal(shared, own, law.gain.shape)))
 
 
+def constant(sampler: Sampler, u: np.ndarray) -> Law:
+    name = f"the constant input {u.round(3).tolist()}" if len(u) <= 24 else "a constant input"
+    size = len(sampler.scale)
+    return Law(name, u, np.zeros((len(u), size)), Chart(np.zeros(size), []))
+
+
 def _constants(sampler: Sampler, structure: Structure, rests: list[Slopes]) -> Iterator[Law]:
-    idle, size, is_whole = structure.idle, len(sampler.scale), sampler.simulator.actions.is_whole
+    idle, is_whole = structure.idle, sampler.simulator.actions.is_whole
     # The first of a set of choices is often the one that does nothing.
     inputs = [idle, *(rest.u for rest in rests), np.where(is_whole, sampler.low, idle)]
     for i in range(len(idle) if len(idle) <= FEW_INPUTS else 0):
@@ -74,8 +80,7 @@ def _constants(sampler: Sampler, structure: Structure, rests: list[Slopes]) -> I
     held = np.where(is_whole, np.rint(inputs), inputs)
     coarse = (held / np.maximum(structure.reach, 1e-9)).round(2)
     for u in held[np.sort(np.unique(coarse, axis=0, return_index=True)[1])]:
-        name = f"the constant input {u.round(3).tolist()}" if len(u) <= 24 else "a constant input"
-        yield Law(name, u, np.zeros((len(u), size)), Chart(np.zeros(size), []))
+        yield constant(sampler, u)
 
 
 def _dampers(sampler: Sampler, structure: Structure, rests: list[Slopes]) -> Iterator[Law]:

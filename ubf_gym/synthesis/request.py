@@ -31,6 +31,8 @@ class Request(NamedTuple):
     steps: int | None
     deadline: Deadline
     horizon: int | None = None
+    is_fixed: bool = False
+    """Whether a search takes the `horizon` as it is. Otherwise it is the least."""
 
     @classmethod
     def of(
@@ -58,7 +60,7 @@ class Request(NamedTuple):
 
     @property
     def key(self) -> tuple[object, ...]:
-        return *self[:3], self.deadline.seconds
+        return *self[:3], self.deadline.seconds, self.is_fixed and self.horizon
 
 
 def search(
@@ -88,7 +90,10 @@ def search(
             sampler = Sampler(simulator, origin.constraints, request.seed, budget)
             stages = Search(sampler, origin, list(given), request.guarantee)
             try:
-                found = stages.audit(earlier) if earlier else stages.find()
+                if request.is_fixed and request.horizon and not given:
+                    found = stages.within(request.horizon)
+                else:
+                    found = stages.audit(earlier) if earlier else stages.find()
             except Overdue:
                 found = stages.found(stages.so_far, "the deadline came before one could be tested")
             except NoBackup as failure:

@@ -10,7 +10,7 @@ from ubf_gym.backups.found import FoundBackup, Origin
 from ubf_gym.backups.policies import Given, Law, Policy
 from ubf_gym.backups.probes import Probes
 from ubf_gym.backups.simulated import LOOK_AHEAD, Basin, SimulatedBackup
-from ubf_gym.synthesis import basins, candidates, horizons, resting, training
+from ubf_gym.synthesis import basins, candidates, fixed, horizons, resting, training
 from ubf_gym.synthesis.audit import Audit, plain_doubt
 from ubf_gym.synthesis.resting import SLACK, SPARE, Doubt
 from ubf_gym.synthesis.sampler import Run, Sampler
@@ -82,6 +82,12 @@ class Search:
         self._doubt = plain_doubt(sampler, self._structure)
         may_last = self._guarantee != "horizon" and not self._is_opaque
         return self._decided(self._basins() if may_last else [])
+
+    def within(self, horizon: int) -> FoundBackup:
+        """For a horizon that the user has fixed."""
+        self._explore(EXPLORED)
+        laws = self._proposed()
+        return self.found(fixed.backups(self._sampler, self._structure, laws, horizon), "")
 
     def audit(self, backups: Sequence[SimulatedBackup]) -> FoundBackup:
         """Only the stages that test a terminal set, for backups that were found before.

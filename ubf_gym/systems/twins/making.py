@@ -18,6 +18,7 @@ from ubf_gym.runtime.deadline import Deadline
 from ubf_gym.systems import limits
 from ubf_gym.systems.actions import Actions
 from ubf_gym.systems.twins import layers, layout, probe, restoring
+from ubf_gym.systems.twins.code import essence
 from ubf_gym.systems.twins.errors import NO_COPY, BadTwin, Unfaithful, brief
 from ubf_gym.systems.twins.margins import Margins, Safe
 from ubf_gym.systems.twins.muffling import Muffler, is_outlet
@@ -30,8 +31,8 @@ SHARE = 0.2
 MOST_NEEDED = 8
 """Files that a twin is let write, since its steps fail without them."""
 _ADVANCE = "advance(sim, action) -> (terminated, info)"
-_passed: dict[tuple[str, int | None], Traits] = {}
-"""By identity and state size, so that many copies of an environment take one examination."""
+_passed: dict[tuple[str, str, int | None], Traits] = {}
+"""By identity, `snapshot=` and state size, so that many copies take one examination."""
 _unforkable: set[type] = set()
 
 
@@ -72,11 +73,12 @@ def make_twin(
         margins.refuse_closure(env.unwrapped)
     hooks, sources = (None, ()) if snapshot is None else restoring.adapted(snapshot, env.unwrapped)
     make = partial(Twin, env, margins, hooks, advance)
-    exam = _Exam(make, state_size, deadline, partial(deadline.report, "Testing the twin"))
+    tick, hooks_code = partial(deadline.report, "Testing the twin"), repr(list(essence(hooks, 5)))
+    exam = _Exam(make, hooks_code, state_size, deadline, tick)
     traits = exam.restored(asked, sources) if hooks else exam.rehearsed(asked)
-    if not hooks:
+    if traits.source in ("", restoring.COPY):  # any other may rest on a handle of its own
         for size in state_size, layout.size(traits.fields):
-            _passed[traits.identity, size] = traits
+            _passed[traits.identity, hooks_code, size] = traits
     if traits.written:
         warnings.warn(_writes(traits.written), validation.SafetyWarning, stacklevel=7)
     margins.size = traits.margins
@@ -99,6 +101,7 @@ class _Exam:
     """
 
     make: Callable[[Traits], Twin]
+    hooks_code: str
     state_size: int | None
     deadline: Deadline
     tick: Tick
@@ -170,7 +173,8 @@ class _Exam:
         with fresh.experimenting():
             fresh.draw(0)
             traits.identity = fresh.inventory.digest(traits.observed, limit, traits.written)
-        if not traits.source and (known := _passed.get((traits.identity, self.state_size))):
+        known = _passed.get((traits.identity, self.hooks_code, self.state_size))
+        if known and known.source == traits.source:
             return known
         reference = _spliced(first.replica.real) if self.is_forked else first.replica.top
 

@@ -159,6 +159,8 @@ def _follow(twin: Twin, forecasts: list[Forecast]) -> bool:
         seen = _outcome(twin, twin.saw(observation, info), twin.real_vector(), ended, observation)
         for (_, outcome), when in zip(foretold, _WHEN, strict=False):
             if names := [name for name in seen if not same(outcome[name], seen[name])]:
+                if twin.takes_shortcut and _violates(outcome) and _violates(seen):
+                    return True  # no plan goes on from there, so `advance` may leave out a crash
                 raise Unfaithful(
                     f"{when}, the twin and the environment differ in their {names[0]}. Some state "
                     "is not copied: a handle, a clock, or a reference to the real one"
@@ -169,6 +171,10 @@ def _follow(twin: Twin, forecasts: list[Forecast]) -> bool:
 
 
 _WHEN = "from the same state", "when a snapshot is loaded again"
+
+
+def _violates(outcome: dict[str, object]) -> bool:
+    return isinstance(margins := outcome["margins"], list) and min(margins) < 0
 
 
 def _outcome(
