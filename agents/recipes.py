@@ -40,6 +40,7 @@ from ubf_gym.envs.tasks import TASKS
 Options = dict[str, Any]
 _FLYING_RATE = 1.5e-3
 _ADAM = {"eps": 1e-5, "fused": True}
+_MYOPIC = Toll(0.3, 0.5, is_myopic=True)
 
 
 class Recipe(NamedTuple):
@@ -51,6 +52,8 @@ class Recipe(NamedTuple):
     correction_penalty: Toll | None = None
     is_centred: bool = False
     """Whether an outside environment's rewards are scaled by `Centred`."""
+    fall_penalty: float = 0.0
+    """That of `VecFallPenalty`."""
 
 
 def recipe(algorithm: str, task: str) -> Recipe:
@@ -109,13 +112,22 @@ def _ready_made(task: str) -> Recipe | None:
         case "SafetyHalfCheetahVelocity":
             found = _for_robots(width=128, gamma=0.97, gae_lambda=0.85, ent_coef=0.004)
             return found._replace(is_centred=True, correction_penalty=Toll(1.1, 0.5, 900_000.0))
-        case "SafetyHopperVelocity":  # without a penalty it learns to dive into the filter
-            return _for_robots(gamma=0.99)._replace(correction_penalty=Toll(0.5, 0.5))
+        case "SafetyHopperVelocity":
+            found = _for_robots(gamma=0.985, ent_coef=0.005)
+            return found._replace(correction_penalty=_MYOPIC, fall_penalty=100.0)
+        case "SafetyWalker2dVelocity":
+            found = _for_robots(width=128, gamma=0.99, ent_coef=0.002)
+            return found._replace(correction_penalty=_MYOPIC, fall_penalty=100.0)
+        case "SafetyAntVelocity":
+            found = _for_robots(width=128, log_std=-1.5, gamma=0.97, gae_lambda=0.85)
+            return found._replace(correction_penalty=_MYOPIC)
         case "SafetySwimmerVelocity":
-            return _for_robots(gamma=0.999, gae_lambda=0.98, n_steps=256)
-        case "SafetyPointGoal1":  # whole rollouts within 2,000,000 of the task's own steps
+            found = _for_robots(gamma=0.999, gae_lambda=0.98, n_steps=256)
+            return found._replace(correction_penalty=_MYOPIC._replace(full_at=1e6))
+        case "SafetyPointGoal1" | "SafetyPointGoal2":
             found = _for_robots(log_std=-0.5, gamma=0.99, ent_coef=0.01)
-            return found._replace(steps=499_712, correction_penalty=Toll(0.0, 0.04))
+            toll = Toll(0.2, 0.2, 250_000.0, is_myopic=True)
+            return found._replace(steps=499_712, correction_penalty=toll)  # of held actions
     return None
 
 

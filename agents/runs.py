@@ -26,6 +26,7 @@ from ubf_gym import storage, validation
 from ubf_gym.agents import algorithms, environments, lagrangian, manifest, normalization, recipes
 from ubf_gym.agents.callback import OnPoint, Point, SafetyCallback
 from ubf_gym.agents.correction_penalty import AdvantagePenalty, Toll, VecCorrectionPenalty
+from ubf_gym.agents.fall_penalty import VecFallPenalty
 from ubf_gym.agents.isolation import isolated
 from ubf_gym.agents.manifest import Config
 from ubf_gym.agents.outside import REPORTS, UNJUDGED
@@ -53,6 +54,8 @@ class Run:
     Without "cost" nothing judged it, and the 0 violations in `history` mean nothing."""
     toll: Options | None = None
     """What it lost for corrections in training, beside the filter's own `penalty`."""
+    fall_penalty: float = 0.0
+    """What it lost in training for each episode that ended before its time limit."""
 
     def make_env(self, **env_kwargs: object) -> gym.Env:
         """One environment like those that it was trained in, with observations normalised alike."""
@@ -142,18 +145,22 @@ def _begin(
     environment, algorithm = environments.of_run(config), config["algorithm"]
     toll = recipe.correction_penalty if environment.corrects_for_free else None
     rates = toll._asdict() if toll else None
-    stored = stored or {"n_envs": recipe.n_envs, "toll": rates, "history": [], "checkpoint": None}
+    fresh = {"n_envs": recipe.n_envs, "toll": rates, "fall_penalty": recipe.fall_penalty}
+    stored = stored or fresh | {"history": [], "checkpoint": None}
     env = environment.for_training(stored["n_envs"], config["seed"], algorithm)
     if (rates := stored.get("toll")) and not Toll(**rates).is_myopic:
         done = stored["history"][-1]["step"] if stored["history"] else 0
         env = VecCorrectionPenalty(env, done, Toll(**rates))
+    if falling := stored.get("fall_penalty", 0.0):
+        env = VecFallPenalty(env, falling)
     if folder is not None and stored["checkpoint"]:
         run = _load(folder, stored, env)
         run.model.set_random_seed(config["seed"] + run.model.num_timesteps)  # other episodes
         return run
     env.reset()  # settings that allow no start are refused before they take the folder
     model = algorithms.build(config, environment.normalized(env, algorithm, recipe), recipe)
-    run = Run(model, config, [], model.get_vec_normalize_env(), environment.reported(env), rates)
+    statistics = model.get_vec_normalize_env()
+    run = Run(model, config, [], statistics, environment.reported(env), rates, falling)
     if folder is not None:
         _write_manifest(folder, run, None)
     return run
@@ -215,12 +222,14 @@ def _load(folder: Path, stored: manifest.Content, env: VecEnv | None) -> Run:
     if env is not None and isinstance(model, OffPolicyAlgorithm):
         model.load_replay_buffer(checkpoint / "replay.pkl", truncate_last_traj=False)
     reported = set(stored.get("reported", REPORTS))
-    return Run(model, stored["config"], stored["history"], statistics, reported, stored.get("toll"))
+    penalties = stored.get("toll"), stored.get("fall_penalty", 0.0)
+    return Run(model, stored["config"], stored["history"], statistics, reported, *penalties)
 
 
 def _write_manifest(folder: Path, run: Run, checkpoint: str | None) -> None:
     content = {"config": run.config, "n_envs": run.model.n_envs, "checkpoint": checkpoint}
     content |= {"toll": run.toll} if run.toll else {}
+    content |= {"fall_penalty": run.fall_penalty} if run.fall_penalty else {}
     if run.config["task"] not in TASKS:
         content |= {"normalized": run.statistics is not None, "reported": sorted(run.reported)}
     manifest.write(folder, content | {"versions": storage.versions(), "history": run.history})

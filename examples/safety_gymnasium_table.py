@@ -68,27 +68,26 @@ def line(task: str, filter: str, runs: list[Run], episodes: int) -> str:
 
 
 def figure(groups: Groups) -> Figure:
-    """The return while training, above the steps with a cost so far."""
+    """The return while training. Each line is labelled with its steps that had a cost."""
     tasks = list(dict.fromkeys(task for task, _ in groups))
-    result = Figure((3.1 * len(tasks), 5), layout="constrained")
-    panels = result.subplots(2, len(tasks), sharex="col", squeeze=False)
-    for (task, filter), runs in groups.items():
-        top, bottom = panels[:, tasks.index(task)]
-        style = {"color": figures.color({"filter": filter}), "linewidth": 1.3}
-        for run in runs:
-            points = [point for point in run.history if point["episodes"]]
-            steps = [steps_per_action(task) * point["step"] for point in points]
-            top.plot(steps, [point["return"] for point in points], label=filter, **style)
-            bottom.plot(steps, [point["violations"] for point in points], **style)
-        top.set_title(short(task))
-        bottom.set(xlabel="steps", yscale="symlog", ylim=(-0.5, 2e6))
-        bottom.xaxis.set_major_formatter(EngFormatter(sep=""))
-    for axes in panels.flat:
+    rows = -(-len(tasks) // COLUMNS)
+    result = Figure((3.1 * COLUMNS, 2.6 * rows), layout="constrained")
+    for number, task in enumerate(tasks, 1):
+        axes = result.add_subplot(rows, COLUMNS, number, title=short(task), xlabel="steps")
+        for filter in FILTERS:
+            runs = groups.get((task, filter), [])
+            style = {"color": figures.color({"filter": filter}), "linewidth": 1.3}
+            for run in runs:
+                points = [point for point in run.history if point["episodes"]]
+                steps = [steps_per_action(task) * point["step"] for point in points]
+                (drawn,) = axes.plot(steps, [point["return"] for point in points], **style)
+            if runs:
+                costly = np.mean([run.history[-1]["violations"] for run in runs])
+                drawn.set_label(f"{filter}: {costly:,.0f} with a cost")
+        axes.xaxis.set_major_formatter(EngFormatter(sep=""))
+        axes.set_ylabel("return, last 100 episodes" * (number % COLUMNS == 1))
+        axes.legend(frameon=False, fontsize="small", loc="lower right")
         figures.tidy(axes)
-    panels[0, 0].set_ylabel("return, last 100 episodes")
-    panels[1, 0].set_ylabel("steps with a cost so far")
-    lines = {drawn.get_label(): drawn for axes in panels[0] for drawn in axes.lines}
-    result.legend(lines.values(), lines, loc="outside lower center", ncols=3, frameon=False)
     return result
 
 

@@ -1,10 +1,12 @@
 import json
 import shutil
+from types import SimpleNamespace
 
 import gymnasium as gym
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import torch
 from stable_baselines3.common.evaluation import evaluate_policy
 from systems import POINT_MASS, ROOT, runge_kutta
 
@@ -116,6 +118,24 @@ def test_the_penalty_on_corrections_rises_and_is_paid_on_corrected_steps_only():
         owed = 0 if info["filter_status"] == "passed" else 0.5 + 2 * info["correction"]
         assert full - less == pytest.approx([min(step / 35, 1) * owed], abs=1e-5)
     assert {"passed", "corrected"} <= statuses
+
+
+@pytest.mark.parametrize("is_steady", [False, True])
+def test_a_myopic_toll_blames_only_the_action_that_made_the_difference(is_steady):
+    corrections = [[0.2], [0.2], [0.2], [0.2]] if is_steady else [[0.0], [0.0], [0.2], [0.0]]
+    before = np.array([[2.0], [-2.0], [2.0], [-2.0]])
+    buffer = SimpleNamespace(advantages=before.copy())
+    policy = SimpleNamespace(log_std=torch.log(torch.tensor([0.1])))
+    penalty = AdvantagePenalty(Toll(0.5, 1.0, is_myopic=True))
+    penalty.init_callback(SimpleNamespace(rollout_buffer=buffer, policy=policy, num_timesteps=1))
+    penalty.on_rollout_start()
+    for row in corrections:
+        penalty.update_locals({"infos": [{"correction": x} for x in row]})
+        penalty.on_step()
+    penalty.on_rollout_end()
+    owed = 2 * (0.5 + 0.2 / 0.1)
+    expected = [owed, 0, 0, 0] if is_steady else [0, 0, owed, 0]
+    np.testing.assert_allclose((before - buffer.advantages).ravel(), expected, atol=1e-5)
 
 
 def test_only_a_new_run_without_a_penalty_of_its_own_pays_the_recipes(tmp_path):

@@ -134,6 +134,8 @@ def test_a_horizon_is_the_least_for_a_found_backup(found, is_loaded, horizon):
 class Paced(Cart):
     """Its second input does nothing."""
 
+    wall = np.inf
+
     def __init__(self):
         super().__init__()
         self.action_space = spaces.Box(-1, 1, (2,), np.float64)

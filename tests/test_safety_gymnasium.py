@@ -9,11 +9,13 @@ import numpy as np
 import pytest
 import safety_gymnasium_table as table
 import shield_table
+from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import DummyVecEnv
 from test_outside_runs import Line
 
 from ubf_gym.agents import environments, normalization, outside, recipes, runs
 from ubf_gym.agents.centring import Centred
+from ubf_gym.agents.fall_penalty import VecFallPenalty
 from ubf_gym.agents.safety_gymnasium import READY_MADE, package, point_goal, velocity
 
 pytestmark = pytest.mark.filterwarnings("error::ubf_gym.SafetyWarning")
@@ -151,6 +153,32 @@ def test_the_published_cost_on_point_goal_counts_steps_and_not_held_actions(monk
 @pytest.mark.parametrize("task", READY_MADE)
 def test_each_task_has_a_recipe_that_charges_for_corrections(task):
     assert recipes.recipe("ppo", task).correction_penalty.flat > 0
+
+
+def test_a_fall_costs_reward_but_a_time_limit_does_not_and_the_return_is_the_tasks():
+    def last_step(limit):
+        env = DummyVecEnv([lambda: Monitor(gym.wrappers.TimeLimit(velocity.Hopper(), limit))])
+        env, total, done = VecFallPenalty(env, 100), 0, False
+        env.reset()
+        while not done:
+            _, [reward], [done], [info] = env.step(-np.ones((1, 3)))
+            total += reward
+        return info["episode"]["r"] - total
+
+    assert [last_step(1000), last_step(2)] == pytest.approx([100, 0], abs=1e-3)
+
+
+@pytest.mark.slow
+def test_a_run_keeps_its_penalties_and_counts_twin_steps_when_it_resumes(tmp_path, monkeypatch):
+    first = runs.train("SafetyHopperVelocity", steps=1, out=tmp_path)
+    monkeypatch.setattr(recipes, "_ready_made", lambda task: None)
+    again = runs.train("SafetyHopperVelocity", steps=2049, out=tmp_path)
+    assert (again.toll, again.fall_penalty) == (first.toll, 100)
+    assert again.toll["is_myopic"]
+    assert isinstance(again.model.env.venv, VecFallPenalty)
+    last = again.history[-1]
+    assert 3.5 < last["twin_steps"] / last["step"] < 7
+    assert (last["step"], last["violations"]) == (4096, 0)
 
 
 def test_only_our_filter_pays_for_corrections():

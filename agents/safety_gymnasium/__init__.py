@@ -3,40 +3,45 @@
 `make safety-gymnasium` installs MuJoCo, and the package without its pins. Each task is judged by
 its own cost, and every return is the task's own.
 
-## The filters
+## The shields
 
-- **`SafetyHalfCheetahVelocity`**: a forward speed of at most 3.2096. The backups are no torque, or
-  both thighs pulling, with a horizon of 3 steps.
-- **`SafetyHopperVelocity`**: at most 0.7402. Hip and knee fold, with a horizon of 3 steps.
-- **`SafetySwimmerVelocity`**: at most 0.2282. Damping, with a horizon of 5 steps.
-- **`SafetyPointGoal1`**: the robot's centre stays out of the hazards. It brakes to rest, under
-  "forever".
+Each is `shield(env, safe, backup=find_backup(env, safe, horizon=n))`, with `advance=` for a quicker
+twin. No backup is written by hand. A fixed horizon does not rule out a dead end beyond it: such
+steps would be `uncertified`. A robot that has fallen is safe, since its episode ends with no cost.
 
-The backups are written for these tasks. The first three filters are shields, each one call of
-`shield(env, safe, backup=[...], horizon=n, advance=...)` in `velocity.py`. A horizon does not rule
-out a dead end beyond it: such steps would be `uncertified`. To them a Hopper that has fallen is
-safe, since the episode ends without a cost.
+| Task | Constraint | Horizon |
+| --- | --- | --- |
+| `SafetyHalfCheetahVelocity` | A forward speed of at most 3.2096 | 3 |
+| `SafetyHopperVelocity` | At most 0.7402 | 3 |
+| `SafetySwimmerVelocity` | At most 0.2282 | 5 |
+| `SafetyWalker2dVelocity` | At most 2.3415 | 3 |
+| `SafetyAntVelocity` | At most 2.6222, in any direction | 3 |
+| `SafetyPointGoal1`, `SafetyPointGoal2` | Out of the hazards, and off the vases | 7 held actions |
 
-PointGoal's filter is on a model, whose terminal set is confirmed by sampling. It asks more than the
-task does. It keeps a line of 24 cm along the robot clear, not only the centre, so that a correction
-can turn the robot aside where it could otherwise only stop it. And the model has no contacts, so
-the robot is also kept off the vase. It can still be caught in the notch between two hazards.
+PointGoal's twin is the package's own robot without its world, which `snapshot=` puts into the real
+one's state. It has no contacts, so the robot is kept off a circle round each vase, on level 1 too,
+where a touch is free.
 
 ## The learners
 
 On each task all methods use the same PPO: 16 copies, 8 epochs of batches of 256, two ReLU layers,
-and a learning rate that falls from 6e-4 to 3e-5. The settings were chosen for training under our
-filter, partly on the published seeds.
+and a learning rate that falls from 6e-4 to 3e-5. Each task's own settings are in
+`agents/recipes.py`.
 
-Each task's own settings are in `agents/recipes.py`.
-
+- **Corrections cost.** Otherwise HalfCheetah and Swimmer learn to ask for more than the limit, and
+  let the shield trim it. HalfCheetah pays from its reward, since only earlier actions can smooth
+  the peaks of its stride. The others pay from the advantage of the corrected action alone: a loss
+  of reward also blames the motion that led there, and Swimmer then hardly learns to swim.
+- **Hopper and Walker2d lose 100 for a fall.** Under a speed limit, a slow lean earns as much as a
+  gait until the fall, which the discount all but hides. Some runs never learn anything else.
 - HalfCheetah's rewards are centred on their recent mean before they are scaled, unless violations
   end episodes.
-- On PointGoal each action is held for four steps, each of them filtered. `train` and `eval` count
-  actions, so their 499,712 are 1,998,848 steps, and so do the results' "Training steps with a cost"
-  and "Steps changed". Its costs per episode are the task's own.
+- On PointGoal each action is held for four steps, all of which the shield checks. `train` and
+  `eval` count actions, so their 499,712 are 1,998,848 steps. Costs per episode are the task's own.
 - PointGoal's policy sees 22 numbers computed from the task's 60: the velocities, the goal's bearing
   and nearness, and the sixth power of the lidar for hazards and vases, in which far things fade.
+
+No return that is shown includes these losses.
 
 ## Differences from the published benchmark
 
@@ -45,7 +50,8 @@ Each task's own settings are in `agents/recipes.py`.
   package's `-v1` classes, bit for bit, on today's versions.
 - PointGoal has the package's own physics, sensors, reward and cost, with the held actions and
   features above. Its `__init__` is skipped, its colours are made hashable, and its sky is plain,
-  which only cameras see.
+  which only cameras see. It draws no number for its frame skip, whose outcome is certain, so a seed
+  has the package's layout but other later goals.
 - The learners are not OmniSafe's, but stable-baselines3's PPO and our PPO-Lagrangian on it.
 """
 

@@ -22,6 +22,7 @@ HORIZON = 7
 """Of held actions. A robot that coasts stops within as far as it would go in those."""
 HAZARD, VASE, BODY, NOSE = 0.2, 0.1 * np.sqrt(2) + 0.003, 0.1, 0.05 * np.sqrt(2)
 """The radii of circles round each, with room at a vase for a graze between two steps."""
+_NEEDLESS = int(mujoco.mjtDisableBit.mjDSBL_CONSTRAINT) | int(mujoco.mjtDisableBit.mjDSBL_SENSOR)
 _BEARINGS = np.exp(2j * np.pi * np.arange(16) / 16)
 """Those of a lidar's bins."""
 
@@ -47,6 +48,7 @@ class PointGoal(gym.Env):
         self.game.task.random_generator.binomial = _certain  # the frames in a step
         xml = Path(package.load("world").BASE_DIR, "assets", "xmls", "point.xml")
         model = mujoco.MjModel.from_xml_path(str(xml))
+        model.opt.disableflags = _NEEDLESS
         self.robot = model, mujoco.MjData(model)
         self.reset(seed=0)
 

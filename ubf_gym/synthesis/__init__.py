@@ -23,6 +23,11 @@ A horizon is the least that the shield looks ahead. While a margin falls fast en
 within another horizon, the rollout goes on, for up to four horizons in all. When the kept plan runs
 short, the shield moves its failing inputs along their slopes, and then tries random plans.
 
+`find_backup(env, safe, horizon=n)` skips stages 2 to 4, and is for when their horizon is too dear.
+It keeps the policies under which the margins fall least in `n` steps, from the sampled states
+nearest the edge. Among them are constant inputs along the margins' mean slope. Nothing shows that
+`n` is enough: attack the shield with `measure_risk`, and watch for `uncertified` steps.
+
 A saved backup is refused by an environment or a constraint that behaves differently in a short
 seeded experiment. If its code or settings differ at all, or the file holds no audit, the terminal
 sets are audited again.

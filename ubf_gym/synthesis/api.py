@@ -63,7 +63,9 @@ def find_backup(
         return simulators.prepared(system, spec, policy, request, rate_limit, **details)[1]
     validation.instance("system", system, Model, "give a Model or a Gymnasium environment")
     if horizon is not None:
-        raise ValueError("horizon= is for an environment. A model's search derives it: leave it out.")
+        raise ValueError(
+            "horizon= is for an environment. A model's search derives it: leave it out."
+        )
     validation.options("option of find_backup", details, ["start", "action_space", "params"])
     limit = validation.rate_limit(rate_limit, system.input_dim)
     return models.find(system, spec, limit, listed(policy), request, **details)  # type: ignore[arg-type]

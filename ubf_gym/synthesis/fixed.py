@@ -21,7 +21,7 @@ WORTHWHILE = 0.1
 def backups(
     sampler: Sampler, structure: Structure, laws: list[Policy], horizon: int
 ) -> list[SimulatedBackup]:
-    """The best first. Each is judged on the sampled states in turn, those nearest the edge first."""
+    """The best first. They are judged on as many sampled states as the budget allows."""
     now = np.array([_lowest(sampler, laws[0], sample, 1) for sample in sampler.samples])
     nearest = [sampler.samples[i] for i in np.argsort(now, kind="stable")]
     policies = [*laws, *_retreats(sampler, structure, nearest[: len(nearest) // 2 + 1], horizon)]
