@@ -19,6 +19,7 @@ from ubf_gym.agents.trained import Trained
 from ubf_gym.benchmarks.evaluation import figures, outcomes
 
 FILTERS = "ubf", "lagrangian", "none"
+COLUMNS = 4
 Groups = dict[tuple[str, str], list[Run]]
 
 
@@ -94,7 +95,7 @@ def figure(groups: Groups) -> Figure:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("runs", nargs="+", type=Path)
-    parser.add_argument("--episodes", type=int, default=10, help="for each run")
+    parser.add_argument("--episodes", type=int, default=10, help="for each run, or 0 for no table")
     parser.add_argument("--plot", type=Path)
     options = parser.parse_args()
     found: Groups = defaultdict(list)
@@ -103,5 +104,5 @@ if __name__ == "__main__":
     groups = {(t, f): found[t, f] for t in READY_MADE for f in FILTERS if (t, f) in found}
     if options.plot:
         figure(groups).savefig(options.plot, dpi=100)
-    for (task, filter), runs in groups.items():
+    for (task, filter), runs in groups.items() if options.episodes else ():
         print(line(task, filter, runs, options.episodes), flush=True)
