@@ -6,12 +6,14 @@ import signal
 import subprocess
 import sys
 import time
+import warnings
 from dataclasses import asdict, replace
 
 import numpy as np
 import pytest
 from systems import ROOT
 
+from ubf_gym import storage
 from ubf_gym.agents import train
 from ubf_gym.benchmarks import BenchmarkConfig, benchmark
 from ubf_gym.benchmarks.bench import cells, first_edition, report, search
@@ -268,6 +270,15 @@ def test_a_benchmark_in_format_1_resumes_as_it_was_begun(tmp_path):
     assert benchmark(BenchmarkConfig(**stored), folder, workers=1)["failures"] == []
     found = {path.name for path in folder.glob("cells/*")}
     assert {name for name in names if name.startswith("search")} < found
+
+
+def test_a_benchmark_from_before_todays_ready_made_tasks_warns_while_cells_remain(tmp_path):
+    config = replace(SMALL, tasks=["SafetyHopperVelocity"], filters=["none"], agents=["random"])
+    storage.write(tmp_path / "config.json", "benchmark", {"config": asdict(config), "edition": 2})
+    with pytest.warns(UserWarning, match="earlier shields and recipes"):
+        first = benchmark(config, tmp_path, workers=1)
+    with warnings.catch_warnings(action="error"):
+        assert benchmark(config, tmp_path, workers=1)["rows"] == first["rows"] != []
 
 
 def test_a_preset_resumes_what_it_stood_for_in_format_1():

@@ -4,7 +4,7 @@ Each JSON file names its `format` and `format_version`: 2 for a backup that hold
 1. Later releases open every earlier version. A run that stored text for a flag, such as `"FALSE"`,
 was trained with it true, and resumes so.
 
-- **a run's `run.json`**: The configuration, the recipe's penalty on corrections (as `toll`),
+- **a run's `run.json`**: The configuration, the recipe's penalties (`toll`, `fall_penalty`),
   package versions, learning curve, and the name of the current checkpoint.
 - **`checkpoint-a/` or `-b/`**: SB3's `model.zip`, for SAC and TD3 the replay buffer, and for an
   outside environment with Box actions `vecnormalize.pkl`.

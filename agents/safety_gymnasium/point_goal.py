@@ -101,7 +101,7 @@ def restore(sim: PointGoal, state: tuple[Any, ...]) -> None:
     task = sim.game.task
     task.data.qpos[:3], task.data.qvel[:3], sim.centres, world = state
     for array, content in zip(_world(task), world, strict=True):
-        array.flat = np.frombuffer(content)
+        array.flat[:] = np.frombuffer(content)
 
 
 def _world(task: Any) -> list[np.ndarray]:

@@ -38,8 +38,8 @@ class Limited(MujocoEnv):
         before = self.position()
         observation, reward, terminated, truncated, info = super().step(action)
         speed = self.speed_since(before)
-        info = {**info, "speed": speed, "cost": float(speed > self.limit)}
-        return observation, reward, terminated, truncated, info
+        own: Info = {"speed": speed, "cost": float(speed > self.limit)}
+        return observation, reward, terminated, truncated, info | own
 
 
 class HalfCheetah(Limited, HalfCheetahEnv):

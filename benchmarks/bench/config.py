@@ -15,8 +15,9 @@ from ubf_gym.envs.tasks import TASKS
 from ubf_gym.wrappers import factory
 
 TRAINED = "trained"
-EDITION = 2
-"""Of the search and the training recipe. A folder is resumed under the edition that began it."""
+EDITION = 3
+"""Of the search and the training recipe. A folder is resumed under the edition that began it, but
+for the ready-made tasks, whose shields and recipes before edition 3 are gone."""
 _WITHOUT_LAGRANGIAN = tuple(name for name in factory.FILTERS if name != lagrangian.NAME)
 _SEEDS = dict.fromkeys(TASKS, 1) | {"SingleIntegrator": 5, "DoubleIntegrator": 5, "Quadrotor": 3}
 _STEPS = dict.fromkeys(TASKS, 120_000) | {"SingleIntegrator": 100_000, "DoubleIntegrator": 100_000}

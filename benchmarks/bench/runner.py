@@ -1,6 +1,7 @@
 """Run a benchmark into a folder, resuming whatever the folder holds of it."""
 
 import json
+import warnings
 from collections.abc import Callable, Iterable
 from contextlib import closing
 from dataclasses import asdict
@@ -8,6 +9,7 @@ from functools import partial
 from pathlib import Path
 
 from ubf_gym import storage, validation
+from ubf_gym.agents.safety_gymnasium import READY_MADE
 from ubf_gym.benchmarks.bench import executors, first_edition, plan, report, results
 from ubf_gym.benchmarks.bench.cells import Cell, cell_id
 from ubf_gym.benchmarks.bench.config import EDITION, BenchmarkConfig
@@ -16,6 +18,11 @@ from ubf_gym.benchmarks.evaluation.tables import Row
 from ubf_gym.runtime.native.kernel import thread_count
 
 Progress = Callable[[str, int, int], None]
+
+MIXED = (
+    "This benchmark began with earlier shields and recipes for the Safety-Gymnasium tasks, and its "
+    "remaining cells get today's. For results that can be compared, choose a new folder."
+)
 
 
 def benchmark(
@@ -52,6 +59,8 @@ def benchmark(
         planned = {cell_id(cell): cell for cell in cells}
         finished.update({n: c for n in planned.keys() - finished if (c := _stored(folder, n))})
         pending = [cell | {"id": name} for name, cell in planned.items() if name not in finished]
+        if edition < 3 and any(cell["task"] in READY_MADE for cell in pending):
+            warnings.warn(MIXED, stacklevel=3)
         notify = on_progress or (lambda *_: None)
         notify(stage, len(planned) - len(pending), len(planned))
         with closing(executors.execute(pending, count, scheduler)) as outcomes:

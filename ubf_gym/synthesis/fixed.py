@@ -42,7 +42,8 @@ def _retreats(
     """Constant inputs up the lowest margin's mean slope, by least squares on opposite pairs."""
     if not sampler.simulator.actions.is_continuous:
         return []
-    idle, reach, moves, rises = structure.idle, structure.reach, [], []
+    idle, reach = structure.idle, structure.reach
+    moves, rises = list[np.ndarray](), list[float]()
     while sampler.budget.used < REGRESSED or not moves:
         (sample,), move = sampler.pick(samples, 1), sampler.random.uniform(-1, 1, len(idle))
         pair = (candidates.constant(sampler, idle + way * reach * move) for way in (1, -1))
