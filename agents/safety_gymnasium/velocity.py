@@ -65,6 +65,7 @@ class Swimmer(Limited, SwimmerEnv):
 
 class Walker2d(Limited, Walker2dEnv):
     limit = 2.3415
+    horizon = 4
     is_healthy = Walker2dEnv.is_healthy
 
 
@@ -72,6 +73,8 @@ class Ant(Limited, AntEnv):
     """Its speed is its torso's in the plane, in any direction."""
 
     limit = 2.6222
+    horizon = 7
+    """Its legs can hide the speed of a leap from the torso for over three steps."""
     is_healthy = AntEnv.is_healthy
 
     def position(self) -> list[float]:
