@@ -9,9 +9,9 @@ import gymnasium as gym
 import mujoco  # type: ignore[import-untyped, unused-ignore]
 import numpy as np
 
-from ubf_gym import find_backup
 from ubf_gym.agents.recipes import Options
 from ubf_gym.agents.safety_gymnasium import package
+from ubf_gym.synthesis import find_backup
 from ubf_gym.wrappers import shield
 from ubf_gym.wrappers.inner.protocol import Info, Transition
 

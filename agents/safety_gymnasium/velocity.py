@@ -14,7 +14,7 @@ from gymnasium.envs.mujoco.mujoco_env import MujocoEnv
 from gymnasium.envs.mujoco.swimmer_v4 import SwimmerEnv
 from gymnasium.envs.mujoco.walker2d_v4 import Walker2dEnv
 
-from ubf_gym import find_backup
+from ubf_gym.synthesis import find_backup
 from ubf_gym.wrappers import shield
 from ubf_gym.wrappers.inner.protocol import Info, Transition
 
