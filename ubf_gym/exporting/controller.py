@@ -74,7 +74,7 @@ class Controller:
         if (task := stack.task) and origin.safety:
             loop.judge = loop.judge or _judge(task)
             if not stack.suspects and params.size == task.default_params.size:
-                is_random = read_attribute("has_random_layout", stack.env).any()
+                is_random = np.any(read_attribute("has_random_layout", stack.env))
                 self._simulation = simulation_of(task, bool(is_random), None)
         episode = loop.example()
         x = episode.point.x
