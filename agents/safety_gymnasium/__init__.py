@@ -14,7 +14,7 @@ steps would be `uncertified`. A robot that has fallen is safe, since its episode
 | `SafetyHalfCheetahVelocity` | A forward speed of at most 3.2096 | 3 |
 | `SafetyHopperVelocity` | At most 0.7402 | 3 |
 | `SafetySwimmerVelocity` | At most 0.2282 | 5 |
-| `SafetyWalker2dVelocity` | At most 2.3415 | 4 |
+| `SafetyWalker2dVelocity` | At most 2.3415 | 20 |
 | `SafetyAntVelocity` | At most 2.6222, in any direction | 7 |
 | `SafetyPointGoal1`, `SafetyPointGoal2` | Out of the hazards, and off the vases | 7 held actions |
 

@@ -65,7 +65,8 @@ class Swimmer(Limited, SwimmerEnv):
 
 class Walker2d(Limited, Walker2dEnv):
     limit = 2.3415
-    horizon = 4
+    horizon = 20
+    """A stumble can throw it into a flight that is too fast, and that four steps do not show."""
     is_healthy = Walker2dEnv.is_healthy
 
 
