@@ -70,9 +70,8 @@ def test_no_other_page_has_a_block_that_is_not_run():
 
 
 def test_the_page_of_warnings_quotes_the_source():
-    files = (
-        path for top in ("ubf_gym", "wrappers", "agents") for path in (ROOT / top).rglob("*.py")
-    )
+    tops = "ubf_gym", "wrappers", "agents", "benchmarks"
+    files = (path for top in tops for path in (ROOT / top).rglob("*.py"))
     nodes = (node for path in files for node in ast.walk(ast.parse(path.read_text())))
     said = "\n".join(str(node.value) for node in nodes if isinstance(node, ast.Constant))
     rows = re.findall(r'^\| (".*?") \|', (ROOT / "docs" / "warnings.md").read_text(), re.MULTILINE)
