@@ -34,7 +34,7 @@ from typing import Any, NamedTuple
 import torch
 from stable_baselines3.common.utils import LinearSchedule
 
-from ubf_gym.agents.correction_penalty import Toll
+from ubf_gym.agents.penalties import Toll
 from ubf_gym.envs.tasks import TASKS
 
 Options = dict[str, Any]
@@ -53,7 +53,7 @@ class Recipe(NamedTuple):
     is_centred: bool = False
     """Whether an outside environment's rewards are scaled by `Centred`."""
     fall_penalty: float = 0.0
-    """That of `VecFallPenalty`."""
+    """What an episode loses if it ends before its time limit."""
 
 
 def recipe(algorithm: str, task: str) -> Recipe:

@@ -25,11 +25,10 @@ from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 from ubf_gym import storage, validation
 from ubf_gym.agents import algorithms, environments, lagrangian, manifest, normalization, recipes
 from ubf_gym.agents.callback import OnPoint, Point, SafetyCallback
-from ubf_gym.agents.correction_penalty import AdvantagePenalty, Toll, VecCorrectionPenalty
-from ubf_gym.agents.fall_penalty import VecFallPenalty
 from ubf_gym.agents.isolation import isolated
 from ubf_gym.agents.manifest import Config
 from ubf_gym.agents.outside import REPORTS, UNJUDGED
+from ubf_gym.agents.penalties import AdvantagePenalty, Toll, VecRewardPenalty
 from ubf_gym.agents.recipes import Options, Recipe
 from ubf_gym.envs.tasks import TASKS
 from ubf_gym.wrappers.naming import respelled
@@ -148,11 +147,11 @@ def _begin(
     fresh = {"n_envs": recipe.n_envs, "toll": rates, "fall_penalty": recipe.fall_penalty}
     stored = stored or fresh | {"history": [], "checkpoint": None}
     env = environment.for_training(stored["n_envs"], config["seed"], algorithm)
-    if (rates := stored.get("toll")) and not Toll(**rates).is_myopic:
+    rates, falling = stored.get("toll"), stored.get("fall_penalty", 0.0)
+    on_rewards = Toll(**rates) if rates and not rates.get("is_myopic") else None
+    if on_rewards or falling:
         done = stored["history"][-1]["step"] if stored["history"] else 0
-        env = VecCorrectionPenalty(env, done, Toll(**rates))
-    if falling := stored.get("fall_penalty", 0.0):
-        env = VecFallPenalty(env, falling)
+        env = VecRewardPenalty(env, done, on_rewards, falling)
     if folder is not None and stored["checkpoint"]:
         run = _load(folder, stored, env)
         run.model.set_random_seed(config["seed"] + run.model.num_timesteps)  # other episodes
@@ -188,8 +187,8 @@ def _learn(run: Run, steps: int, folder: Path | None, on_progress: OnPoint | Non
         configure(str(folder / "tensorboard"), ["tensorboard"]) if folder else Logger(None, [])
     )
     callbacks: list[BaseCallback] = [callback]
-    if run.toll and (toll := Toll(**run.toll)).is_myopic:
-        callbacks.append(AdvantagePenalty(toll))
+    if run.toll and run.toll.get("is_myopic"):
+        callbacks.append(AdvantagePenalty(Toll(**run.toll)))
     try:
         model.learn(
             steps - model.num_timesteps, callbacks, reset_num_timesteps=not model.num_timesteps

@@ -63,7 +63,8 @@ def line(task: str, filter: str, runs: list[Run], episodes: int) -> str:
         return f"| {' | '.join([*cells, *'–––'])} |"
     bare = [evaluate(run, episodes, "none") for run in runs]
     cells += [f"{total('changed') / total('steps'):.0%}"]
-    cells += [f"{np.mean([x['twin_steps'] / x['step'] for x in last]):.1f}"]
+    counted = [point["twin_steps"] / point["step"] for point in last if "twin_steps" in point]
+    cells += [f"{np.mean(counted):.1f}" if counted else "–"]  # release 03634ea counted none
     cells += [f"{total('cost', bare) / (episodes * len(runs)):.1f}"]
     return f"| {' | '.join(cells)} |"
 

@@ -12,7 +12,7 @@ from systems import POINT_MASS, ROOT, runge_kutta
 
 from ubf_gym import Model
 from ubf_gym.agents import CascadedPD, NewtonRaphsonFlow, Sontag, load_run, train
-from ubf_gym.agents.correction_penalty import AdvantagePenalty, Toll, VecCorrectionPenalty
+from ubf_gym.agents.penalties import AdvantagePenalty, Toll, VecRewardPenalty
 from ubf_gym.benchmarks import paper
 from ubf_gym.wrappers import UBFSafetyFilter, make_sb3_vec_env
 
@@ -107,7 +107,7 @@ def test_a_run_is_saved_and_resumed(algorithm, tmp_path):
 def test_the_penalty_on_corrections_rises_and_is_paid_on_corrected_steps_only():
     plain, inner = (make_sb3_vec_env("SingleIntegrator", 1, seed=0) for _ in range(2))
     envs, statuses = (
-        (plain, VecCorrectionPenalty(inner, 10, Toll(flat=0.5, linear=2.0, full_at=35))),
+        (plain, VecRewardPenalty(inner, 10, Toll(flat=0.5, linear=2.0, full_at=35))),
         set(),
     )
     for env in envs:
@@ -140,13 +140,11 @@ def test_a_myopic_toll_blames_only_the_action_that_made_the_difference(is_steady
 
 def test_only_a_new_run_without_a_penalty_of_its_own_pays_the_recipes(tmp_path):
     old = shutil.copytree(ROOT / "tests" / "formats" / "1" / "run", tmp_path / "old")
-    assert not isinstance(
-        train("SingleIntegrator", steps=1, out=old).model.env, VecCorrectionPenalty
-    )
+    assert not isinstance(train("SingleIntegrator", steps=1, out=old).model.env, VecRewardPenalty)
     assert train("SingleIntegrator", steps=1, filter_options={"penalty": 0.1}).toll is None
     for _ in "new", "resumed":
         new = train("SingleIntegrator", steps=1, out=tmp_path / "new")
-        assert isinstance(new.model.env, VecCorrectionPenalty)
+        assert isinstance(new.model.env, VecRewardPenalty)
     assert load_run(tmp_path / "new").toll == new.toll
 
 

@@ -162,8 +162,8 @@ def test_a_fixed_horizon_serves_discrete_actions_and_is_refused_for_a_model():
         find_backup(model, Box(-1, 1), 30, horizon=2)
 
 
-@pytest.mark.parametrize("bumper", [1.0, 0.05])
-def test_advance_may_leave_out_only_what_comes_of_a_violation(bumper):
+@pytest.mark.parametrize(("bumper", "ends"), [(1.0, True), (1.0, False), (0.05, True)])
+def test_advance_may_leave_out_only_a_violation_at_which_it_ends(bumper, ends):
     class Bouncing(Cart):
         def step(self, action):
             result = super().step(action)
@@ -172,10 +172,10 @@ def test_advance_may_leave_out_only_what_comes_of_a_violation(bumper):
 
     def unhindered(sim, action):
         Cart.step(sim, action)
-        return False, {}
+        return ends and abs(sim.x) > bumper, {}
 
     options = {"backup": lambda sim: [-5 * sim.v], "advance": unhindered, "horizon": 12}
-    if bumper < Cart.wall:
+    if bumper < Cart.wall or not ends:
         with pytest.raises(ValueError, match="advance= does not do what"):
             quick(Bouncing(), walls, **options)
     else:

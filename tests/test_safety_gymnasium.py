@@ -15,7 +15,7 @@ from test_outside_runs import Line
 
 from ubf_gym.agents import environments, normalization, outside, recipes, runs
 from ubf_gym.agents.centring import Centred
-from ubf_gym.agents.fall_penalty import VecFallPenalty
+from ubf_gym.agents.penalties import VecRewardPenalty
 from ubf_gym.agents.safety_gymnasium import READY_MADE, package, point_goal, velocity
 
 pytestmark = pytest.mark.filterwarnings("error::ubf_gym.SafetyWarning")
@@ -139,14 +139,15 @@ def test_the_features_point_at_the_goal():
 
 @needs_package
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:overflow encountered in cast")
 def test_the_published_cost_on_point_goal_counts_steps_and_not_held_actions(monkeypatch):
     circling = np.array([1.0, 0.2])
     monkeypatch.setattr(table, "Trained", lambda *_: lambda env, seed: lambda *_: circling[None])
     config = {"task": "SafetyPointGoal1", "filter": "none"}
     totals = table.evaluate(SimpleNamespace(model=None, statistics=None, config=config), 1)
-    env = outside.make_env(*config.values(), {})
-    env.reset(seed=table.outcomes.EVALUATION_SEED)
-    costs = [env.step(circling)[4]["cost"] for _ in range(250)]
+    theirs = packages_own(1)
+    theirs.reset(seed=table.outcomes.EVALUATION_SEED)
+    costs = np.reshape([theirs.step(circling)[2] for _ in range(1000)], (-1, 4)).sum(axis=1)
     assert totals["cost"] == sum(costs) > np.count_nonzero(costs)
 
 
@@ -158,7 +159,7 @@ def test_each_task_has_a_recipe_that_charges_for_corrections(task):
 def test_a_fall_costs_reward_but_a_time_limit_does_not_and_the_return_is_the_tasks():
     def last_step(limit):
         env = DummyVecEnv([lambda: Monitor(gym.wrappers.TimeLimit(velocity.Hopper(), limit))])
-        env, total, done = VecFallPenalty(env, 100), 0, False
+        env, total, done = VecRewardPenalty(env, 0, None, 100), 0, False
         env.reset()
         while not done:
             _, [reward], [done], [info] = env.step(-np.ones((1, 3)))
@@ -175,7 +176,7 @@ def test_a_run_keeps_its_penalties_and_counts_twin_steps_when_it_resumes(tmp_pat
     again = runs.train("SafetyHopperVelocity", steps=2049, out=tmp_path)
     assert (again.toll, again.fall_penalty) == (first.toll, 100)
     assert again.toll["is_myopic"]
-    assert isinstance(again.model.env.venv, VecFallPenalty)
+    assert isinstance(again.model.env.venv, VecRewardPenalty)
     last = again.history[-1]
     assert 3.5 < last["twin_steps"] / last["step"] < 7
     assert (last["step"], last["violations"]) == (4096, 0)

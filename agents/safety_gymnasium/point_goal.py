@@ -110,7 +110,7 @@ def _world(task: Any) -> list[np.ndarray]:
 
 
 def advance(sim: PointGoal, action: np.ndarray) -> tuple[bool, Info]:
-    """The robot alone. Until it touches a vase, which is unsafe, it moves the same bit for bit."""
+    """The robot alone, which moves the same bit for bit. It ends where it may touch a vase."""
     (model, data), task, path = sim.robot, sim.game.task, []
     whole, joints = task.model, task.data
     model.body_pos[1], model.body_quat[1] = whole.body_pos[1], whole.body_quat[1]
@@ -119,7 +119,8 @@ def advance(sim: PointGoal, action: np.ndarray) -> tuple[bool, Info]:
         mujoco.mj_step(model, data, FRAMES)
         path.append(data.qpos.copy())
     joints.qpos[:3], joints.qvel[:3] = data.qpos, data.qvel
-    return False, sim.clearances(path)
+    info = sim.clearances(path)
+    return info["clearances"][task.hazards.num :].min() < 0, info
 
 
 class Features(gym.ObservationWrapper):

@@ -17,7 +17,7 @@ from ubf_gym.exporting.origin import Origin
 from ubf_gym.systems.twins import layers, sight
 
 OnFlat = Callable[[Array], Array]
-_HARMLESS = {"VecNormalize", "Normalized", "VecMonitor", "VecCheckNan", "VecCorrectionPenalty"}
+_HARMLESS = {"VecNormalize", "Normalized", "VecMonitor", "VecCheckNan", "VecRewardPenalty"}
 _HARMLESS |= {"DummyVecEnv", "SyncVectorEnv", "SB3VecEnv", "VecShield", "VectorShield", "Watched"}
 _HARMLESS |= {"RecordEpisodeStatistics", "OrderEnforcing", "PassiveEnvChecker", "Autoreset"}
 _HARMLESS |= {"RecordVideo", "VecVideoRecorder", "FlattenObservation", "ClipAction"}

@@ -76,10 +76,11 @@ A twin that runs the environment's `step` pays for observations and rewards that
 `advance(sim, action)` replaces that step. It moves the simulator alike, and returns `terminated`
 and an `info` with only what `safe` reads. It must do the work of any wrapper inside the shield too.
 
-It is tested like any twin, but may leave out what follows a violation, such as a crash. Under
+It is tested like any twin, also where the constraint is violated. To leave out a crash, report
+`terminated` on a step that violates: the real step then only has to violate too. Under
 `"forever"`, the first two steps of each chosen plan are also taken with the environment's own
-`step`, so a difference shows before the real one. A plan stops at an ending, so report none that
-you are unsure of. There is no observation either, so a backup of your own is given the twin's
+`step`, so a difference shows before the real one. A plan stops at an ending, so report no other
+that you are unsure of. There is no observation either, so a backup of your own is given the twin's
 unwrapped simulator, as `safe` is.
 """
 

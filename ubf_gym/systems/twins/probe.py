@@ -159,8 +159,9 @@ def _follow(twin: Twin, forecasts: list[Forecast]) -> bool:
         seen = _outcome(twin, twin.saw(observation, info), twin.real_vector(), ended, observation)
         for (_, outcome), when in zip(foretold, _WHEN, strict=False):
             if names := [name for name in seen if not same(outcome[name], seen[name])]:
-                if twin.takes_shortcut and _violates(outcome) and _violates(seen):
-                    return True  # no plan goes on from there, so `advance` may leave out a crash
+                has_given_up = twin.takes_shortcut and outcome["ending"] and _violates(outcome)
+                if has_given_up and _violates(seen):
+                    return True  # no plan takes that step, so `advance` may leave out the crash
                 raise Unfaithful(
                     f"{when}, the twin and the environment differ in their {names[0]}. Some state "
                     "is not copied: a handle, a clock, or a reference to the real one"

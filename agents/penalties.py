@@ -1,4 +1,4 @@
-"""The penalty on corrections, which teaches a policy to do without its filter."""
+"""What a policy loses in training, so that it learns to do without its filter, and not to dive."""
 
 from typing import NamedTuple
 
@@ -22,7 +22,7 @@ class Toll(NamedTuple):
     linear: float
     full_at: float = 1.0
     is_myopic: bool = False
-    """Whether `AdvantagePenalty` takes it, and not `VecCorrectionPenalty`."""
+    """Whether `AdvantagePenalty` takes it, and not `VecRewardPenalty`."""
 
     def losses(self, infos: list[Info], steps: float, unit: float = 1.0) -> np.ndarray:
         corrections = np.array([info["correction"] / unit for info in infos], np.float32)
@@ -30,12 +30,16 @@ class Toll(NamedTuple):
         return min(steps / self.full_at, 1.0) * losses
 
 
-class VecCorrectionPenalty(VecEnvWrapper):
-    """Takes a toll from the rewards. `steps` have been taken before."""
+class VecRewardPenalty(VecEnvWrapper):
+    """Takes a toll from the rewards, and `fall` where an episode ends before its time limit.
 
-    def __init__(self, env: VecEnv, steps: float, toll: Toll) -> None:
+    `steps` have been taken before. A discount nearer to 1 ends the diving too, but the robot may
+    then only learn to stand.
+    """
+
+    def __init__(self, env: VecEnv, steps: float, toll: Toll | None, fall: float = 0.0) -> None:
         super().__init__(env)
-        self._steps, self._toll = steps, toll
+        self._steps, self._toll, self._fall = steps, toll, np.float32(fall)
 
     def reset(self) -> VecEnvObs:
         return self.venv.reset()
@@ -43,7 +47,12 @@ class VecCorrectionPenalty(VecEnvWrapper):
     def step_wait(self) -> VecEnvStepReturn:
         observations, rewards, dones, infos = self.venv.step_wait()
         self._steps += self.num_envs
-        return observations, rewards - self._toll.losses(infos, self._steps), dones, infos
+        if self._toll:
+            rewards = rewards - self._toll.losses(infos, self._steps)
+        if self._fall:
+            falls = dones & ~np.array([info.get("TimeLimit.truncated", False) for info in infos])
+            rewards = rewards - self._fall * falls
+        return observations, rewards, dones, infos
 
 
 class AdvantagePenalty(BaseCallback):
