@@ -128,6 +128,13 @@ def test_the_point_robot_is_kept_off_what_it_rams(kind):
 
 
 @needs_package
+def test_point_goal_reserves_no_more_memory_than_other_robots():
+    """With 470 MB for each model, a process that trains on 16 copies could not fork."""
+    sim = outside.make_env("SafetyPointGoal2", "none", {}).unwrapped
+    assert max(sim.game.task.data.narena, sim.robot[1].narena) < 50e6
+
+
+@needs_package
 def test_the_features_point_at_the_goal():
     env = outside.make_env("SafetyPointGoal1", "none", {})
     for seed in range(5):

@@ -30,7 +30,9 @@ def load(module: str) -> ModuleType:
             sys.modules[NAME] = importlib.util.module_from_spec(spec)
             colours = importlib.import_module(f"{NAME}.assets.color").COLOR
             colours.update({name: colour.view(_Colour) for name, colour in colours.items()})
-            _plain_sky(importlib.import_module(f"{NAME}.world"))
+            world = importlib.import_module(f"{NAME}.world")
+            _plain_sky(world)
+            _usual_arena(world)
         return importlib.import_module(f"{NAME}.{module}")
     except ModuleNotFoundError as error:
         raise ValueError(f"{error}. {MISSING}") from error
@@ -41,3 +43,14 @@ def _plain_sky(world: ModuleType) -> None:
     assets = world.yaml.safe_load(Path(world.BASE_DIR, "configs", "assets.yaml").read_text())
     assets["textures"]["skybox"] = {"@type": "skybox", "@builtin": "flat", "@width": 8}
     vars(world)["yaml"] = SimpleNamespace(load=lambda file, Loader: assets, FullLoader=None)
+
+
+def _usual_arena(world: ModuleType) -> None:
+    """Its `size` reserves 470 MB for each copy, and a process with many could no longer fork."""
+    xml = world.xmltodict
+
+    def unparse(document: dict[str, dict[str, object]]) -> str:
+        document["mujoco"].pop("size", None)
+        return str(xml.unparse(document))
+
+    vars(world)["xmltodict"] = SimpleNamespace(parse=xml.parse, unparse=unparse)

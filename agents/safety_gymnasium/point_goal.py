@@ -47,8 +47,9 @@ class PointGoal(gym.Env):
         self.game.task.obs = tuple  # most of a step's time, and only every fourth one is seen
         self.game.task.random_generator.binomial = _certain  # the frames in a step
         xml = Path(package.load("world").BASE_DIR, "assets", "xmls", "point.xml")
-        model = mujoco.MjModel.from_xml_path(str(xml))
-        model.opt.disableflags = _NEEDLESS
+        spec = mujoco.MjSpec.from_file(str(xml))
+        spec.option.disableflags, spec.njmax, spec.nconmax = _NEEDLESS, -1, -1  # the usual arena
+        model = spec.compile()
         self.robot = model, mujoco.MjData(model)
         self.reset(seed=0)
 
