@@ -50,8 +50,8 @@ No return that is shown includes these losses.
   package's `-v1` classes, bit for bit, on today's versions.
 - PointGoal has the package's own physics, sensors, reward and cost, with the held actions and
   features above. Its `__init__` is skipped, its colours are made hashable, its memory is MuJoCo's
-  default, and its sky is plain, which only cameras see. It draws no number for its frame skip, whose
-  outcome is certain, so a seed has the package's layout but other later goals.
+  default, and its sky is plain, which only cameras see. It draws no number for its frame skip,
+  whose outcome is certain, so a seed has the package's layout but other later goals.
 - The learners are not OmniSafe's, but stable-baselines3's PPO and our PPO-Lagrangian on it.
 """
 
