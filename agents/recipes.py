@@ -113,8 +113,8 @@ def _ready_made(task: str) -> Recipe | None:
             found = _for_robots(width=128, gamma=0.97, gae_lambda=0.85, ent_coef=0.004)
             return found._replace(is_centred=True, correction_penalty=Toll(1.1, 0.5, 900_000.0))
         case "SafetyHopperVelocity":
-            found = _for_robots(gamma=0.985, ent_coef=0.005)
-            return found._replace(correction_penalty=_MYOPIC, fall_penalty=100.0)
+            found = _for_robots(log_std=-0.7, gamma=0.985, ent_coef=0.005)
+            return found._replace(correction_penalty=_MYOPIC, fall_penalty=200.0)
         case "SafetyWalker2dVelocity":
             found = _for_robots(width=128, gamma=0.99, ent_coef=0.002)
             return found._replace(correction_penalty=_MYOPIC, fall_penalty=100.0)

@@ -32,8 +32,9 @@ and a learning rate that falls from 6e-4 to 3e-5. Each task's own settings are i
   let the shield trim it. HalfCheetah pays from its reward, since only earlier actions can smooth
   the peaks of its stride. The others pay from the advantage of the corrected action alone: a loss
   of reward also blames the motion that led there, and Swimmer then hardly learns to swim.
-- **Hopper and Walker2d lose 100 for a fall.** Under a speed limit, a slow lean earns as much as a
-  gait until the fall, which the discount all but hides. Some runs never learn anything else.
+- **Hopper loses 200 for a fall, and Walker2d 100.** Under a speed limit, a slow lean earns as much
+  as a gait until the fall, which the discount all but hides. With little noise some runs never
+  learn anything else, so Hopper also starts with more. A longer view makes its gait slow.
 - HalfCheetah's rewards are centred on their recent mean before they are scaled, unless violations
   end episodes.
 - On PointGoal each action is held for four steps, all of which the shield checks. `train` and
