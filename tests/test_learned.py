@@ -13,6 +13,9 @@ from fragile import TASKS, DoubleIntegrator, Placed, between_the_walls, is_viabl
 from gymnasium.utils.env_checker import check_env
 
 from ubf_gym import SafetyWarning, learn_backup, load_backup
+from ubf_gym.backups.found import FoundBackup
+from ubf_gym.backups.learned import Learned, Levels
+from ubf_gym.backups.simulated import SimulatedBackup
 from ubf_gym.wrappers import check_filter, measure_risk, shield
 
 make = TASKS["DoubleIntegrator"].make
@@ -36,10 +39,10 @@ class Sealed(DoubleIntegrator):
         return super().step(action)
 
 
-def pushed(env, steps=80):
-    """The true positions under a full push to the right, and each step's info."""
+def pushed(env, steps=80, push=RIGHT):
+    """Each step's info under a steady push, and the true positions."""
     env.reset(seed=0)
-    return zip(*((env.step(RIGHT)[4], env.unwrapped.state[0]) for _ in range(steps)), strict=True)
+    return zip(*((env.step(push)[4], env.unwrapped.state[0]) for _ in range(steps)), strict=True)
 
 
 def test_the_learned_set_is_the_viable_one(backup):
@@ -101,6 +104,38 @@ def test_rollouts_stop_early_where_the_critic_is_high(backup):
     before = longer.twin_steps
     longer.step(0 * RIGHT)
     assert longer.twin_steps - before == 10
+
+
+def rated(backup, worth):
+    """A backup that only coasts, whose critic gives `worth(x, v)` at a safe level of 1."""
+    (learned,) = backup.learned
+
+    class Coasting(Learned):
+        def _ask(self, question, x, u=0.0):
+            return np.zeros(1), worth(*x)
+
+    own = Coasting(learned.networks, learned.units, Levels(1.0, 1.2), learned.practice)
+    return FoundBackup([SimulatedBackup(own, 1)], backup.origin)
+
+
+@pytest.mark.parametrize(("worth", "steps"), [(1.2, 2), (1.01, 6), (0.99, 7), (0.87, 14)])
+def test_a_rollout_grows_gradually_as_the_critic_sinks_below_its_level(backup, worth, steps):
+    env = shield(Placed(), between_the_walls, backup=rated(backup, lambda x, v: worth))
+    env.reset(seed=0)
+    before = env.twin_steps
+    assert env.step(0.1 * RIGHT)[4]["filter_status"] == "passed"
+    assert env.twin_steps - before == steps
+
+
+@pytest.mark.parametrize("speed", [0.7, 0.8, 0.9, 1.0])
+def test_a_plan_that_turns_out_to_fail_is_replaced_while_there_is_time(backup, speed):
+    """The critic sees the wall late, and only a long push turns the mass round."""
+    late = rated(backup, lambda x, v: 1.2 if v <= 0 or x < -2 else 0.0)
+    env = shield(Placed(), lambda sim: 1 - sim.state[0], backup=late, max_twin_steps=250)
+    env.unwrapped.start = -2.5, speed
+    infos, positions = pushed(env, 200, 0 * RIGHT)
+    assert max(positions) <= 1
+    assert "uncertified" not in {info["filter_status"] for info in infos}
 
 
 class Nearer(Placed):

@@ -21,6 +21,8 @@ from ubf_gym.systems.simulator import Margins, Simulator, Snapshot
 
 RANDOM_PLANS = 200
 """How many random plans are tried when no backup passes and the kept plan is running out."""
+SHOVE = 12
+"""Their input is held for up to so many steps before a learned backup, which would undo a few."""
 LAST_STEPS = 2
 """With no more safe steps left than that, it goes on for as long as its work may, with a new random
 input in each step."""
@@ -132,7 +134,8 @@ class Planner:
             kept = self._rescue(kept)
         if not kept.inputs:
             return self.check(kept.tried[0])
-        if not kept.lasts and (attempt := self.check(kept.inputs[0])).rollout.passes:
+        is_open = not kept.lasts and kept.fate is not Fate.CONFIDENT
+        if is_open and (attempt := self.check(kept.inputs[0])).rollout.passes:
             return attempt
         if not kept.passes and self.kept is not None:
             # Steps that were seen to be safe count, unless all that is left is to fail slowly.
@@ -215,7 +218,8 @@ class Planner:
             # Every other one branches off the best so far.
             known = best.inputs if random.random() < 0.5 else []
             share = np.clip(random.uniform(-0.3, 1.3, len(low)), 0, 1)
-            held = [low + share * (high - low)] * random.integers(1, 2 + backup.horizon // 2)
+            longest = max(1 + backup.horizon // 2, SHOVE if backup.learned else 0)
+            held = [low + share * (high - low)] * random.integers(1, longest + 1)
             if is_last_resort:
                 shares = random.uniform(-0.3, 1.3, (min(backup.horizon, 4), len(low)))
                 held = list(low + np.clip(shares, 0, 1) * (high - low))

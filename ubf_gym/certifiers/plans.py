@@ -6,8 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ubf_gym.backups.simulated import SimulatedBackup
-from ubf_gym.certifiers.terminal import FORESEEN, STAY, Fate
+from ubf_gym.certifiers.terminal import FORESEEN, Fate
 from ubf_gym.systems.simulator import Margins
+
+FOLLOWED = 12
+"""A plan that a learned critic has ended is rolled out anew once so few of its steps are left."""
 
 
 class Rollout(NamedTuple):
@@ -36,13 +39,13 @@ class Rollout(NamedTuple):
     def is_known(self) -> bool:
         """Whether it ends well, and has steps enough left to be followed as it is."""
         if self.fate is Fate.CONFIDENT:
-            return len(self.inputs) > max(self.backup.horizon, STAY)
+            return len(self.inputs) > max(self.backup.horizon, FOLLOWED)
         return self.lasts and len(self.inputs) >= (1 if self.fate is Fate.ENDS else FORESEEN)
 
     @property
     def is_running_out(self) -> bool:
         """Whether it has to be made longer before it is followed."""
-        if self.fate is Fate.CONFIDENT:
+        if self.backup.learned:  # a fall is past mending long before it is complete
             return not self.is_known
         return not self.lasts and len(self.inputs) < self.backup.horizon
 

@@ -19,9 +19,9 @@ a promise that fails can be taken back before it is broken."""
 EXCESS = 2.0
 """A backup contradicts its basin if it loses this many times the margin, or travels this many times
 the distance, that the basin allows for."""
-STAY, LONGEST = 12, 150
-"""The steps for which a learned critic has to stay at its safe level, and the most that a rollout
-waits for that."""
+STAY, LONGEST = 6, 150
+"""The steps for which a learned critic has to stay at its safe level, and at half of that. The
+second is also the most that a rollout waits."""
 
 
 class Fate(enum.Enum):
@@ -73,7 +73,10 @@ class Horizon:
 
 
 class Confidence:
-    """After the horizon, go on until the critic has stayed high: the higher, the fewer steps."""
+    """After the horizon, go on until the critic has stayed high: the higher, the fewer steps.
+
+    Their number has no jump at the safe level, since a backup often comes to rest just below that.
+    """
 
     has_arrived = False
 
@@ -85,9 +88,13 @@ class Confidence:
         if len(seen) < self._lead:
             return None
         worth, (safe, rest) = self._learned.worth(simulator), self._learned.levels
-        shortfall = max((rest - worth) / (rest - safe), 1 / STAY)
-        self._stayed = self._stayed + 1 / shortfall if worth >= safe else 0.0
-        if len(seen) >= self._least and self._stayed >= STAY:
+        if worth >= safe:
+            self._stayed += STAY ** -max((rest - worth) / (rest - safe), 0.0)
+        elif worth >= safe / 2:
+            self._stayed += (STAY / LONGEST) ** (2 - 2 * worth / safe) / STAY
+        else:
+            self._stayed = 0.0
+        if len(seen) >= self._least and self._stayed >= 1:
             return Fate.CONFIDENT
         if len(seen) >= self.most:
             return Fate.CONFIDENT if worth >= safe / 2 else Fate.FAILS
