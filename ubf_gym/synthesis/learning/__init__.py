@@ -24,14 +24,16 @@ level begins near 0 and rises at each violation, until the level is 90% of the c
 rest, or the backup takes 60% of the steps, of which the first 50 of each takeover count. It stays
 fixed for the last third, whose count `print(backup)` shows.
 
-Above 260,000 steps the updates stay as many, so more steps cost only the simulator's time. All are
+From 260,000 to a million steps the updates stay as many, so those steps cost only the simulator's
+time. Beyond that both grow, which a walker's backup needs to recover from a run. All steps are
 kept in memory. On one machine, the same seed and environments give the same backup.
 
 ## With a twin
 
-Q only screens inputs and gives the slope, and a rollout decides. That ends once Q has stayed at the
-level: for 12 steps if it is just there, and for fewer the nearer it is to its value at rest. After
-150 steps half the level will do. An input gets a rollout if Q is at 85% of the level.
+Q only screens inputs and gives the slope, and a rollout decides. That ends once Q has stayed high:
+for 150 steps at half the level, for 6 at the level, for one at its value at rest, and between
+those by geometric interpolation. After 150 steps half the level will do. An input gets
+a rollout if Q is at 85% of the level. A lower bar lets in states from which no plan is found.
 
 ## Limits
 

@@ -18,8 +18,8 @@ from ubf_gym.systems.actions import Actions
 
 CALIBRATION, EXPLORATION = 0.15, 0.025
 """The shares of the steps that come after the learning, and before it."""
-UPDATES_PER_STEP, MOST_UPDATES = 0.5, 130_000
-"""Updates cost more than most simulators' steps, so a larger budget buys only more data."""
+UPDATES_PER_STEP, ENOUGH_UPDATES = (0.13, 0.5), 130_000
+"""The least and the most, and what they aim at between those. They cost more than most steps."""
 FEW_INPUTS = 28
 """A critic with more inputs gets fewer of them, for the same work."""
 BATCH, UPDATES_AT_ONCE = 256, 25
@@ -47,7 +47,8 @@ class Schedule(NamedTuple):
         tested = int(CALIBRATION * steps) // copies
         rounds = steps // copies - tested
         work = max((WIDTH + inputs) / (WIDTH + FEW_INPUTS), 1)
-        updates = min(UPDATES_PER_STEP * steps, MOST_UPDATES / work)
+        least, most = (share * steps for share in UPDATES_PER_STEP)
+        updates = min(most, max(ENOUGH_UPDATES, least) / work)
         spacing = max(round(rounds * UPDATES_AT_ONCE / updates), 1)
         stages = int(np.clip(rounds // 1000, 1, 10))
         return cls(copies, rounds, max(int(EXPLORATION * rounds), 50), stages, spacing, tested)
