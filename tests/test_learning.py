@@ -210,3 +210,12 @@ def test_the_stages_share_out_the_budget(steps):
     schedule = Schedule.of(steps, 20)
     assert sum(len(schedule.stage(number)) for number in range(schedule.stages)) == schedule.rounds
     assert 0 <= steps - (schedule.rounds + schedule.tested) * schedule.copies < schedule.copies
+
+
+def test_the_updates_stand_still_up_to_a_million_steps_and_then_grow():
+    def calls(steps):
+        schedule = Schedule.of(steps, 20)
+        return schedule.rounds / schedule.spacing
+
+    assert calls(500_000) == pytest.approx(calls(1_000_000), rel=0.1)
+    assert calls(4_000_000) == pytest.approx(4 * calls(1_000_000), rel=0.1)
