@@ -100,13 +100,13 @@ TASKS = {
     "Walker2d": Task(partial(gym.make, "Walker2d-v5"), walker, 2_000_000),
     # Its steps are twice as slow, and so it gets half as many.
     "Ant": Task(partial(gym.make, "Ant-v5"), ant, 1_000_000),
-    "Humanoid": Task(partial(gym.make, "Humanoid-v5"), humanoid),
+    "Humanoid": Task(partial(gym.make, "Humanoid-v5"), humanoid, 1_000_000),
     "LunarLander": Task(partial(gym.make, "LunarLander-v3"), lander, 1_000_000, 500_000),
     "LunarLanderContinuous": Task(
-        partial(gym.make, "LunarLander-v3", continuous=True), lander, 1_000_000, 500_000
+        partial(gym.make, "LunarLander-v3", continuous=True), lander, 2_000_000, 500_000
     ),
     # Its steps are 200 times as slow as Hopper's.
-    "highway": Task(partial(gym.make, "highway_env:highway-fast-v0"), highway, 20_000, 10_000),
+    "highway": Task(partial(gym.make, "highway_env:highway-fast-v0"), highway, 50_000, 10_000),
     "HopperBullet": Task(
         partial(gym.make, "pybullet_envs_gymnasium:HopperBulletEnv-v0"), bullet_hopper, 60_000
     ),

@@ -86,10 +86,11 @@ def main() -> None:
     parser.add_argument("--filters", nargs="*", default=["none", "barrier", "twin"])
     parser.add_argument("--agents", nargs="*", default=["random", "held"])
     parser.add_argument("--steps", type=int, default=100_000)
+    parser.add_argument("--practice", type=int, help="its steps, in place of the task's own")
     parser.add_argument("--seed", type=int, default=0)
     given = parser.parse_args()
     (make, safe, steps, _), began = TASKS[given.task], time.monotonic()
-    backup = learn_backup(make, safe, steps, folder=given.folder / given.task)
+    backup = learn_backup(make, safe, given.practice or steps, folder=given.folder / given.task)
     print(f"{given.task}, after {time.monotonic() - began:.0f} s: {backup}.", flush=True)
     warnings.simplefilter("ignore", SafetyWarning)
     if given.task == "DoubleIntegrator":
