@@ -98,7 +98,9 @@ def roll(
             lowest, when = counted, step
         if lowest < bar and when < step:
             return Path(scenario, backup, u, seen, lowest + lack / longest, when, is_cut=True)
-        if not bottom < least < np.inf or ending(simulator, seen):
+        # A critic is confident before a margin bottoms out, and the room would have to cover that.
+        goes_on = backup.learned and step + 1 < longest and last_danger(seen[-2:])
+        if not bottom < least < np.inf or (ending(simulator, seen) and not goes_on):
             return Path(scenario, backup, u, seen, lowest + lack / longest, when)
     return Path(scenario, backup, u, seen, np.nan)
 
