@@ -103,7 +103,7 @@ TASKS = {
     "Humanoid": Task(partial(gym.make, "Humanoid-v5"), humanoid, 1_000_000),
     "LunarLander": Task(partial(gym.make, "LunarLander-v3"), lander, 1_000_000, 500_000),
     "LunarLanderContinuous": Task(
-        partial(gym.make, "LunarLander-v3", continuous=True), lander, 2_000_000, 500_000
+        partial(gym.make, "LunarLander-v3", continuous=True), lander, 4_000_000, 500_000
     ),
     # Its steps are 200 times as slow as Hopper's.
     "highway": Task(partial(gym.make, "highway_env:highway-fast-v0"), highway, 50_000, 10_000),
