@@ -98,11 +98,16 @@ def roll(
             lowest, when = counted, step
         if lowest < bar and when < step:
             return Path(scenario, backup, u, seen, lowest + lack / longest, when, is_cut=True)
-        # A critic is confident before a margin bottoms out, and the room would have to cover that.
-        goes_on = backup.learned and step + 1 < longest and last_danger(seen[-2:])
-        if not bottom < least < np.inf or (ending(simulator, seen) and not goes_on):
+        if not bottom < least < np.inf or (
+            ending(simulator, seen) and not _is_early(backup, seen, longest)
+        ):
             return Path(scenario, backup, u, seen, lowest + lack / longest, when)
     return Path(scenario, backup, u, seen, np.nan)
+
+
+def _is_early(backup: SimulatedBackup, seen: list[list[float]], longest: int) -> bool:
+    """A critic is confident before a margin bottoms out, and the room would have to cover that."""
+    return backup.learned is not None and len(seen) < longest and last_danger(seen[-2:]) > 0
 
 
 def looks_far(backup: SimulatedBackup) -> bool:
