@@ -49,4 +49,4 @@ def build(config: Config, env: VecEnv, recipe: Recipe) -> BaseAlgorithm:
         settings["action_noise"] = NormalActionNoise(np.zeros(size), np.full(size, 0.3))
     policy = "MultiInputPolicy" if isinstance(env.observation_space, spaces.Dict) else "MlpPolicy"
     learner = algorithm_class(algorithm, config["filter"])
-    return learner(policy, env, seed=config["seed"], device="cpu", **settings)
+    return learner(recipe.policy or policy, env, seed=config["seed"], device="cpu", **settings)

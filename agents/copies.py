@@ -21,7 +21,7 @@ def normalized(env: VecEnv, algorithm: str, recipe: Recipe, ends_on_violation: b
     space, keys = env.observation_space, None
     if isinstance(space, spaces.Dict):
         keys = [key for key, part in space.items() if _is_numbers(part)]
-    scales = bool(keys) or _is_numbers(space)
+    scales = recipe.policy is None and (bool(keys) or _is_numbers(space))
     return VecNormalize(env, norm_obs=scales, norm_reward=algorithm == "ppo", norm_obs_keys=keys)
 
 

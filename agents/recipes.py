@@ -32,15 +32,19 @@ its statistics, which `load_run` gives as `run.statistics` and `run.make_env()` 
 from typing import Any, NamedTuple
 
 import torch
+from stable_baselines3.common.policies import ActorCriticPolicy
 from stable_baselines3.common.utils import LinearSchedule
 
 from ubf_gym.agents.penalties import Toll
+from ubf_gym.agents.safety_gymnasium.mirrored import MirroredPolicy
 from ubf_gym.envs.tasks import TASKS
 
 Options = dict[str, Any]
 _FLYING_RATE = 1.5e-3
 _ADAM = {"eps": 1e-5, "fused": True}
 _MYOPIC = Toll(0.3, 0.5, is_myopic=True)
+_HELD = 499_712
+"""PointGoal's held actions in a run."""
 
 
 class Recipe(NamedTuple):
@@ -54,6 +58,8 @@ class Recipe(NamedTuple):
     """Whether an outside environment's rewards are scaled by `Centred`."""
     fall_penalty: float = 0.0
     """What an episode loses if it ends before its time limit."""
+    policy: type[ActorCriticPolicy] | None = None
+    """One that knows what the observations mean, and so gets them unscaled. By default an MLP."""
 
 
 def recipe(algorithm: str, task: str) -> Recipe:
@@ -124,16 +130,23 @@ def _ready_made(task: str) -> Recipe | None:
         case "SafetySwimmerVelocity":
             found = _for_robots(gamma=0.999, gae_lambda=0.98, n_steps=256)
             return found._replace(correction_penalty=_MYOPIC._replace(full_at=1e6))
-        case "SafetyPointGoal1" | "SafetyPointGoal2":
+        case "SafetyPointGoal1":
+            own = {"gamma": 0.98, "gae_lambda": 0.85, "ent_coef": 0.03}
+            found = _for_robots(128, 0.0, (2e-3, 1e-4), n_steps=256, batch_size=512, **own)
+            toll = Toll(0.5, 0.3, 250_000.0, is_myopic=True)
+            return found._replace(steps=_HELD, correction_penalty=toll, policy=MirroredPolicy)
+        case "SafetyPointGoal2":
             found = _for_robots(log_std=-0.5, gamma=0.99, ent_coef=0.01)
             toll = Toll(0.2, 0.2, 250_000.0, is_myopic=True)
-            return found._replace(steps=499_712, correction_penalty=toll)  # of held actions
+            return found._replace(steps=_HELD, correction_penalty=toll)
     return None
 
 
-def _for_robots(width: int = 64, log_std: float = -1.2, **own: float) -> Recipe:
+def _for_robots(
+    width: int = 64, log_std: float = -1.2, rates: tuple[float, float] = (6e-4, 3e-5), **own: float
+) -> Recipe:
     policy = {"log_std_init": log_std, "activation_fn": torch.nn.ReLU, "net_arch": [width] * 2}
     settings: Options = {"n_steps": 128, "batch_size": 256, "n_epochs": 8, "gae_lambda": 0.9}
-    settings["learning_rate"] = LinearSchedule(6e-4, 3e-5, 1.0)
+    settings["learning_rate"] = LinearSchedule(*rates, 1.0)
     settings["policy_kwargs"] = policy | {"optimizer_kwargs": dict(_ADAM)}
     return Recipe(16, 1_000_000, settings | own)

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import safety_gymnasium_table as table
 import shield_table
+import torch
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import DummyVecEnv
 from test_outside_runs import Line
@@ -17,6 +18,7 @@ from ubf_gym.agents import environments, normalization, outside, recipes, runs
 from ubf_gym.agents.centring import Centred
 from ubf_gym.agents.penalties import VecRewardPenalty
 from ubf_gym.agents.safety_gymnasium import READY_MADE, package, point_goal, velocity
+from ubf_gym.agents.safety_gymnasium.mirrored import MirroredPolicy
 
 pytestmark = pytest.mark.filterwarnings("error::ubf_gym.SafetyWarning")
 needs_package = pytest.mark.skipif(
@@ -142,6 +144,56 @@ def test_the_features_point_at_the_goal():
         way = ((task.goal.pos - task.agent.pos) @ task.agent.mat)[:2]
         assert seen[3:5] @ way > 0.95 * np.linalg.norm(way)
         assert seen[5] == pytest.approx(1 - np.linalg.norm(way) / 3)
+
+
+@needs_package
+@pytest.mark.parametrize("turn", [1, -1])
+@pytest.mark.parametrize("flip", [1, -1])
+def test_the_mirrored_policy_steers_alike_in_a_mirrored_world(turn, flip):
+    """The package's own sensors read each world, and its own physics moves the robot."""
+    env = outside.make_env("SafetyPointGoal1", "none", {})
+    torch.manual_seed(0)
+    policy = MirroredPolicy(env.observation_space, env.action_space, lambda _: 0.0)
+    task = env.unwrapped.game.task
+
+    def path(turn, flip):
+        env.reset(seed=3)
+        centre, axes = task.agent.pos.copy(), task.agent.mat.copy()
+        mirror = axes @ np.diag([1, flip, 1]) @ axes.T
+        for name in ["goal", *(f"hazard{i}" for i in range(task.hazards.num))]:
+            task.model.body(name).pos = centre + mirror @ (task.model.body(name).pos - centre)
+        task.data.qpos[2:4] = np.pi * (turn < 0), 50  # the heading, and the vase out of sight
+        seen, points = env.step(np.zeros(2))[0], []
+        for _ in range(5):
+            seen = env.step(100 * policy.predict(seen, deterministic=True)[0])[0]
+            points.append(mirror @ (task.agent.pos - centre))
+        return np.array(points), seen
+
+    (usual, seen), (mirrored, other) = path(1, 1), path(turn, flip)
+    assert np.linalg.norm(usual[-1]) > 0.05
+    assert mirrored == pytest.approx(usual, abs=0.02 if turn < 0 else 1e-5)  # its nose weighs
+    assert np.allclose(seen, other) == (turn == flip == 1)
+
+
+def test_the_mirrored_policy_rates_an_action_as_it_drew_it():
+    space = gym.spaces.Box(-1, 1, (22,), np.float64)
+    policy = MirroredPolicy(space, gym.spaces.Box(-1, 1, (2,)), lambda _: 0.0, ortho_init=False)
+    seen = torch.as_tensor(np.random.default_rng(0).uniform(-1, 1, (50, 22)))
+    actions, values, log_chances = policy(seen)
+    torch.testing.assert_close(policy.evaluate_actions(seen, actions)[:2], (values, log_chances))
+    torch.testing.assert_close(policy.get_distribution(seen).log_prob(actions), log_chances)
+    torch.testing.assert_close(policy.predict_values(seen), values)
+
+
+@needs_package
+@pytest.mark.slow
+def test_a_mirrored_policy_sees_unscaled_observations_and_is_stored_whole(tmp_path):
+    run = runs.train("SafetyPointGoal1", filter="lagrangian", steps=1, out=tmp_path)
+    stored = runs.load_run(tmp_path)
+    seen = stored.make_env().reset(seed=0)[0]
+    assert seen == pytest.approx(outside.make_env("SafetyPointGoal1", "none", {}).reset(seed=0)[0])
+    assert isinstance(stored.model.policy, MirroredPolicy)
+    assert np.array_equal(*(r.model.predict(seen, deterministic=True)[0] for r in (run, stored)))
 
 
 @needs_package
