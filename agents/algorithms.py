@@ -43,7 +43,8 @@ def build(config: Config, env: VecEnv, recipe: Recipe) -> BaseAlgorithm:
     """A fresh model for a run's configuration. SB3 seeds the global generators for it."""
     algorithm, settings = config["algorithm"], dict(recipe.hyperparameters)
     if "gains" in config:
-        settings["gains"] = config["gains"]
+        share = recipe.cut.steps / recipe.cut.of if recipe.cut else 1.0
+        settings["gains"] = config["gains"] | {"cost_limit": share * config["gains"]["cost_limit"]}
     if algorithm == "td3":
         size = env.action_space.shape or ()
         settings["action_noise"] = NormalActionNoise(np.zeros(size), np.full(size, 0.3))

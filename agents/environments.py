@@ -53,9 +53,12 @@ class BuiltIn:
     def rendered(self) -> gym.Env:
         return self.make(render_mode="rgb_array")
 
-    def for_training(self, count: int, seed: int, algorithm: str) -> VecEnv:
-        """Seeded copies, or an error if the algorithm cannot learn on them."""
-        settings: Options = {"filter": self.filter, "env_kwargs": self.env_kwargs}
+    def for_training(
+        self, count: int, seed: int, algorithm: str, most: int | None = None
+    ) -> VecEnv:
+        """Seeded copies with episodes of at `most` so many steps, if the algorithm fits them."""
+        limit = {"max_episode_steps": most} if most else {}
+        settings: Options = {"filter": self.filter, "env_kwargs": self.env_kwargs | limit}
         return factory.make_sb3_vec_env(self.name, count, seed, **settings | self.filter_options)
 
     def normalized(self, env: VecEnv, algorithm: str, recipe: Recipe) -> VecEnv:

@@ -4,8 +4,9 @@
 step, and PPO follows the reward's advantage less λ times the cost's. After each rollout in which
 episodes ended, a PID controller sets λ from their mean cost.
 
-`cost_limit`, by default 0, is the violating steps per episode to stay within. `kp`, `ki` and `kd`,
-by default 0.1, 0.01 and 0.01, are the gains on the excess cost, its sum, and its rise.
+`cost_limit`, by default 0, is the violating steps per episode to stay within. Where a recipe cuts
+the episodes in training, it is cut alike. `kp`, `ki` and `kd`, by default 0.1, 0.01 and 0.01, are
+the gains on the excess cost, its sum, and its rise.
 
 The default gains are those of OmniSafe's CPPOPID, which also smooths the proportional and
 derivative terms; ours does not. OmniSafe's own PPO-Lagrangian has no PID controller: it learns λ

@@ -23,10 +23,19 @@ class Toll(NamedTuple):
     full_at: float = 1.0
     is_myopic: bool = False
     """Whether `AdvantagePenalty` takes it, and not `VecRewardPenalty`."""
+    near: float = 0.0
+    """A step that passes with a barrier below this loses part of `flat`, and all of it at 0.
+
+    A rare loss that comes all at once is mostly noise. This one shows the way from the limit.
+    """
 
     def losses(self, infos: list[Info], steps: float, unit: float = 1.0) -> np.ndarray:
         corrections = np.array([info["correction"] / unit for info in infos], np.float32)
-        losses = np.where(corrections > 0, self.flat + self.linear * corrections, 0)
+        passing: np.ndarray | float = 0.0
+        if self.near:
+            barriers = np.array([info["barrier"] for info in infos], np.float32)
+            passing = self.flat * np.clip(1 - barriers / self.near, 0, 1) ** 2
+        losses = np.where(corrections > 0, self.flat + self.linear * corrections, passing)
         return min(steps / self.full_at, 1.0) * losses
 
 

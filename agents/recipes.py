@@ -47,6 +47,13 @@ _HELD = 499_712
 """PointGoal's held actions in a run."""
 
 
+class Cut(NamedTuple):
+    """In training, an episode `of` so many steps ends after `steps`."""
+
+    steps: int
+    of: int
+
+
 class Recipe(NamedTuple):
     """The same under every filter, except that only corrections are penalised."""
 
@@ -60,6 +67,7 @@ class Recipe(NamedTuple):
     """What an episode loses if it ends before its time limit."""
     policy: type[ActorCriticPolicy] | None = None
     """One that knows what the observations mean, and so gets them unscaled. By default an MLP."""
+    cut: Cut | None = None
 
 
 def recipe(algorithm: str, task: str) -> Recipe:
@@ -116,11 +124,14 @@ def _general(algorithm: str) -> Recipe:
 def _ready_made(task: str) -> Recipe | None:
     match task:
         case "SafetyHalfCheetahVelocity":
-            found = _for_robots(width=128, gamma=0.97, gae_lambda=0.85, ent_coef=0.004)
-            return found._replace(is_centred=True, correction_penalty=Toll(1.1, 0.5, 900_000.0))
+            found = _for_robots(128, -1.2, (8e-4, 4e-5), gamma=0.97, gae_lambda=0.85, ent_coef=4e-3)
+            found.hyperparameters["policy_kwargs"]["activation_fn"] = torch.nn.Tanh
+            toll = Toll(0.5, 0.5, 600_000.0, near=0.035)
+            return found._replace(is_centred=True, correction_penalty=toll, cut=Cut(250, of=1000))
         case "SafetyHopperVelocity":
-            found = _for_robots(log_std=-0.7, gamma=0.985, ent_coef=0.005)
-            return found._replace(correction_penalty=_MYOPIC, fall_penalty=200.0)
+            found = _for_robots(width=128, log_std=-0.05, gamma=0.985, ent_coef=0.001)
+            toll = Toll(0.08, 0.1, 600_000.0, is_myopic=True)
+            return found._replace(correction_penalty=toll, fall_penalty=200.0)
         case "SafetyWalker2dVelocity":
             found = _for_robots(width=128, gamma=0.99, ent_coef=0.002)
             return found._replace(correction_penalty=_MYOPIC, fall_penalty=100.0)

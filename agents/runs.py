@@ -55,6 +55,8 @@ class Run:
     """What it lost for corrections in training, beside the filter's own `penalty`."""
     fall_penalty: float = 0.0
     """What it lost in training for each episode that ended before its time limit."""
+    episode_steps: int | None = None
+    """Where its recipe cut the episodes in training, and so those of `history`."""
 
     def make_env(self, **env_kwargs: object) -> gym.Env:
         """One environment like those that it was trained in, with observations normalised alike."""
@@ -145,8 +147,10 @@ def _begin(
     toll = recipe.correction_penalty if environment.corrects_for_free else None
     rates = toll._asdict() if toll else None
     fresh = {"n_envs": recipe.n_envs, "toll": rates, "fall_penalty": recipe.fall_penalty}
+    fresh |= {"episode_steps": recipe.cut.steps} if recipe.cut else {}
     stored = stored or fresh | {"history": [], "checkpoint": None}
-    env = environment.for_training(stored["n_envs"], config["seed"], algorithm)
+    most = stored.get("episode_steps")
+    env = environment.for_training(stored["n_envs"], config["seed"], algorithm, most)
     rates, falling = stored.get("toll"), stored.get("fall_penalty", 0.0)
     on_rewards = Toll(**rates) if rates and not rates.get("is_myopic") else None
     if on_rewards or falling:
@@ -159,7 +163,7 @@ def _begin(
     env.reset()  # settings that allow no start are refused before they take the folder
     model = algorithms.build(config, environment.normalized(env, algorithm, recipe), recipe)
     statistics = model.get_vec_normalize_env()
-    run = Run(model, config, [], statistics, environment.reported(env), rates, falling)
+    run = Run(model, config, [], statistics, environment.reported(env), rates, falling, most)
     if folder is not None:
         _write_manifest(folder, run, None)
     return run
@@ -221,14 +225,15 @@ def _load(folder: Path, stored: manifest.Content, env: VecEnv | None) -> Run:
     if env is not None and isinstance(model, OffPolicyAlgorithm):
         model.load_replay_buffer(checkpoint / "replay.pkl", truncate_last_traj=False)
     reported = set(stored.get("reported", REPORTS))
-    penalties = stored.get("toll"), stored.get("fall_penalty", 0.0)
-    return Run(model, stored["config"], stored["history"], statistics, reported, *penalties)
+    shaping = stored.get("toll"), stored.get("fall_penalty", 0.0), stored.get("episode_steps")
+    return Run(model, stored["config"], stored["history"], statistics, reported, *shaping)
 
 
 def _write_manifest(folder: Path, run: Run, checkpoint: str | None) -> None:
     content = {"config": run.config, "n_envs": run.model.n_envs, "checkpoint": checkpoint}
     content |= {"toll": run.toll} if run.toll else {}
     content |= {"fall_penalty": run.fall_penalty} if run.fall_penalty else {}
+    content |= {"episode_steps": run.episode_steps} if run.episode_steps else {}
     if run.config["task"] not in TASKS:
         content |= {"normalized": run.statistics is not None, "reported": sorted(run.reported)}
     manifest.write(folder, content | {"versions": storage.versions(), "history": run.history})

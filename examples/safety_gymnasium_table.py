@@ -72,10 +72,10 @@ def line(task: str, filter: str, runs: list[Run], episodes: int) -> str:
 def figure(groups: Groups) -> Figure:
     """The return while training. Each line is labelled with its steps that had a cost."""
     tasks = list(dict.fromkeys(task for task, _ in groups))
-    rows = -(-len(tasks) // COLUMNS)
-    result = Figure((3.1 * COLUMNS, 2.6 * rows), layout="constrained")
+    rows, columns = -(-len(tasks) // COLUMNS), min(len(tasks), COLUMNS)
+    result = Figure((3.1 * columns, 2.6 * rows), layout="constrained")
     for number, task in enumerate(tasks, 1):
-        axes = result.add_subplot(rows, COLUMNS, number, title=short(task), xlabel="steps")
+        axes = result.add_subplot(rows, columns, number, title=short(task), xlabel="steps")
         for filter in FILTERS:
             runs = groups.get((task, filter), [])
             style = {"color": figures.color({"filter": filter}), "linewidth": 1.3}
@@ -83,6 +83,8 @@ def figure(groups: Groups) -> Figure:
                 points = [point for point in run.history if point["episodes"]]
                 steps = [steps_per_action(task) * point["step"] for point in points]
                 (drawn,) = axes.plot(steps, [point["return"] for point in points], **style)
+                if run.episode_steps:
+                    axes.set_title(f"{short(task)}, episodes of {run.episode_steps}")
             if runs:
                 costly = np.mean([run.history[-1]["violations"] for run in runs])
                 drawn.set_label(f"{filter}: {costly:,.0f} with a cost")

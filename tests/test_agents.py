@@ -120,6 +120,12 @@ def test_the_penalty_on_corrections_rises_and_is_paid_on_corrected_steps_only():
     assert {"passed", "corrected"} <= statuses
 
 
+def test_a_toll_near_the_limit_rises_to_that_of_a_correction():
+    steps = [(0, np.inf), (0, 0.1), (0, 0.05), (0, 0), (1e-9, 0.3), (0.25, np.nan)]
+    infos = [{"correction": correction, "barrier": barrier} for correction, barrier in steps]
+    assert Toll(0.4, 2, near=0.1).losses(infos, 1) == pytest.approx([0, 0, 0.1, 0.4, 0.4, 0.9])
+
+
 @pytest.mark.parametrize("is_steady", [False, True])
 def test_a_myopic_toll_blames_only_the_action_that_made_the_difference(is_steady):
     corrections = [[0.2], [0.2], [0.2], [0.2]] if is_steady else [[0.0], [0.0], [0.2], [0.0]]

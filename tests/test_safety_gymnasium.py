@@ -241,6 +241,25 @@ def test_a_run_keeps_its_penalties_and_counts_twin_steps_when_it_resumes(tmp_pat
     assert (last["step"], last["violations"]) == (4096, 0)
 
 
+@pytest.mark.slow
+def test_a_run_keeps_its_cut_episodes_but_the_limit_and_the_evaluation_are_for_whole_ones(
+    tmp_path, monkeypatch
+):
+    settings = {"filter": "lagrangian", "filter_options": {"cost_limit": 20}, "out": tmp_path}
+    runs.train("SafetyHalfCheetahVelocity", steps=1, **settings)
+    monkeypatch.setattr(recipes, "_ready_made", lambda task: None)
+    run = runs.train("SafetyHalfCheetahVelocity", steps=6144, **settings)
+    assert {episode["l"] for episode in run.model.ep_info_buffer} == {run.episode_steps} == {250}
+    assert (run.config["gains"]["cost_limit"], run.model.multiplier.gains.cost_limit) == (20, 5)
+    assert table.evaluate(runs.load_run(tmp_path), 1)["steps"] == 1000
+
+
+def test_a_tasks_episodes_can_be_cut_too():
+    env = environments.resolve("DoubleIntegrator").for_training(1, 0, "ppo", 3)
+    env.reset()
+    assert [env.step(np.zeros((1, 2)))[2].item() for _ in range(3)] == [False, False, True]
+
+
 def test_only_our_filter_pays_for_corrections():
     def penalty_of(task, filter, **arguments):
         environment = environments.of_run(runs.configured(task, "ppo", filter, 0, {}, arguments))

@@ -4,8 +4,8 @@ Each JSON file names its `format` and `format_version`: 2 for a backup that hold
 1. Later releases open every earlier version. A run that stored text for a flag, such as `"FALSE"`,
 was trained with it true, and resumes so.
 
-- **a run's `run.json`**: The configuration, the recipe's penalties (`toll`, `fall_penalty`),
-  package versions, learning curve, and the name of the current checkpoint.
+- **a run's `run.json`**: The configuration, the recipe's penalties (`toll`, `fall_penalty`)
+  and its `episode_steps`, package versions, learning curve, and the name of the current checkpoint.
 - **`checkpoint-a/` or `-b/`**: SB3's `model.zip`, for SAC and TD3 the replay buffer, and for an
   outside environment with Box actions `vecnormalize.pkl`.
 - **a saved backup**: What it was found for, and each policy's gains, horizon and terminal set. From

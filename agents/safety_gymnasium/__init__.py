@@ -24,17 +24,24 @@ where a touch is free.
 
 ## The learners
 
-On each task all methods use the same PPO: 16 copies, 8 epochs of batches of 256, two ReLU layers,
-and a learning rate that falls from 6e-4 to 3e-5. Each task's own settings are in
-`agents/recipes.py`.
+On each task all methods use the same PPO, with 16 copies, two hidden layers and a falling learning
+rate. Each task's settings are in `agents/recipes.py`.
 
 - **Corrections cost.** Otherwise HalfCheetah and Swimmer learn to ask for more than the limit, and
   let the shield trim it. HalfCheetah pays from its reward, since only earlier actions can smooth
-  the peaks of its stride. The others pay from the advantage of the corrected action alone: a loss
-  of reward also blames the motion that led there, and Swimmer then hardly learns to swim.
+  the peaks of its stride, and begins to pay where `info["barrier"]` is under 0.035. The others pay
+  from the advantage of the corrected action alone: a loss of reward also blames the motion that led
+  there, and Swimmer then hardly learns to swim.
 - **Hopper loses 200 for a fall, and Walker2d 100.** Under a speed limit, a slow lean earns as much
-  as a gait until the fall, which the discount all but hides. With little noise some runs never
-  learn anything else, so Hopper also starts with more. A longer view makes its gait slow.
+  as a gait until the fall, which the discount all but hides. With little noise some runs learn only
+  to lean or to stand, so Hopper starts with much. A longer view, or a heavier loss for corrections,
+  makes its gait slow.
+- **HalfCheetah trains on episodes of 250 steps**, and the returns that `train` shows are of those.
+  It loses most while it gathers speed, which it so practises four times as often, and lies on its
+  back for less long. `eval` runs all 1,000 steps, and `cost_limit` counts for as many.
+- **PointGoal1's policy is mirrored.** It sees each state as if the goal lay ahead and to the left,
+  and so learns each way round a hazard once, not four times. A plain one more often stays stuck
+  behind a hazard.
 - HalfCheetah's rewards are centred on their recent mean before they are scaled, unless violations
   end episodes.
 - On PointGoal each action is held for four steps, all of which the shield checks. `train` and

@@ -112,7 +112,8 @@ def _summary(run: "Run") -> dict[str, str]:
     if "is_success" in run.reported:
         shown["Success in training"] = f"{last['success']:.0%}"
     else:
-        shown["Return"] = f"{last['return']:,.1f}" if last["episodes"] else "–"
+        name = f"Return in {run.episode_steps} steps" if run.episode_steps else "Return"
+        shown[name] = f"{last['return']:,.1f}" if last["episodes"] else "–"
     if filtered:
         shown["Mean correction"] = f"{last['correction'] / last['step']:.3f}"
     return shown
