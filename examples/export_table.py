@@ -1,6 +1,9 @@
 """Export each task's filter and a learned barrier, compare C with Python, and measure the C.
 
 The learned barrier is that of learned_table.py's DoubleIntegrator, which is kept in FOLDER too.
+
+A C program closes the loop under held full-scale actions, on a state that is rounded as by a
+sensor. A step's time is the least of five tries. Instructions are counted by QEMU, over 250 steps.
 """
 
 import argparse

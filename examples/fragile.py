@@ -1,4 +1,8 @@
-"""Environments that must not fall or crash, each with its constraint and nothing else."""
+"""Environments that must not fall or crash, each with its constraint and nothing else.
+
+The robots need the extra `.[mujoco]`, and the others `pip install box2d pygame highway-env
+pybullet-envs-gymnasium`.
+"""
 
 from collections import Counter
 from collections.abc import Callable

@@ -1,6 +1,9 @@
 """Train PPO unfiltered, behind a learned backup with a twin, or behind its barrier alone.
 
 FOLDER/TASK/backup.json comes from learned_table.py. Run it again to resume.
+
+All have the same settings. The shield's `penalty` is 1, which the returns leave out.
+learned_picture.py draws the animation.
 """
 
 import argparse

@@ -2,6 +2,9 @@
 
 Beside ours stand the nominal model alone, and the same with the best fixed room. Every episode has
 another plant and a new copy of the shield. The fixed room is tuned on other seeds than the table's.
+
+`--episodes` and `--baselines` count for each agent. The nominal shield has its own backup, and its
+fixed room is the least share of the limit that held longest in as many episodes.
 """
 
 import argparse

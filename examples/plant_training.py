@@ -2,6 +2,8 @@
 
 Each episode has another robot. "exact" copies it, and "model" only sees its observations.
 Run it again with the same folder to resume.
+
+Both shields are given two constant backups, a horizon of 3 or 2 steps, and `advance=`.
 """
 
 import argparse

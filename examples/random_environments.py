@@ -4,6 +4,9 @@ python examples/random_environments.py [--count 300] [--first 0] [--seconds 10]
 
 Each is a puck between walls, with a mix of traits that a seed draws. It is judged by its true
 distance to the walls, whatever `safe` says, and prints one line. The last lines are the totals.
+
+The traits are flat margins, schedules, fuel, slow modes, drawn parameters, rare noise, far ice and
+slopes, and steps that a cheap twin would miss.
 """
 
 import argparse

@@ -4,6 +4,9 @@ python examples/shield_corrections.py [NAME ...] [--backups FOLDER] [--steps N] 
 
 A second shield, put into the same state by hand, is offered actions ever further from the agent's.
 The first that it lets pass gives the smallest certified correction.
+
+Each of two agents runs for 5,000 steps, and 30 of its corrections are compared, in up to 64
+directions and to 2% of the correction.
 """
 
 import argparse

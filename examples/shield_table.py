@@ -1,6 +1,10 @@
 """Attack the shield on each outside simulator, and print one line of the table in docs/results.md.
 
 python examples/shield_table.py [NAME ...] [--backups FOLDER] [--steps N]
+
+The constraint judges the real simulator. Parking takes a tenth of `--steps`, and the unshielded
+share is from a twentieth. A step's CPU time is given over that of a bare `env.step`, and over that
+of MuJoCo's part of it.
 """
 
 import argparse

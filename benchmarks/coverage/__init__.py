@@ -42,6 +42,11 @@ judge replays the sequence at dt/10 and finds that
 - it ends at least 1 mm from every wall and from everywhere that an obstacle ever goes.
 
 A failed search proves nothing, so the true viable set may be larger and the true coverage lower.
+
+`pytest tests/test_coverage.py -s` checks it. Head-on to a wall, it finds a stop with 1 to 2 cm to
+spare over the closed form, and never with 1 mm too little. Against Hamilton-Jacobi reachability on
+the single integrator, 6 of 1,600 states differ, all within 2 mm of the edge. The quadrotor has no
+such reference.
 """
 
 from ubf_gym.benchmarks.coverage.measure import Sizes, Survey, survey, table

@@ -21,4 +21,7 @@ work runs out. A near lack is surer than a far one:
   lose 30% of the room, the others give way to it beyond those 8 steps.
 
 On the plant the room also grows, to twice the most that was seen to be used of it.
+
+Scenarios run on one core. Threads could share only MuJoCo's own stepping, which a sampling profiler
+puts at 20% to 30% of a step on Reacher and on HalfCheetah.
 """

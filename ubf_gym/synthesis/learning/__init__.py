@@ -33,7 +33,8 @@ kept in memory. On one machine, the same seed and environments give the same bac
 Q only screens inputs and gives the slope, and a rollout decides. That ends once Q has stayed high:
 for 150 steps at half the level, for 6 at the level, for one at its value at rest, and between
 those by geometric interpolation. After 150 steps half the level will do. An input gets
-a rollout if Q is at 85% of the level. A lower bar lets in states from which no plan is found.
+a rollout if Q is at 85% of the level. A lower bar lets in states from which no plan is found. If
+the backup turns out to fail, the shield tries random pushes before it, until one mends the plan.
 
 ## Limits
 
