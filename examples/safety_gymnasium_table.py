@@ -73,7 +73,7 @@ def figure(groups: Groups) -> Figure:
     """The return while training. Each line is labelled with its steps that had a cost."""
     tasks = list(dict.fromkeys(task for task, _ in groups))
     rows, columns = -(-len(tasks) // COLUMNS), min(len(tasks), COLUMNS)
-    result = Figure((3.1 * columns, 2.6 * rows), layout="constrained")
+    result = Figure((3.1 * columns, 3.3 * rows), layout="constrained")
     for number, task in enumerate(tasks, 1):
         axes = result.add_subplot(rows, columns, number, title=short(task), xlabel="steps")
         for filter in FILTERS:
@@ -90,7 +90,9 @@ def figure(groups: Groups) -> Figure:
                 drawn.set_label(f"{filter}: {costly:,.0f} with a cost")
         axes.xaxis.set_major_formatter(EngFormatter(sep=""))
         axes.set_ylabel("return, last 100 episodes" * (number % COLUMNS == 1))
-        axes.legend(frameon=False, fontsize="small", loc="lower right")
+        axes.legend(
+            frameon=False, fontsize="small", loc="upper center", bbox_to_anchor=(0.5, -0.25)
+        )
         figures.tidy(axes)
     return result
 
