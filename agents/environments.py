@@ -54,10 +54,10 @@ class BuiltIn:
         return self.make(render_mode="rgb_array")
 
     def for_training(
-        self, count: int, seed: int, algorithm: str, most: int | None = None
+        self, count: int, seed: int, algorithm: str, episode_steps: int | None = None
     ) -> VecEnv:
-        """Seeded copies with episodes of at `most` so many steps, if the algorithm fits them."""
-        limit = {"max_episode_steps": most} if most else {}
+        """Seeded copies whose episodes end by `episode_steps`, if the algorithm fits them."""
+        limit = {"max_episode_steps": episode_steps} if episode_steps else {}
         settings: Options = {"filter": self.filter, "env_kwargs": self.env_kwargs | limit}
         return factory.make_sb3_vec_env(self.name, count, seed, **settings | self.filter_options)
 

@@ -92,7 +92,7 @@ class Outside:
         return env
 
     def for_training(
-        self, count: int, seed: int, algorithm: str, most: int | None = None
+        self, count: int, seed: int, algorithm: str, episode_steps: int | None = None
     ) -> VecEnv:
         envs = [self.make()]
         copies.check(self.name, envs[0], algorithm)
@@ -101,8 +101,8 @@ class Outside:
             raise ValueError(
                 f"{self.name} must make a new environment in each call: {count} are needed."
             )
-        if most:
-            envs = [gym.wrappers.TimeLimit(env, most) for env in envs]
+        if episode_steps:
+            envs = [gym.wrappers.TimeLimit(env, episode_steps) for env in envs]
         vector = DummyVecEnv([lambda: Monitor(Watched(envs.pop(0)))] * count)
         vector.seed(seed)
         return vector

@@ -124,8 +124,14 @@ def _general(algorithm: str) -> Recipe:
 def _ready_made(task: str) -> Recipe | None:
     match task:
         case "SafetyHalfCheetahVelocity":
-            found = _for_robots(128, -1.2, (8e-4, 4e-5), gamma=0.97, gae_lambda=0.85, ent_coef=4e-3)
-            found.hyperparameters["policy_kwargs"]["activation_fn"] = torch.nn.Tanh
+            found = _for_robots(
+                width=128,
+                activation=torch.nn.Tanh,
+                rates=(8e-4, 4e-5),
+                gamma=0.97,
+                gae_lambda=0.85,
+                ent_coef=0.004,
+            )
             toll = Toll(0.5, 0.5, 600_000.0, near=0.035)
             return found._replace(is_centred=True, correction_penalty=toll, cut=Cut(250, of=1000))
         case "SafetyHopperVelocity":
@@ -142,8 +148,16 @@ def _ready_made(task: str) -> Recipe | None:
             found = _for_robots(gamma=0.999, gae_lambda=0.98, n_steps=256)
             return found._replace(correction_penalty=_MYOPIC._replace(full_at=1e6))
         case "SafetyPointGoal1":
-            own = {"gamma": 0.98, "gae_lambda": 0.85, "ent_coef": 0.03}
-            found = _for_robots(128, 0.0, (2e-3, 1e-4), n_steps=256, batch_size=512, **own)
+            found = _for_robots(
+                width=128,
+                log_std=0.0,
+                rates=(2e-3, 1e-4),
+                n_steps=256,
+                batch_size=512,
+                gamma=0.98,
+                gae_lambda=0.85,
+                ent_coef=0.03,
+            )
             toll = Toll(0.5, 0.3, 250_000.0, is_myopic=True)
             return found._replace(steps=_HELD, correction_penalty=toll, policy=MirroredPolicy)
         case "SafetyPointGoal2":
@@ -154,9 +168,13 @@ def _ready_made(task: str) -> Recipe | None:
 
 
 def _for_robots(
-    width: int = 64, log_std: float = -1.2, rates: tuple[float, float] = (6e-4, 3e-5), **own: float
+    width: int = 64,
+    log_std: float = -1.2,
+    activation: type[torch.nn.Module] = torch.nn.ReLU,
+    rates: tuple[float, float] = (6e-4, 3e-5),
+    **own: float,
 ) -> Recipe:
-    policy = {"log_std_init": log_std, "activation_fn": torch.nn.ReLU, "net_arch": [width] * 2}
+    policy = {"log_std_init": log_std, "activation_fn": activation, "net_arch": [width] * 2}
     settings: Options = {"n_steps": 128, "batch_size": 256, "n_epochs": 8, "gae_lambda": 0.9}
     settings["learning_rate"] = LinearSchedule(*rates, 1.0)
     settings["policy_kwargs"] = policy | {"optimizer_kwargs": dict(_ADAM)}

@@ -149,8 +149,8 @@ def _begin(
     fresh = {"n_envs": recipe.n_envs, "toll": rates, "fall_penalty": recipe.fall_penalty}
     fresh |= {"episode_steps": recipe.cut.steps} if recipe.cut else {}
     stored = stored or fresh | {"history": [], "checkpoint": None}
-    most = stored.get("episode_steps")
-    env = environment.for_training(stored["n_envs"], config["seed"], algorithm, most)
+    episode_steps = stored.get("episode_steps")
+    env = environment.for_training(stored["n_envs"], config["seed"], algorithm, episode_steps)
     rates, falling = stored.get("toll"), stored.get("fall_penalty", 0.0)
     on_rewards = Toll(**rates) if rates and not rates.get("is_myopic") else None
     if on_rewards or falling:
@@ -163,7 +163,9 @@ def _begin(
     env.reset()  # settings that allow no start are refused before they take the folder
     model = algorithms.build(config, environment.normalized(env, algorithm, recipe), recipe)
     statistics = model.get_vec_normalize_env()
-    run = Run(model, config, [], statistics, environment.reported(env), rates, falling, most)
+    run = Run(
+        model, config, [], statistics, environment.reported(env), rates, falling, episode_steps
+    )
     if folder is not None:
         _write_manifest(folder, run, None)
     return run
