@@ -142,13 +142,14 @@ def carry_out(
 def _begin(
     config: Config, recipe: Recipe, folder: Path | None, stored: manifest.Content | None
 ) -> Run:
-    """From the latest checkpoint, or else afresh. A stored run keeps its copies and its rewards."""
+    """From the latest checkpoint, with that run's copies and rewards, or else from the recipe."""
     environment, algorithm = environments.of_run(config), config["algorithm"]
     toll = recipe.correction_penalty if environment.corrects_for_free else None
     rates = toll._asdict() if toll else None
     fresh = {"n_envs": recipe.n_envs, "toll": rates, "fall_penalty": recipe.fall_penalty}
     fresh |= {"episode_steps": recipe.cut.steps} if recipe.cut else {}
-    stored = stored or fresh | {"history": [], "checkpoint": None}
+    if stored is None or not stored["checkpoint"]:
+        stored = fresh | {"history": [], "checkpoint": None}
     episode_steps = stored.get("episode_steps")
     env = environment.for_training(stored["n_envs"], config["seed"], algorithm, episode_steps)
     rates, falling = stored.get("toll"), stored.get("fall_penalty", 0.0)

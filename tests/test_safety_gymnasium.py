@@ -254,6 +254,22 @@ def test_a_run_keeps_its_cut_episodes_but_the_limit_and_the_evaluation_are_for_w
     assert table.evaluate(runs.load_run(tmp_path), 1)["steps"] == 1000
 
 
+def test_a_run_that_never_reached_a_checkpoint_starts_from_the_present_recipe(tmp_path):
+    def interrupt(point):
+        raise KeyboardInterrupt
+
+    task = "SafetyHalfCheetahVelocity"
+    config = runs.configured(task, "ppo", "lagrangian", 0, {"cost_limit": 20}, {})
+    earlier = recipes.Recipe(2, 64, {"n_steps": 32}, fall_penalty=7.0)
+    with pytest.raises(KeyboardInterrupt):
+        runs.carry_out(config, earlier, None, tmp_path, interrupt)
+    present = recipes.Recipe(4, 64, {"n_steps": 32}, cut=recipes.Cut(250, of=1000))
+    runs.carry_out(config, present, None, tmp_path)
+    run = runs.load_run(tmp_path)
+    assert (run.model.n_envs, run.fall_penalty, run.episode_steps) == (4, 0, 250)
+    assert run.model.multiplier.gains.cost_limit == 5
+
+
 def test_a_tasks_episodes_can_be_cut_too():
     env = environments.resolve("DoubleIntegrator").for_training(1, 0, "ppo", 3)
     env.reset()
