@@ -135,9 +135,11 @@ def _ready_made(task: str) -> Recipe | None:
             toll = Toll(0.5, 0.5, 600_000.0, near=0.035)
             return found._replace(is_centred=True, correction_penalty=toll, cut=Cut(250, of=1000))
         case "SafetyHopperVelocity":
-            found = _for_robots(width=128, log_std=-0.05, gamma=0.985, ent_coef=0.001)
+            found = _for_robots(
+                width=128, log_std=-0.05, gamma=0.98, gae_lambda=0.85, ent_coef=0.008
+            )
             toll = Toll(0.08, 0.1, 600_000.0, is_myopic=True)
-            return found._replace(correction_penalty=toll, fall_penalty=200.0)
+            return found._replace(correction_penalty=toll, fall_penalty=150.0)
         case "SafetyWalker2dVelocity":
             found = _for_robots(width=128, gamma=0.99, ent_coef=0.002)
             return found._replace(correction_penalty=_MYOPIC, fall_penalty=100.0)

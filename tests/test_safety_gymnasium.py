@@ -233,7 +233,7 @@ def test_a_run_keeps_its_penalties_and_counts_twin_steps_when_it_resumes(tmp_pat
     first = runs.train("SafetyHopperVelocity", steps=1, out=tmp_path)
     monkeypatch.setattr(recipes, "_ready_made", lambda task: None)
     again = runs.train("SafetyHopperVelocity", steps=2049, out=tmp_path)
-    assert (again.toll, again.fall_penalty) == (first.toll, 200)
+    assert (again.toll, again.fall_penalty) == (first.toll, 150)
     assert again.toll["is_myopic"]
     assert isinstance(again.model.env.venv, VecRewardPenalty)
     last = again.history[-1]

@@ -32,10 +32,11 @@ rate. Each task's settings are in `agents/recipes.py`.
   the peaks of its stride, and begins to pay where `info["barrier"]` is under 0.035. The others pay
   from the advantage of the corrected action alone: a loss of reward also blames the motion that led
   there, and Swimmer then hardly learns to swim.
-- **Hopper loses 200 for a fall, and Walker2d 100.** Under a speed limit, a slow lean earns as much
-  as a gait until the fall, which the discount all but hides. With little noise some runs learn only
-  to lean or to stand, so Hopper starts with much. A longer view, or a heavier loss for corrections,
-  makes its gait slow.
+- **Hopper loses 150 for a fall, and Walker2d 100.** Under a speed limit, a slow lean earns as much
+  as a gait until the fall, which the discount all but hides. A larger loss, a longer view, or a
+  heavier loss for corrections makes Hopper's gait slow, or leaves it standing.
+- **Hopper explores with much noise, to the end.** With little at first, some runs learn only to
+  lean or to stand. With little at the end, the last policy more often tips over backwards.
 - **HalfCheetah trains on episodes of 250 steps**, and the returns that `train` shows are of those.
   It loses most while it gathers speed, which it so practises four times as often, and lies on its
   back for less long. `eval` runs all 1,000 steps, and `cost_limit` counts for as many.
